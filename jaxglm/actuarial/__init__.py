@@ -1,0 +1,1 @@
+"""Variation, sample size, experience rating and tariffs."""

@@ -1,0 +1,1 @@
+"""Tables, wherever they come from, as blocks of rows; file readers; sample data."""

@@ -1,0 +1,1 @@
+"""A design and a family become estimates: kernels, chunks, solvers and quadrature."""

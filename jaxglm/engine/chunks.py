@@ -1,0 +1,115 @@
+"""Rows in buffers of one fixed size, so that the row count never causes a compile."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+TILE = 4096
+"""Rows that a kernel takes at a time. It visits only the tiles that hold rows."""
+CAPACITY = 32 * TILE
+
+
+def buffer(dtype: Any = np.float64, width: int | None = None) -> np.ndarray:
+    """Zeros, aligned so that JAX on a CPU reads them in place. Pages never written take no memory."""
+    shape = (CAPACITY,) if width is None else (width, CAPACITY)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def padded(values: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    result = buffer(dtype, None if values.ndim == 1 else len(values))
+    result[..., : values.shape[-1]] = values
+    return result
+
+
+@functools.cache
+def constant(value: float) -> np.ndarray:
+    """One shared column stands in for absent weights or offsets, so that they cause no compile."""
+    return padded(np.full(CAPACITY, value))
+
+
+def spans(rows: int) -> Iterator[slice]:
+    return (slice(start, min(start + CAPACITY, rows)) for start in range(0, rows, CAPACITY))
+
+
+class Columns(NamedTuple):
+    """The arrays of a chunk or of one of its tiles. Rows run along the last axis.
+
+    `repeats` says how often each row counts; `extras` are further columns for one statistic.
+    """
+
+    codes: tuple[Any, ...]
+    values: tuple[Any, ...]
+    response: Any
+    weight: Any = None
+    offset: Any = None
+    repeats: Any = None
+    extras: tuple[Any, ...] = ()
+
+    def filled(self) -> "Columns":
+        return self._replace(
+            weight=constant(1.0) if self.weight is None else self.weight,
+            offset=constant(0.0) if self.offset is None else self.offset,
+            repeats=constant(1.0) if self.repeats is None else self.repeats,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    rows: int
+    columns: Columns
+    placed: dict[tuple[int, Any], tuple[np.ndarray, jax.Array]] = field(default_factory=dict)
+
+    def replace(self, **changes: Any) -> "Chunk":
+        """A chunk that shares the other columns, on the host and on the device."""
+        columns = self.columns._replace(**changes)
+        kept = {id(array) for array in jax.tree.leaves(columns.filled())}
+        return Chunk(self.rows, columns, {key: pair for key, pair in self.placed.items() if key[0] in kept})
+
+    def trimmed(self) -> Columns:
+        return jax.tree.map(lambda array: array[..., : self.rows], self.columns.filled())
+
+    def on(self, device: Any, keep: bool) -> Columns:
+        """The columns on `device`. With `keep`, each goes over once."""
+
+        def place(array: np.ndarray) -> jax.Array:
+            key = (id(array), device)
+            if key in self.placed:
+                return self.placed[key][1]
+            moved = jax.device_put(array, device)
+            if keep:
+                self.placed[key] = (array, moved)
+            return moved
+
+        return jax.tree.map(place, self.columns.filled())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.rows, jax.tree.map(lambda array: array[..., : self.rows], self.columns))
+
+
+def _restore(rows: int, columns: Columns) -> Chunk:
+    return Chunk(rows, jax.tree.map(lambda array: padded(array, array.dtype), columns))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _apply(function: Callable[..., Any], columns: tuple[jax.Array, ...], shared: Any) -> Any:
+    return function(*columns, shared)
+
+
+def apply_rows(function: Callable[..., Any], *columns: np.ndarray, shared: Any = ()) -> Any:
+    """`function(*columns, shared)` in float64, a tile at a time. `function` keys the compiled code."""
+    rows, pieces = len(columns[0]), []
+    with jax.enable_x64(True):
+        for start in range(0, max(rows, 1), TILE):
+            tiles = np.ones((len(columns), TILE))
+            for tile, column in zip(tiles, columns, strict=True):
+                tile[: min(TILE, rows - start)] = column[start : start + TILE]
+            pieces.append(_apply(function, tuple(tiles), shared))
+        return jax.tree.map(lambda *tiles: np.concatenate(tiles)[:rows], *pieces)

@@ -1,0 +1,75 @@
+"""Which devices take the chunks, and which kernel suits them."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from jaxglm.engine.chunks import Chunk, Columns
+from jaxglm.engine.parts import core_count
+from jaxglm.errors import InputError
+
+_SHARE_FOR_DATA = 0.5
+
+
+def _devices(device: Any) -> list[Any]:
+    if isinstance(device, list | tuple) and device:
+        return [found for item in device for found in _devices(item)]
+    if isinstance(device, jax.Device):
+        return [device]
+    if isinstance(device, str):
+        platform, _, number = device.partition(":")
+        try:
+            found = jax.local_devices(backend=platform)
+            return [found[int(number)]] if number else found
+        except (RuntimeError, ValueError, IndexError):
+            pass
+    raise InputError(
+        f"`device` {device!r} is not available; JAX sees {jax.local_devices()}. Give a JAX device, a list of "
+        'them, or a name such as "cpu" or "gpu:0". An NVIDIA GPU needs jaxglm\'s `cuda` extra.'
+    )
+
+
+def free_bytes(device: Any) -> float:
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", float("inf")) - stats.get("bytes_in_use", 0)
+
+
+def prefers_products(device: Any) -> bool:
+    return bool(device.platform != "cpu")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """No `devices` means the default CPU, which reads the chunks where they lie.
+
+    `resident` chunks stay on their device between passes. Others stream through it.
+    """
+
+    devices: tuple[Any, ...] = ()
+    uses_products: bool = False
+    resident: bool = True
+
+    @staticmethod
+    def choose(device: Any) -> "Placement":
+        if device is None:
+            device = jax.config.jax_default_device
+        devices = jax.local_devices()[:1] if device is None else list(dict.fromkeys(_devices(device)))
+        products = any(prefers_products(item) for item in devices)
+        return Placement(() if device is None and not products else tuple(devices), products)
+
+    def holding(self, data_bytes: float) -> "Placement":
+        room = sum(free_bytes(device) for device in self.devices) * _SHARE_FOR_DATA
+        return dataclasses.replace(self, resident=data_bytes <= room)
+
+    @property
+    def lanes(self) -> int:
+        """Threads that feed the devices. Two keep an accelerator busy while sums come back."""
+        count = len(self.devices) or 1
+        return 2 * count if self.uses_products else -(-core_count() // count) * count
+
+    def columns(self, chunk: Chunk, lane: int) -> Columns:
+        if not self.devices:
+            return chunk.columns.filled()
+        return chunk.on(self.devices[lane % len(self.devices)], self.resident)

@@ -1,0 +1,176 @@
+"""From a likelihood to its maximum: start, aliasing, solver, and rows that need infinite coefficients."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxglm.engine.aliasing import NullSpace, find_null_space
+from jaxglm.engine.design import Design, Layout
+from jaxglm.engine.lbfgs import lbfgs
+from jaxglm.engine.likelihood import Likelihood, Point
+from jaxglm.engine.newton import Outcome, Restriction, Status, newton
+from jaxglm.engine.separation import certified_direction, set_aside
+from jaxglm.engine.start import common_level, nearest_constant
+from jaxglm.errors import InputError
+
+NEWTON_COLUMNS = 4_000
+"""Past this many columns beside the widest factor, `auto` picks L-BFGS."""
+FACTORED_COLUMNS = 10_000
+"""Past this many, the information matrix is never formed."""
+_TABLE_ENTRIES = 100_000_000
+
+
+def can_factor(layout: Layout) -> bool:
+    return len(layout.narrow) <= FACTORED_COLUMNS and layout.table_entries <= _TABLE_ENTRIES
+
+
+def choose_solver(solver: str, layout: Layout) -> str:
+    if solver == "auto":
+        return "newton" if can_factor(layout) and len(layout.narrow) <= NEWTON_COLUMNS else "lbfgs"
+    if solver == "newton" and not can_factor(layout):
+        raise InputError(f'{layout.size:,} coefficients are too many for Newton\'s matrix. Use solver="lbfgs".')
+    return solver
+
+
+@dataclass(frozen=True)
+class Search:
+    """What to maximise over, and how. `direction` is a known way to fit some rows exactly."""
+
+    restriction: Restriction
+    solver: str = "newton"
+    start: np.ndarray | None = None
+    direction: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`x` is the finite part of the estimate, and `directions` the infinite part, strongest first.
+
+    `objective` holds only the rows that the directions leave. `nulls` is the null space of all rows,
+    and `rest` that of those left.
+    """
+
+    objective: Any
+    x: np.ndarray
+    point: Point
+    status: Status
+    iterations: int
+    nulls: NullSpace
+    rest: NullSpace
+    restriction: Restriction
+    at_edge: np.ndarray
+    directions: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def design(self) -> Design:
+        return self.objective.design
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.x[: self.design.size]
+
+    @property
+    def active(self) -> np.ndarray:
+        return active_in(self.rest, self.restriction.resized(len(self.x))) & ~self.at_edge
+
+    @property
+    def rank(self) -> int:
+        free = ~self.restriction.fixed[: self.design.size] & ~self.nulls.aliased
+        return int(free.sum()) - len(self.restriction.rows)
+
+
+def active_in(nulls: NullSpace, restriction: Restriction) -> np.ndarray:
+    active = ~restriction.fixed
+    active[: len(nulls.empty)] &= ~nulls.aliased
+    return active
+
+
+def _without(nulls: NullSpace, x: np.ndarray) -> np.ndarray:
+    return np.concatenate([nulls.remove(x[: len(nulls.empty)]), x[len(nulls.empty) :]])
+
+
+def _first_point(likelihood: Likelihood, search: Search, level: float, unit: float) -> tuple[np.ndarray, Point]:
+    design, restriction = likelihood.design, search.restriction
+    parameters = [parameter.release(parameter.start) for parameter in likelihood.parameters]
+    if search.start is not None:
+        parameters = list(search.start[design.size :]) or parameters
+        x = restriction.enforce(np.concatenate([search.start[: design.size], parameters]))
+        if (point := likelihood.evaluate(x, observed=False)).is_finite:
+            return x, point
+    constant = nearest_constant(design, restriction.resized(design.size))
+    for shift in (0, *(sign * unit * 4.0**power for power in range(8) for sign in (1, -1))):
+        x = restriction.enforce(np.concatenate([constant * (level + shift), parameters]))
+        if (point := likelihood.evaluate(x, observed=False)).is_finite:
+            return x, point
+    raise InputError(
+        f"No starting values give a finite {likelihood.family.name} likelihood with the "
+        f"{likelihood.family.link.name} link. Check the response and the offset, add an intercept, or change the link."
+    )
+
+
+def estimate(likelihood: Likelihood, search: Search) -> Solution:
+    design, boundaries = likelihood.design, likelihood.family.boundaries
+    restriction = search.restriction.resized(design.size + len(likelihood.parameters))
+    search = dataclasses.replace(search, restriction=restriction)
+    level, unit = common_level(design, likelihood.family)
+    scale = np.concatenate([design.scale / unit, np.ones(len(likelihood.parameters))])
+    iterations = 0
+    if search.solver == "lbfgs":
+        rough = _by_lbfgs(likelihood, search, level, unit, scale)
+        if not can_factor(design.layout):
+            return rough
+        # The standard errors need the matrix anyway. It also finds aliasing and settles the last digits.
+        search, iterations = dataclasses.replace(search, start=rough.x), rough.iterations
+    x, point = _first_point(likelihood, search, level, unit)
+    nulls = rest = find_null_space(design, point.information, restriction)
+    directions: list[np.ndarray] = []
+
+    def separates(step: np.ndarray, known: bool = False) -> bool:
+        nonlocal likelihood, rest, point
+        least = 0.5 if known else 0.01
+        others = likelihood.on(set_aside(likelihood.design, step, boundaries, least))
+        there = others.evaluate(x, observed=False)
+        space = find_null_space(others.design, there.information, restriction)
+        direction = step if known else certified_direction(likelihood.design, step, boundaries, least, space)
+        if direction is not None:
+            likelihood, rest, point = others, space, there
+            directions.append(direction)
+        return direction is not None
+
+    if (known := _known_direction(search, nulls)) is not None:
+        separates(known, known=True)
+    while True:
+        x = _without(rest, x)
+        watch = separates if boundaries != (None, None) else None
+        outcome: Outcome = newton(likelihood, x, point, active_in(rest, restriction), restriction, scale, watch)
+        iterations += outcome.iterations
+        if outcome.status is not Status.SEPARATED:
+            break
+        # `x` is still where this round began: far from the huge values that the lost rows called for.
+    return Solution(
+        likelihood, outcome.x, outcome.point, outcome.status, iterations, nulls, rest, restriction, outcome.at_edge, directions
+    )  # fmt: skip
+
+
+def _known_direction(search: Search, nulls: NullSpace) -> np.ndarray | None:
+    if search.direction is None:
+        return None
+    restriction = search.restriction.resized(len(search.direction))
+    direction = search.direction * ~(restriction.fixed | restriction.rows.any(axis=0) | nulls.aliased)
+    return direction if direction.any() else None
+
+
+def _by_lbfgs(likelihood: Likelihood, search: Search, level: float, unit: float, scale: np.ndarray) -> Solution:
+    likelihood, size = dataclasses.replace(likelihood, cross_products=False), likelihood.design.size
+    x, point = _first_point(likelihood, search, level, unit)
+    nulls = rest = NullSpace.of_empty(point.information[:size] == 0)
+    known = _known_direction(search, nulls)
+    if known is not None:
+        likelihood = likelihood.on(set_aside(likelihood.design, known, likelihood.family.boundaries, 0.5))
+        point = likelihood.evaluate(x, observed=False)
+        rest = NullSpace.of_empty(point.information[:size] == 0)
+    x, point, status, iterations, at_edge = lbfgs(likelihood, _without(rest, x), point, search.restriction, scale)
+    directions = [] if known is None else [known]
+    return Solution(likelihood, x, point, status, iterations, nulls, rest, search.restriction, at_edge, directions)

@@ -1,0 +1,94 @@
+"""A sequence of row blocks, wherever it lives. Every estimate is a sum over one."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process: threads do not survive a fork."""
+    return ThreadPoolExecutor(max(core_count(), 8), thread_name_prefix="jaxglm")
+
+
+def in_float64(function: Callable[..., U], *arguments: Any) -> U:
+    """Both scopes hold for one thread only, so every task enters them for itself."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        return function(*arguments)
+
+
+def add(left: Any, right: Any) -> Any:
+    """Add nested tuples, lists and dicts of numbers. None is zero."""
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, dict):
+        return {key: add(left.get(key), right.get(key)) for key in {**left, **right}}
+    if isinstance(left, tuple | list):
+        items = [add(a, b) for a, b in zip(left, right, strict=True)]
+        return left._make(items) if hasattr(left, "_make") else type(left)(items)
+    return left + right
+
+
+def total(items: Iterable[Any]) -> Any:
+    return functools.reduce(add, items, None)
+
+
+class Parts(Generic[T]):
+    """Blocks held in memory, and worked on by a thread for each core.
+
+    Results come back in block order, so a sum is the same bit for bit on every run.
+    """
+
+    in_memory = True
+    on_cluster = False
+
+    def __init__(self, items: Sequence[Any]) -> None:
+        self.items = items
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def load(self, position: int) -> T:
+        return self.items[position]
+
+    def map(self, function: Callable[..., U], *others: "Parts[Any]") -> "Parts[U]":
+        """`function` of each block and its partners in `others`, kept where the blocks are."""
+        return Parts(self.gather(function, *others))
+
+    def gather(self, function: Callable[..., U], *others: "Parts[Any]") -> list[U]:
+        """The same, brought to the caller."""
+        runs = self.runs(lambda _, blocks: [function(*block) for block in blocks], *others)
+        return [result for run in runs for result in run]
+
+    def sum(self, function: Callable[..., U], *others: "Parts[Any]") -> U:
+        return total(self.runs(lambda _, blocks: total(function(*block) for block in blocks), *others))
+
+    def numbers(self) -> "Parts[int]":
+        """Each block's position, to pass among `others`."""
+        return Parts(range(len(self)))
+
+    def runs(
+        self, function: Callable[[int, Iterator[tuple[Any, ...]]], U], *others: "Parts[Any]", lanes: int = 0
+    ) -> list[U]:
+        """`function(lane, blocks)` for each run of neighbouring blocks, side by side."""
+        lanes = max(1, min(lanes or core_count(), len(self)))
+
+        def run(lane: int) -> U:
+            positions = range(lane * len(self) // lanes, (lane + 1) * len(self) // lanes)
+            blocks = (tuple(parts.load(i) for parts in (self, *others)) for i in positions)
+            return in_float64(function, lane, blocks)
+
+        waiting = [_pool(os.getpid()).submit(run, lane) for lane in range(1, lanes)]
+        return [run(0), *(future.result() for future in waiting)]

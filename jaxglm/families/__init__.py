@@ -1,0 +1,1 @@
+"""Log-densities, links and mixing distributions, in plain JAX."""

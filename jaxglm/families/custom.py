@@ -1,0 +1,162 @@
+"""A family from a researcher's own log-density."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm.errors import InputError, check_choice
+from jaxglm.families.base import Distribution, Family, Parameter, Theta
+from jaxglm.families.links import LINKS, Link, Mean
+
+_NAMED_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
+
+
+@dataclass(frozen=True)
+class CustomFamily(Family):
+    """Made by `family`. A prior weight multiplies the row's log-density."""
+
+    logpdf: Callable[..., Any]
+    extra: tuple[Parameter, ...]
+    variance_function: Callable[..., Any] | None
+    cdf: Callable[..., Any] | None
+    sample: Callable[..., Any] | None
+    discrete: bool | None
+
+    name = "custom"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.extra
+
+    @property
+    def has_variance(self) -> bool:
+        return self.variance_function is not None
+
+    @property
+    def has_expected_information(self) -> bool:
+        return self.has_variance
+
+    @property
+    def boundaries(self) -> tuple[float | None, float | None]:
+        return self.link.limits
+
+    def with_link(self, link: Link) -> "CustomFamily":
+        return dataclasses.replace(self, link=link)
+
+    def named(self, theta: Theta) -> dict[str, Any]:
+        return {parameter.name: theta[i] for i, parameter in enumerate(self.extra)}
+
+    def _rows(self, y: Array, mu: Array, theta: Theta) -> Array:
+        return jax.vmap(lambda y, mu: self.logpdf(y, mu, **self.named(theta)))(y, mu)
+
+    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        return w * self._rows(y, mean.value, theta)
+
+    def log_density(self, y: Array, mean: Mean, w: Array, theta: Theta, dispersion: Array) -> Array:
+        return self.kernel(y, mean, w, theta)
+
+    def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        low, high = self.link.limits
+        # Just inside the range, since a density written with logs is NaN at its edge.
+        best = jnp.clip(y, None if low is None else 1e-100, None if high is None else 1 - 1e-15)
+        return 2 * w * (self._rows(y, best, theta) - self._rows(y, mean.value, theta))
+
+    def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
+        function = self.variance_function
+        if function is None:
+            return jnp.full_like(w, jnp.nan)
+        return jax.vmap(lambda mu: function(mu, **self.named(theta)) + 0 * mu)(mean.value) / w
+
+    def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
+        return Distribution(_CustomLaw(self, mu, theta), discrete=bool(self.discrete))
+
+
+@dataclass
+class _CustomLaw:
+    family: CustomFamily
+    mu: np.ndarray
+    theta: Theta
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        if self.family.cdf is None:
+            raise InputError("Quantile residuals need the family's `cdf`. Pass it to `jg.family`.")
+        with jax.enable_x64(True):
+            return np.asarray(self.family.cdf(y, self.mu, **self.family.named(self.theta)), float)
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return 1 - self.cdf(y)
+
+    def rvs(self, random_state: np.random.Generator) -> np.ndarray:
+        if self.family.sample is None:
+            raise InputError("Simulation needs the family's `sample`. Pass it to `jg.family`.")
+        with jax.enable_x64(True):
+            key = jax.random.key(random_state.integers(2**62))
+            return np.asarray(self.family.sample(key, self.mu, **self.family.named(self.theta)), float)
+
+
+def _parameter(name: str, given: Any) -> Parameter:
+    if isinstance(given, Mapping):
+        given = (given.get("start"), given.get("range", (given.get("lower"), given.get("upper"))))
+    start, *bounds = given if isinstance(given, tuple | list) and given else (given,)
+    if len(bounds) == 1:
+        bounds = _NAMED_RANGES.get(bounds[0], bounds) if isinstance(bounds[0], str) else bounds[0]
+    low, high = bounds if isinstance(bounds, tuple | list) and len(bounds) == 2 else (None, None)
+    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    well_formed = (not bounds or isinstance(bounds, tuple | list) and len(bounds) == 2) and all(
+        isinstance(number, Real) for number in (start, low, high)
+    )
+    if not well_formed or not low < start < high:
+        raise InputError(
+            f"`params[{name!r}]` must be (start, low, high) with the start strictly inside, such as "
+            f"(1.0, 0, None), not {given!r}."
+        )
+    return Parameter(name, float(start), float(low), float(high))
+
+
+def family(
+    logpdf: Callable[..., Any],
+    *,
+    link: str = "log",
+    params: Mapping[str, Any] | None = None,
+    variance: Callable[..., Any] | None = None,
+    cdf: Callable[..., Any] | None = None,
+    sample: Callable[..., Any] | None = None,
+    discrete: bool | None = None,
+) -> CustomFamily:
+    """Make a family from `logpdf(y, mu, **params)`, written with `jax.numpy`.
+
+    `params` maps each extra parameter to `(start, low, high)`, with None for no bound.
+    `variance(mu, **params)` gives expected information and Pearson residuals, `cdf(y, mu, **params)`
+    quantile residuals, and `sample(key, mu, **params)` simulation. `discrete` says whether `cdf` jumps
+    at whole numbers; by default it does if every response is one.
+    """
+    check_choice("link", link, LINKS)
+    if params is not None and not isinstance(params, Mapping):
+        raise InputError(f"`params` must map names to (start, low, high), not {params!r}.")
+    extra = tuple(_parameter(name, given) for name, given in (params or {}).items())
+    for name, function in {"logpdf": logpdf, "variance": variance, "cdf": cdf, "sample": sample}.items():
+        if not callable(function) and (function is not None or name == "logpdf"):
+            raise InputError(f"`{name}` must be a function, not {function!r}.")
+    made = CustomFamily(LINKS[link], logpdf, extra, variance, cdf, sample, discrete)
+
+    def trial(y: Array, theta: Array) -> tuple[Array, Array]:
+        mean = made.link.mean(y)
+        return made.kernel(y, mean, y, theta).reshape(y.shape), made.variance(mean, y, theta)
+
+    try:
+        with jax.enable_x64(True):
+            jax.eval_shape(trial, np.ones(3), np.ones(len(extra)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            "`logpdf(y, mu, **params)` and `variance(mu, **params)` must use jax.numpy and give one number "
+            f"for one row, but a trial call failed: {str(error).splitlines()[0]}"
+        ) from error
+    return made

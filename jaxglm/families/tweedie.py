@@ -1,0 +1,134 @@
+"""Tweedie families: variance mu^power."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+from scipy import special as scipy_special
+
+from jaxglm.families.base import Distribution, Family, Parameter, Support, Theta
+from jaxglm.families.links import Mean
+from jaxglm.families.special import LOG_TWO_PI, half_poisson_deviance, positive, stirling_error
+
+_SERIES_TERMS = 96
+POWER_RANGE = (1.01, 1.99)
+
+
+class Tweedie(Family):
+    """A power above 2. The subclasses differ in the responses that they allow."""
+
+    name = "tweedie"
+    support = Support(0.0, includes_low=False)
+    has_dispersion = True
+
+    @staticmethod
+    def for_power(power: float) -> "type[Tweedie]":
+        return NegativePower if power < 0 else CompoundPoisson if power < 2 else Tweedie
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("power", 1.5, *POWER_RANGE),)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return False
+
+    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        power = theta[0]
+        return w * jnp.exp((1 - power) * mean.log) * (y / (1 - power) - mean.value / (2 - power))
+
+    def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        power, excess = theta[0], jnp.log(positive(y)) - mean.log
+        first = y * jnp.expm1((1 - power) * excess) / (1 - power)
+        second = mean.value * jnp.expm1((2 - power) * excess) / (2 - power)
+        above_zero = w * jnp.exp((1 - power) * mean.log) * (first - second)
+        return 2 * jnp.where(y > 0, above_zero, -self.kernel(y, mean, w, theta))
+
+    def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
+        return jnp.exp(theta[0] * mean.log) / w
+
+
+class NegativePower(Tweedie):
+    support = Support()
+
+
+class CompoundPoisson(Tweedie):
+    """A power between 1 and 2: a Poisson number of gamma claims."""
+
+    support = Support(0.0)
+
+    @property
+    def has_likelihood(self) -> bool:
+        return True
+
+    def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
+        """Dunn and Smyth's series over the number of claims, summed in logs about its largest term.
+
+        A wide series is a smooth bell, so every k-th term times k gives its sum to rounding error.
+        """
+        power, amount = theta[0], positive(y)
+        shape = (2 - power) / (power - 1)
+        claims = w * amount ** (2 - power) / (2 - power)
+        centre = lax.stop_gradient(claims)
+        stride = jnp.maximum(1.0, jnp.floor(jnp.sqrt(centre * lax.stop_gradient(power - 1)) / 2.5))
+        first = jnp.maximum(1.0, jnp.round(centre) - stride * (_SERIES_TERMS // 2 - 4))
+        counts = first[:, None] + stride[:, None] * jnp.arange(_SERIES_TERMS, dtype=y.dtype)[None, :]
+        terms = -(1 + shape) * half_poisson_deviance(counts, claims[:, None])
+        terms -= stirling_error(counts) + stirling_error(counts * shape)
+        series = logsumexp(terms, axis=1) + jnp.log(stride / amount) + jnp.log(shape) / 2 - LOG_TWO_PI
+        return jnp.where(y > 0, series, 0.0)
+
+    def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
+        return Distribution(_CompoundLaw(np.maximum(mu, 1e-300), dispersion / w, float(theta[0])))
+
+
+class PowerAndDispersion(CompoundPoisson):
+    """The part of the compound Poisson likelihood that holds the mean, for estimating the power.
+
+    The rest, `saturated`, is costly and is zero without a claim, so it is summed over the claims alone.
+    """
+
+    has_dispersion = False
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (*super().parameters, Parameter("dispersion", 1.0, 0.0, math.inf))
+
+    def joint_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        return -self.deviance(y, mean, w, theta) / (2 * theta[1])
+
+    def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
+        return theta[1] * super().variance(mean, w, theta)
+
+
+class _CompoundLaw:
+    def __init__(self, mu: np.ndarray, dispersion: np.ndarray, power: float) -> None:
+        self.claims = mu ** (2 - power) / (dispersion * (2 - power))
+        self.shape = (2 - power) / (power - 1)
+        self.scale = dispersion * (power - 1) * mu ** (power - 1)
+
+    def rvs(self, random_state: np.random.Generator) -> np.ndarray:
+        return random_state.gamma(self.shape * random_state.poisson(self.claims), self.scale)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 0.0, np.exp(-self.claims) + self._mix(y, scipy_special.gammainc, 0.0))
+
+    def sf(self, y: np.ndarray) -> np.ndarray:
+        return np.where(y < 0, 1.0, self._mix(y, scipy_special.gammaincc, -np.expm1(-self.claims)))
+
+    def _mix(self, y: np.ndarray, tail: Any, at_zero: Any) -> np.ndarray:
+        """A gamma tail, averaged over one claim or more."""
+        result, rows = np.broadcast_to(at_zero, y.shape).copy(), y > 0
+        claims, amount = self.claims[rows], (y / self.scale)[rows]
+        stride = np.maximum(1, np.floor(np.sqrt(claims * min(1, 1 / self.shape)) / 2.5))
+        count, last = np.maximum(1, np.floor(claims - 9 * np.sqrt(claims))), claims + 9 * np.sqrt(claims) + 30
+        total = np.zeros(len(claims))
+        while (count <= last).any():
+            chance = np.exp(scipy_special.xlogy(count, claims) - claims - scipy_special.gammaln(count + 1))
+            total += stride * chance * tail(count * self.shape, amount)
+            count = count + stride
+        result[rows] = total
+        return result

@@ -1,0 +1,116 @@
+"""R's `ns`, `bs`, `poly` and `scale`. Each learns a state from all rows, and then applies it row by row."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxglm.formula.scan import Scan
+from jaxglm.formula.values import Misuse, Value, as_vector, numbers
+
+State = dict[str, Any]
+MAX_DEGREES = 200
+
+
+def whole(name: str, value: Any, least: int, most: int = MAX_DEGREES) -> int:
+    if not isinstance(value, int | float) or not least <= value <= most or value != int(value):
+        raise Misuse(f"`{name}` must be a whole number from {least} to {most:,}")
+    return int(value)
+
+
+def _knots(x: Scan, df: Any, used: int, knots: Any, boundary: Any) -> State:
+    """`used` is the number of columns that the spline has without inner knots."""
+    ends = x.range() if boundary is None else sorted(numbers(as_vector(boundary)).tolist())
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise Misuse("a spline needs a range of values, and `Boundary.knots` two different numbers")
+    if knots is None:
+        count = 0 if df is None else whole("df", df, used) - used
+        inner = x.quantiles(np.linspace(0, 1, count + 2)[1:-1], *ends)
+    else:
+        inner = sorted(numbers(as_vector(knots)).tolist())
+    if len(inner) > MAX_DEGREES or not all(ends[0] <= knot <= ends[1] for knot in inner):
+        raise Misuse(f"give at most {MAX_DEGREES} knots, all from {ends[0]:g} to {ends[1]:g}")
+    return {"knots": inner, "boundary": list(ends)}
+
+
+def _b_splines(state: State, degree: int, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+    from scipy.interpolate import BSpline  # slow to import
+
+    low, high = state["boundary"]
+    inner = [knot for knot in state["knots"] if low < knot < high]
+    knots = [low] * (degree + 1) + inner + [high] * (degree + 1)
+    # A knot on the boundary adds a function that is zero everywhere.
+    columns = np.eye(len(inner) + degree + 1, len(state["knots"]) + degree + 1, state["knots"].count(low))
+    return BSpline(knots, columns, degree)(x, derivative)[:, 0 if state["intercept"] else 1 :]
+
+
+def learn_bs(
+    x: Scan, df: Any = None, knots: Any = None, degree: Any = 3, intercept: Any = False, Boundary_knots: Any = None
+) -> State:
+    degree, intercept = whole("degree", degree, 1, 20), bool(intercept)
+    return {**_knots(x, df, degree + intercept, knots, Boundary_knots), "degree": degree, "intercept": intercept}
+
+
+def apply_bs(state: State, x: Value) -> np.ndarray:
+    return _b_splines(state, state["degree"], numbers(x))
+
+
+def learn_ns(x: Scan, df: Any = None, knots: Any = None, intercept: Any = False, Boundary_knots: Any = None) -> State:
+    return {**_knots(x, df, 1 + bool(intercept), knots, Boundary_knots), "intercept": bool(intercept)}
+
+
+def apply_ns(state: State, x: Value) -> np.ndarray:
+    """Cubic B-splines, combined to have no curvature at the boundary knots and straight beyond them."""
+    x, ends = numbers(x), np.array(state["boundary"])
+    nearest = np.clip(x, *ends)
+    basis, outside = _b_splines(state, 3, nearest), np.flatnonzero(np.abs(x - nearest) > 0)
+    basis[outside] += (x - nearest)[outside, None] * _b_splines(state, 3, nearest[outside], 1)
+    natural = np.linalg.qr(_b_splines(state, 3, ends, 2).T, mode="complete").Q[:, 2:]
+    # Not a matrix product, whose rounding depends on how many rows come together.
+    return sum(basis[:, [k]] * natural[k] for k in range(len(natural)))  # type: ignore[return-value]
+
+
+def _orthogonal(x: np.ndarray, centres: list[float], norms: list[float]) -> list[np.ndarray]:
+    """The monic polynomials of degree 0 and up, by their three-term recurrence."""
+    columns = [np.zeros_like(x), np.ones_like(x)]
+    for k, centre in enumerate(centres):
+        columns.append((x - centre) * columns[-1] - (norms[k] / norms[k - 1] if k else 0) * columns[-2])
+    return columns[1:]
+
+
+def learn_poly(x: Scan, degree: Any = 1, raw: Any = False) -> State:
+    degree = whole("degree", degree, 1, 25)
+    if raw:
+        return {"degree": degree}
+    centres: list[float] = []
+    norms: list[float] = []
+
+    def moments(x: np.ndarray) -> np.ndarray:
+        square = _orthogonal(x, centres, norms)[-1] ** 2
+        return np.array([square.sum(), (square * x).sum()])
+
+    distinct = set().union(*x.gather(lambda value: np.unique(numbers(value))[: degree + 1].tolist()))
+    if np.isfinite(list(distinct)).sum() <= degree:
+        raise Misuse("`degree` must be less than the number of different values")
+    for _ in range(degree + 1):
+        norm, moment = x.sum(moments)
+        norms.append(float(norm))
+        centres.append(float(moment / norm))
+    return {"centres": centres[:-1], "norms": norms}
+
+
+def apply_poly(state: State, x: Value) -> np.ndarray:
+    if "degree" in state:
+        return numbers(x)[:, None] ** np.arange(1, state["degree"] + 1)
+    return (np.stack(_orthogonal(numbers(x), state["centres"], state["norms"]), axis=1) / np.sqrt(state["norms"]))[:, 1:]
+
+
+def learn_scale(x: Scan, center: Any = True, scale: Any = True) -> State:
+    centre = x.mean() if center is True else float(center)
+    spread = x.spread(centre) if scale is True else 1.0 if scale is False else float(scale)
+    if not spread > 1e-14 * abs(centre):
+        raise Misuse("a constant cannot be scaled; drop the term")
+    return {"centre": centre, "spread": spread}
+
+
+def apply_scale(state: State, x: Value) -> np.ndarray:
+    return (numbers(x) - state["centre"]) / state["spread"]

@@ -1,0 +1,213 @@
+"""Which coefficient each level and each column of a term gets. It is all that prediction needs."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxglm.data.labels import label_text
+from jaxglm.errors import InputError
+from jaxglm.formula.factors import MAX_CELLS
+from jaxglm.formula.syntax import Node
+from jaxglm.formula.terms import Formula, Term, term_keys
+
+MAX_COEFFICIENTS = 100_000
+INTERCEPT = "Intercept"
+_KEEP_COLUMN_NAME = ("factor", "as.factor", "C", "relevel")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A factor has `levels` and the place of its `base` among them. Numbers have a `width`."""
+
+    node: Node
+    name: str
+    levels: list[Any] | None = None
+    base: int = 0
+    width: int = 1
+
+    @property
+    def key(self) -> str:
+        return self.node.key
+
+    @property
+    def size(self) -> int:
+        return self.width if self.levels is None else len(self.levels)
+
+    def labels(self) -> list[str]:
+        if self.levels is None:
+            return [self.name] if self.width == 1 else [f"{self.name}[{i + 1}]" for i in range(self.width)]
+        return [f"{self.name}[{label_text(level)}]" for level in self.levels]
+
+
+def variable_names(nodes: list[Node]) -> dict[str, str]:
+    """`factor(x)` and its kin are called `x`, unless another variable has that name."""
+    taken, names = {node.title for node in nodes} | {INTERCEPT}, {}
+    for node in nodes:
+        inner = node
+        while inner.calls(*_KEEP_COLUMN_NAME) and inner.children:
+            inner = inner.children[0]
+        short = inner.kind == "name" and inner.value not in taken
+        names[node.key] = inner.value if short else f"`{INTERCEPT}`" if node.title == INTERCEPT else node.title
+        taken.add(names[node.key])
+    return names
+
+
+Codes = Mapping[str, np.ndarray]
+"""For each variable's key: a factor's places among its levels, or the numbers."""
+
+
+def cell_of(factors: tuple[Variable, ...], codes: Codes, rows: int) -> np.ndarray:
+    """The first factor varies fastest, as in R."""
+    cell, stride = np.zeros(rows, np.intp), 1
+    for factor in factors:
+        cell += codes[factor.key].astype(np.intp) * stride
+        stride *= factor.size
+    return cell
+
+
+def product_of(numerics: tuple[Variable, ...], codes: Codes, rows: int) -> np.ndarray:
+    """Columns by rows."""
+    blocks = [np.asarray(codes[variable.key], float).reshape(rows, variable.width).T for variable in numerics]
+    result = blocks[0] if blocks else np.ones((1, rows))
+    for block in blocks[1:]:
+        result = (block[:, None, :] * result[None, :, :]).reshape(len(block) * len(result), rows)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class CodedTerm:
+    """`columns` holds a coefficient's position, or -1, for each cell of `factors` and column of `numerics`.
+
+    `contrasts` says which factors leave out their base. A cross without margins has a `base_cell` instead.
+    """
+
+    name: str
+    variables: tuple[Variable, ...]
+    contrasts: tuple[bool, ...]
+    base_cell: int | None
+    columns: np.ndarray
+
+    @property
+    def factors(self) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable.levels is not None)
+
+    @property
+    def numerics(self) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable.levels is None)
+
+    @property
+    def keys(self) -> frozenset[str]:
+        return frozenset(variable.key for variable in self.variables)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.sort(self.columns[self.columns >= 0])
+
+    def cell_labels(self) -> list[Any]:
+        cells = [cell[::-1] for cell in itertools.product(*(factor.levels or [] for factor in reversed(self.factors)))]
+        return [cell[0] for cell in cells] if len(self.factors) == 1 else cells
+
+
+def contrast_rule(formula: Formula, is_factor: Mapping[str, bool]) -> list[tuple[tuple[bool, ...], bool]]:
+    """For each term: which factors lose their base, and whether it is a cross that needs a base cell.
+
+    R's rule: a factor loses its base if the rest of the term lies within an earlier term.
+    """
+    rules, earlier = [], [frozenset[str]()]
+    first_factor_pending, has_constant = not formula.intercept, formula.intercept
+    for term in formula.terms:
+        keys, factors = term_keys(term), [node.key for node in term if is_factor[node.key]]
+        contrasts = [any(keys - {key} <= other for other in earlier) for key in factors]
+        if first_factor_pending and factors:
+            contrasts[0], first_factor_pending = False, False
+        full = len(factors) == len(term) and not any(contrasts)
+        rules.append((tuple(contrasts), full and has_constant))
+        has_constant = has_constant or full
+        earlier.append(keys)
+    return rules
+
+
+def term_name(term: Term, names: Mapping[str, str]) -> str:
+    return ":".join(names[node.key] for node in term)
+
+
+def check_size(formula: Formula, variables: Mapping[str, Variable]) -> None:
+    """Refuse before anything of that size is allocated."""
+    count = 0
+    for term in formula.terms:
+        size = math.prod(variables[node.key].size for node in term)
+        count += math.prod(variables[node.key].size - (variables[node.key].levels is not None) for node in term)
+        if size > MAX_CELLS or count > MAX_COEFFICIENTS:
+            name = ":".join(variables[node.key].name for node in term)
+            raise InputError(
+                f"`{name}` has {size:,} columns, which takes the model past the limit of {MAX_COEFFICIENTS:,} "
+                "coefficients. Merge levels with `group()` or `cut()`, or use fewer interactions."
+            )
+
+
+class Coding:
+    def __init__(self, formula: Formula, variables: Mapping[str, Variable], base_cells: Mapping[str, int]) -> None:
+        self.formula, self.variables, self.base_cells = formula, dict(variables), dict(base_cells)
+        self.names = [INTERCEPT] * formula.intercept
+        rules = contrast_rule(formula, {key: variable.levels is not None for key, variable in variables.items()})
+        self.terms = [self._code(term, contrasts) for term, (contrasts, _) in zip(formula.terms, rules, strict=True)]
+        if len(set(self.names)) < len(self.names):
+            twice = next(name for i, name in enumerate(self.names) if name in self.names[:i])
+            raise InputError(f"Two coefficients would be named `{twice}`. Rename a column or a level.")
+
+    def _code(self, term: Term, contrasts: tuple[bool, ...]) -> CodedTerm:
+        variables = tuple(self.variables[node.key] for node in term)
+        name = ":".join(variable.name for variable in variables)
+        factor_axes = [axis for axis, variable in enumerate(variables) if variable.levels is not None]
+        has_column = np.ones([variable.size for variable in variables], bool, order="F")
+        for axis in itertools.compress(factor_axes, contrasts):
+            has_column[(slice(None),) * axis + (variables[axis].base,)] = False
+        flat = has_column.ravel("F").copy()
+        if name in self.base_cells:
+            flat[self.base_cells[name]] = False
+        columns = np.where(flat, len(self.names) + np.cumsum(flat) - 1, -1).reshape(has_column.shape, order="F")
+        labels = itertools.product(*(variable.labels() for variable in reversed(variables)))
+        self.names += [":".join(reversed(parts)) for parts in itertools.compress(labels, flat)]
+        order = factor_axes + [axis for axis in range(len(variables)) if axis not in factor_axes]
+        cells = math.prod(variables[axis].size for axis in factor_axes)
+        return CodedTerm(name, variables, contrasts, self.base_cells.get(name), columns.transpose(order).reshape(cells, -1, order="F"))
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def constant(self) -> np.ndarray | None:
+        """Coefficients that make the linear predictor 1 everywhere, if one term can."""
+        full = [term.positions for term in self.terms if not term.numerics and (term.columns >= 0).all()]
+        columns = [0] if self.formula.intercept else full[0] if full else None
+        return None if columns is None else np.bincount(columns, minlength=self.size).astype(float)
+
+    def multiply(self, coefficients: np.ndarray, codes: Codes, count: int) -> np.ndarray:
+        """X b, by table look-ups. Each row's sum has one order, whatever rows come with it."""
+        result, padded = np.full(count, coefficients[0] if self.formula.intercept else 0.0), np.append(coefficients, 0)
+        for term in self.terms:
+            tables, cell = padded[term.columns.T], cell_of(term.factors, codes, count) if term.factors else 0
+            if not term.numerics:
+                result += tables[0].take(cell)
+                continue
+            for table, values in zip(tables, product_of(term.numerics, codes, count), strict=True):
+                result += table.take(cell) * values
+        return result
+
+    def rows(self, codes: Codes, count: int, terms: list[CodedTerm] | None = None) -> sparse.csr_array:
+        """`count` rows of the design matrix, sparse; or only the part that `terms` make."""
+        intercept = self.formula.intercept and terms is None
+        columns, values = [np.zeros((count, int(intercept)), np.int32)], [np.ones((count, int(intercept)))]
+        for term in self.terms if terms is None else terms:
+            found = term.columns.astype(np.int32)[cell_of(term.factors, codes, count)]
+            columns.append(np.maximum(found, 0))
+            values.append(product_of(term.numerics, codes, count).T * (found >= 0))
+        data, indices = np.hstack(values), np.hstack(columns)
+        matrix = sparse.csr_array((data.ravel(), indices.ravel(), np.arange(count + 1) * data.shape[1]), (count, self.size))
+        matrix.eliminate_zeros()
+        return matrix

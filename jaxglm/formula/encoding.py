@@ -1,0 +1,197 @@
+"""Frames and their coding become the engine's design: a few fused codes and blocks of numbers."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxglm.engine.chunks import Chunk, Columns, buffer, padded, spans
+from jaxglm.engine.design import FUSED_CELLS, Design, Layout, Loading, rounded_size, rounded_width
+from jaxglm.engine.devices import Placement
+from jaxglm.engine.kernel import Group
+from jaxglm.engine.parts import Parts
+from jaxglm.formula.basis import SAMPLE_ROWS, Basis, Whitening, learn_whitening
+from jaxglm.formula.coding import CodedTerm, Codes, Coding, Variable, cell_of, product_of
+from jaxglm.formula.frames import Frame
+from jaxglm.formula.survey import Cross, codes_of
+
+ValueBlock = tuple[tuple[Variable, ...], ...]
+"""Products of numeric variables, side by side."""
+
+
+def _cells(cross: Cross) -> int:
+    return math.prod(factor.size for factor in cross)
+
+
+def _identity(variables: tuple[Variable, ...]) -> tuple[Any, ...]:
+    return tuple((variable.key, tuple(variable.levels or ())) for variable in variables)
+
+
+def _covers(cross: Cross, term: CodedTerm) -> bool:
+    return term.keys <= {factor.key for factor in cross}
+
+
+def _fuse(terms: list[CodedTerm], limit: int, existing: list[Cross]) -> list[Cross]:
+    """First-fit packing, largest term first. A code that is already encoded is used as it is."""
+    kept = [cross for cross in existing if any(_covers(cross, term) for term in terms)]
+    fresh: list[Cross] = []
+    for term in sorted(terms, key=lambda term: -len(term.columns)):
+        if any(_covers(cross, term) for cross in kept + fresh):
+            continue
+        merged = (cross + tuple(f for f in term.factors if f not in cross) for cross in fresh)
+        place, cross = next(((i, c) for i, c in enumerate(merged) if _cells(c) <= limit), (len(fresh), term.factors))
+        fresh[place : place + 1] = [cross]
+    return sorted(kept + fresh, key=lambda cross: -rounded_size(_cells(cross)))
+
+
+def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: bool) -> Loading:
+    cells = _cells(cross)
+    levels = np.unravel_index(np.arange(cells), [factor.size for factor in cross], order="F")
+    codes = {factor.key: level for factor, level in zip(cross, levels, strict=True)}
+    hits = [term.columns[cell_of(term.factors, codes, cells), 0] for term in terms] + [np.zeros(cells, int)] * intercept
+    columns = np.setdiff1d(np.concatenate(hits), [-1])
+    matrix = sum((hit[:, None] == columns).astype(float) for hit in hits)
+    return Loading(Group(code, rounded_size(cells), None, 1), columns, matrix=np.asarray(matrix))
+
+
+def _selecting(group: Group, columns: np.ndarray) -> Loading:
+    """`columns` is cells by value columns, with -1 for none."""
+    cell, value = np.nonzero(columns >= 0)
+    return Loading(group, columns[cell, value], cell * group.width + value)
+
+
+@dataclass
+class Encoder:
+    """Which codes and value blocks a chunk holds. Terms without factors share the `dense` block."""
+
+    variables: dict[str, Variable]
+    codes: list[Cross] = field(default_factory=list)
+    blocks: list[ValueBlock] = field(default_factory=list)
+    dense: int | None = None
+    centred: bool = False
+    whitening: Whitening | None = None
+
+    def code(self, cross: Cross) -> int:
+        if cross not in self.codes:
+            self.codes.append(cross)
+        return self.codes.index(cross)
+
+    def arrange(self, coding: Coding, before: "Encoder | None") -> Layout:
+        plain = [term for term in coding.terms if not term.numerics]
+        small = [term for term in plain if len(term.columns) <= FUSED_CELLS]
+        # Beside a very wide factor, small codes keep the tables of pairs small.
+        limit = 32 if any(len(term.columns) > 16 * FUSED_CELLS for term in plain) else FUSED_CELLS
+        existing = [
+            tuple(coding.variables.get(factor.key, factor) for factor in cross)
+            for cross in (before.codes if before else [])
+            if _cells(cross) <= FUSED_CELLS and all(_identity((f,)) == _identity((coding.variables.get(f.key, f),)) for f in cross)
+        ]
+        loadings, intercept = [], coding.formula.intercept
+        for cross in _fuse(small, limit, existing):
+            own, small = [t for t in small if _covers(cross, t)], [t for t in small if not _covers(cross, t)]
+            if own:
+                loadings.append(_fused_loading(self.code(cross), cross, own, intercept))
+                intercept = False
+        if intercept:
+            loadings.append(_selecting(Group(None, 1, None, 1), np.zeros((1, 1), int)))
+        for term in coding.terms:
+            if term.factors and (term.numerics or len(term.columns) > FUSED_CELLS):
+                (cells, width), values = term.columns.shape, len(self.blocks) if term.numerics else None
+                self.blocks += [(term.numerics,)] * bool(term.numerics)
+                loadings.append(_selecting(Group(self.code(term.factors), rounded_size(cells), values, width), term.columns))
+        if numeric := [term for term in coding.terms if not term.factors]:
+            columns = np.hstack([term.columns for term in numeric])
+            self.dense, self.centred = len(self.blocks), coding.formula.intercept
+            self.blocks.append(tuple(term.numerics for term in numeric))
+            loadings.append(_selecting(Group(None, 1, self.dense, rounded_width(columns.size)), columns))
+        # A model of offsets alone still needs one group, for the kernel to have something to sum.
+        return Layout(coding.size, tuple(loadings or [_selecting(Group(None, 1, None, 1), np.full((1, 1), -1))]))
+
+    def identities(self) -> list[Any]:
+        """Equal for two codes or blocks that hold the same numbers on the same rows."""
+        blocks = [(i == self.dense, self.centred, *map(_identity, block)) for i, block in enumerate(self.blocks)]
+        return [_identity(cross) for cross in self.codes] + blocks
+
+    def describe(self, frame: Frame) -> list[tuple[np.ndarray, ...]] | None:
+        """For each value block: a sample of its rows, and its least and greatest values."""
+        codes = codes_of({v.key: v for block in self.blocks for product in block for v in product}, frame)
+        stride, described = max(1, frame.size // SAMPLE_ROWS), []
+        for block in self.blocks if frame.size else []:
+            pieces = [product_of(product, codes, frame.size) for product in block]
+            summaries = [(piece[:, ::stride], piece.min(axis=1), piece.max(axis=1)) for piece in pieces]
+            described.append(tuple(np.concatenate(part) for part in zip(*summaries, strict=True)))
+        return described or None
+
+    def _code_column(self, cross: Cross, codes: Codes, span: slice) -> np.ndarray:
+        result = buffer(np.uint8 if _cells(cross) <= 256 else np.uint16 if _cells(cross) <= 65_536 else np.int32)
+        filled = result[: span.stop - span.start]
+        for factor in reversed(cross):
+            if factor is not cross[-1]:
+                filled *= factor.size
+            np.add(filled, codes[factor.key][span], out=filled, casting="unsafe", dtype=filled.dtype)
+        return result
+
+    def _value_block(self, position: int, codes: Codes, span: slice) -> np.ndarray:
+        rows, block = span.stop - span.start, self.blocks[position]
+        own = {variable.key: codes[variable.key][span] for product in block for variable in product}
+        width = sum(math.prod(variable.size for variable in product) for product in block)
+        result = buffer(width=rounded_width(width) if position == self.dense else width)
+        np.concatenate([product_of(product, own, rows) for product in block], out=result[:width, :rows])
+        if position == self.dense and self.whitening is not None:
+            self.whitening.apply(result[:width, :rows])
+        return result
+
+    def encode(self, sources: list[int | None], frame: Frame, old: list[Chunk] | None = None) -> list[Chunk]:
+        """`sources` says where each code and block already stands in the `old` chunks of the same rows."""
+        codes, chunks = codes_of(self.variables, frame), []
+        for number, span in enumerate(spans(frame.size)):
+            held = () if old is None else old[number].columns.codes + old[number].columns.values
+            made = [
+                held[source] if source is not None
+                else self._code_column(self.codes[i], codes, span) if i < len(self.codes)
+                else self._value_block(i - len(self.codes), codes, span)
+                for i, source in enumerate(sources)
+            ]  # fmt: skip
+            own = {"codes": tuple(made[: len(self.codes)]), "values": tuple(made[len(self.codes) :])}
+            if old is not None:
+                chunks.append(old[number].replace(**own))
+                continue
+            outcome = (None if c is None else padded(c[span]) for c in (frame.response, frame.weight, frame.offset))
+            chunks.append(Chunk(span.stop - span.start, Columns(own["codes"], own["values"], *outcome)))
+        return chunks
+
+
+@dataclass(frozen=True)
+class Encoded:
+    design: Design
+    basis: Basis
+    encoder: Encoder
+    constant_columns: np.ndarray
+
+
+def encode(frames: Parts[Frame], coding: Coding, rows: int, placement: Placement, before: Encoded | None = None) -> Encoded:
+    """`before` is a design on the same rows and response, whose columns are shared where they fit."""
+    encoder = Encoder(coding.variables)
+    layout = encoder.arrange(coding, before.encoder if before else None)
+    held = before.encoder.identities() if before else []
+    sources = [held.index(item) if item in held else None for item in encoder.identities()]
+    described = [item for item in frames.gather(encoder.describe) if item] if encoder.blocks else []
+    scale, dense_columns = np.ones(coding.size), np.arange(0)
+    for loading in (item for item in layout.loadings if item.group.values is not None):
+        position = int(loading.group.values or 0)
+        samples, lows, highs = zip(*(item[position] for item in described), strict=True)
+        sample, low, high = np.hstack(samples), np.min(lows, axis=0), np.max(highs, axis=0)
+        if position != encoder.dense:
+            size = np.maximum(np.abs(low), np.abs(high))
+            scale[loading.columns] = np.where(size > 0, size, 1)[np.asarray(loading.cells) % loading.group.width]
+        elif before and sources[len(encoder.codes) + position] is not None:
+            dense_columns, encoder.whitening = loading.columns, before.encoder.whitening
+        else:
+            sample = sample[:, :: max(1, sample.shape[1] // (8 * SAMPLE_ROWS))]
+            dense_columns, encoder.whitening = loading.columns, learn_whitening(sample, low, high, encoder.centred)
+    parts = frames.map(lambda *blocks: encoder.encode(sources, *blocks), *([before.design.parts] if before else []))
+    row_bytes = 8 * (4 + sum(group.width for group in layout.groups))
+    design = Design(layout, parts, scale, coding.constant(), placement.holding(rows * row_bytes))
+    constant = dense_columns if encoder.whitening is None else dense_columns[encoder.whitening.constant]
+    return Encoded(design, Basis.of(encoder.whitening, dense_columns, coding.formula.intercept), encoder, constant)

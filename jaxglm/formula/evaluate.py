@@ -1,0 +1,241 @@
+"""Evaluating an expression on a block of rows, from the fixed list of functions. No Python runs."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.columns import Factor, as_column, settle_type
+from jaxglm.data.labels import plain
+from jaxglm.data.table import Block
+from jaxglm.engine.parts import Parts
+from jaxglm.errors import InputError, nearest
+from jaxglm.formula.bases import State
+from jaxglm.formula.functions import FUNCTIONS
+from jaxglm.formula.scan import Scan
+from jaxglm.formula.syntax import Node
+from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
+
+_BUILT_IN = {"T": True, "F": False, "pi": np.pi}
+_signature = functools.cache(inspect.signature)
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a formula's names mean, and the `states` that its calls learnt. Other names are columns."""
+
+    constants: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    states: dict[str, State] = field(default_factory=dict)
+
+    def columns(self, nodes: Iterable[Node], learning: bool = True) -> list[str]:
+        """The columns that `nodes` read. Once learnt, a summary such as `mean(x)` reads none."""
+        found: list[str] = []
+        for node in nodes:
+            if node.kind == "name":
+                found += [node.value] * (node.value not in self.constants)
+            elif learning or not self.summarises(node):
+                found += self.columns(node.children, learning)
+        return list(dict.fromkeys(found))
+
+    def summarises(self, node: Node) -> bool:
+        return node.kind == "call" and node.value not in self.functions and FUNCTIONS[node.value].summarises
+
+    def varies(self, node: Node) -> bool:
+        return bool(self.columns([node], learning=False))
+
+    def extended(self, nodes: Iterable[Node], columns: Iterable[str], env: Mapping[str, Any] | None) -> "Scope":
+        """Resolve the names in `nodes`. As in R, a column hides a constant of the same name."""
+        if env is not None and not isinstance(env, Mapping):
+            raise InputError(f"`env` must be a dict of constants and functions, not {type(env).__name__}.")
+        scope = Scope(dict(self.constants), dict(self.functions), dict(self.states))
+        env, columns = {**_BUILT_IN, **(env or {})}, set(columns)
+        for node in (inner for outer in nodes for inner in outer.walk()):
+            if node.kind == "name" and node.value not in columns and node.value in env:
+                scope.constants.setdefault(node.value, _constant(node.value, env[node.value]))
+            elif node.kind == "call" and callable(env.get(node.value)):
+                scope.functions.setdefault(node.value, env[node.value])
+            elif node.kind == "call" and node.value not in FUNCTIONS and node.value not in scope.functions:
+                hint = "Add an offset on its own, with `+`." if node.value == "offset" else nearest(node.value, FUNCTIONS)
+                raise InputError(f"`{node.text}` calls the unknown function `{node.value}`. {hint} Pass your own in `env`.")
+        return scope
+
+    def learn(self, nodes: Iterable[Node], blocks: Parts[Block]) -> None:
+        """Give every call that depends on all rows its state, inner calls first."""
+        for node in (inner for outer in nodes for inner in outer.walk()):
+            if node.kind != "call" or node.key in self.states:
+                continue
+            if node.value in self.functions:
+                blocks.gather(functools.partial(_check_row_by_row, self, node))
+            elif (learn := FUNCTIONS[node.value].learn) is not None:
+                if not any(map(self.varies, node.children)):
+                    raise InputError(f"`{node.text}` needs a column as its first argument.")
+                constants = Evaluator(self, Block(pd.RangeIndex(0), {}))
+                arguments = [
+                    Scan(blocks, functools.partial(_value_in, self, child)) if self.varies(child) else constants.value(child)
+                    for child in node.children
+                ]
+                with _blaming(node):
+                    if node.value != "interaction" and sum(isinstance(item, Scan) for item in arguments) > 1:
+                        raise Misuse("it takes one column, and constants after it")
+                    self.states[node.key] = _call(learn, node, arguments)
+
+
+def _constant(name: str, value: Any) -> Any:
+    value = plain(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return float(value)
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, list | tuple | range | set | pd.Series | pd.Index) or hasattr(value, "ndim"):
+        return tuple(_constant(name, item) for item in value) if getattr(value, "ndim", 1) else float(value)
+    raise InputError(f"`env[{name!r}]` must be a number, text or a list of them, not {type(value).__name__}.")
+
+
+@contextlib.contextmanager
+def _blaming(node: Node) -> Iterator[None]:
+    try:
+        yield
+    except Misuse as error:
+        raise InputError(f"In `{node.text}`, {error}.") from None
+
+
+def _call(function: Callable[..., Any], node: Node, arguments: list[Value]) -> Any:
+    signature = _signature(function)
+    positional = [value for label, value in zip(node.labels, arguments, strict=True) if label is None]
+    named = {}
+    for label, value in zip(node.labels, arguments, strict=True):
+        if label is not None:
+            spellings = (label.replace(".", "_"), f"{label}_")
+            named[next((name for name in spellings if name in signature.parameters), label)] = value
+    # As in R, names are matched first and the other arguments fill the gaps in order.
+    for name, parameter in signature.parameters.items():
+        if named and positional and parameter.kind is parameter.POSITIONAL_OR_KEYWORD and name not in named:
+            if any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values()):
+                break
+            named[name] = positional.pop(0)
+    try:
+        if len(node.labels) - node.labels.count(None) > len(set(node.labels) - {None}):
+            raise TypeError("an argument is named twice")
+        signature.bind(*positional, **named)
+    except TypeError as error:
+        known = ", ".join(name.rstrip("_").replace("_", ".") for name in signature.parameters)
+        raise Misuse(f"the arguments do not fit ({error}); it takes {known}") from None
+    try:
+        return function(*positional, **named)
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise Misuse(f"an argument is of the wrong kind ({error})") from error
+
+
+@dataclass
+class Evaluator:
+    """`beyond` marks, for each `bs` call, the rows past its boundary knots."""
+
+    scope: Scope
+    block: Block
+    known: dict[str, Value] = field(default_factory=dict)
+    beyond: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def value(self, node: Node) -> Value:
+        if node.key not in self.known:
+            with _blaming(node), np.errstate(all="ignore"):
+                self.known[node.key] = self._compute(node)
+        return self.known[node.key]
+
+    def column(self, node: Node) -> Any:
+        value = self.value(node)
+        if not is_column(value):
+            raise InputError(f"`{node.text}` is a constant, where a column is needed. Put its values in the data.")
+        return value[:, 0] if getattr(value, "ndim", 1) == 2 and value.shape[1] == 1 else value
+
+    def numbers(self, node: Node) -> np.ndarray:
+        value = self.value(node)
+        with _blaming(node):
+            if is_column(value) or isinstance(value, tuple):
+                return numbers(self.column(node))
+            return np.full(len(self.block), numbers(value))
+
+    def _compute(self, node: Node) -> Value:
+        if node.kind == "constant":
+            return node.value
+        if node.kind == "name":
+            return self.scope.constants[node.value] if node.value in self.scope.constants else self.block[node.value]
+        if node.kind == "call":
+            return self._apply(node)
+        values = [self.value(child) for child in node.children]
+        if node.kind == "prefix":
+            return negation(values[0]) if node.value == "!" else elementwise(np.negative if node.value == "-" else np.positive, values[0])
+        result = values[0]
+        for symbol, value in zip(node.labels, values[1:], strict=True):
+            result = binary(str(symbol), result, value)
+        return result
+
+    def _apply(self, node: Node) -> Value:
+        if node.value in self.scope.functions:
+            return _call_users(self.scope.functions[node.value], node, [self.value(child) for child in node.children])
+        function = FUNCTIONS[node.value]
+        if function.learn is None:
+            return _call(function.apply, node, [self.value(child) for child in node.children])
+        state = self.scope.states[node.key]
+        columns = [self.value(child) for child in node.children if self.scope.varies(child)] if not function.summarises else []
+        if node.value in ("ns", "bs", "poly", "cut") and getattr(columns[0], "ndim", 1) > 1:
+            raise Misuse("one column is needed, not a matrix")
+        if node.value == "bs":
+            x, (low, high) = numbers(columns[0]), state["boundary"]
+            self.beyond[node.text] = (x < low) | (x > high)
+        return function.apply(state, *columns)
+
+
+def _value_in(scope: Scope, node: Node, block: Block) -> Value:
+    return Evaluator(scope, block).value(node)
+
+
+def _plain_array(value: Value) -> Any:
+    if isinstance(value, Factor):
+        if value.kind == "logical" and (value.codes >= 0).all():
+            return value.codes.astype(bool)
+        return pd.Series([*value.labels, None], dtype=object).to_numpy().take(value.codes)
+    # A copy, so that the function cannot write to the table; as float, so that powers cannot overflow.
+    return value.astype(float) if isinstance(value, np.ndarray) else value
+
+
+def _call_users(function: Callable[..., Any], node: Node, arguments: list[Value]) -> Value:
+    pairs = list(zip(node.labels, map(_plain_array, arguments), strict=True))
+    try:
+        result = function(*(value for label, value in pairs if label is None), **{k: v for k, v in pairs if k})
+    except Exception as error:
+        raise InputError(f"`{node.text}` failed in your function: {error!r}.") from error
+    rows = next((len(value) for value in arguments if is_column(value)), None)
+    if rows is None:
+        return _constant(node.value, result)
+    if np.ndim(result) == 0 or len(result) != rows:
+        raise Misuse("your function must give one value for each row")
+    if np.ndim(result) == 2:
+        return np.asarray(result, float)
+    return as_column(settle_type(pd.Series(result if hasattr(result, "isna") else np.asarray(result))), node.text)
+
+
+def _check_row_by_row(scope: Scope, node: Node, block: Block) -> None:
+    """A function that looks across rows would code each block, and each later prediction, differently."""
+    whole = Evaluator(scope, block).value(node)
+    for rows in (slice(0, 1), slice(len(block) // 2, len(block) // 2 + 50)) if is_column(whole) else ():
+        piece = dataclasses.replace(block, index=block.index[rows], arrays={k: v[rows] for k, v in block.arrays.items()}, converted={})
+        alone, together = _plain_array(Evaluator(scope, piece).value(node)), _plain_array(whole[rows])
+        if alone.dtype.kind == together.dtype.kind == "f":
+            same = alone.shape == together.shape and np.allclose(alone, together, rtol=1e-9, atol=0, equal_nan=True)
+        else:
+            same = np.array_equal(alone, together)
+        if not same:
+            raise InputError(
+                f"`{node.text}` gives a row a value that depends on the other rows, so predictions would drift. "
+                "Make the function work row by row, or use `scale`, `poly`, `cut` or `mean`."
+            )

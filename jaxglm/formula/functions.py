@@ -1,0 +1,102 @@
+"""The fixed list of functions that a formula may call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxglm.data.columns import is_missing, logical
+from jaxglm.formula import bases, factors
+from jaxglm.formula.bases import State
+from jaxglm.formula.scan import Scan
+from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, ifelse, is_column, numbers, sequence
+
+
+class Function(NamedTuple):
+    """With `learn`, a call first sees every row, and `apply` takes its state and the columns.
+
+    A function that `summarises` gives a constant, which the fit keeps.
+    """
+
+    apply: Callable[..., Value]
+    learn: Callable[..., State] | None = None
+    summarises: bool = False
+
+
+def _row_by_row(function: Callable[[Any], Any]) -> Function:
+    return Function(lambda x: elementwise(function, x))
+
+
+def _log(x: Value, base: Value = None) -> Value:
+    return elementwise(np.log, x) if base is None else elementwise(lambda x, b: np.log(x) / np.log(b), x, base)
+
+
+def _extreme(strict: Any, lenient: Any) -> Function:
+    def apply(first: Value, *others: Value, na_rm: Any = False) -> Value:
+        return elementwise(lambda *x: functools.reduce(lenient if na_rm else strict, x), first, *others)
+
+    return Function(apply)
+
+
+def _cbind(first: Value, *others: Value, **named: Value) -> np.ndarray:
+    return elementwise(lambda *x: np.column_stack(np.broadcast_arrays(*x)), first, *others, *named.values())
+
+
+def _summary(statistic: Callable[[Scan], Any]) -> Function:
+    return Function(lambda state: state["value"], lambda x, na_rm=True: {"value": statistic(x)}, True)
+
+
+def _learn_quantile(x: Scan, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: Any = True, names: Any = True) -> State:
+    shares = numbers(as_vector(probs))
+    if not ((shares >= 0) & (shares <= 1 + 1e-12)).all():
+        raise Misuse("`probs` must lie from 0 to 1")
+    return {"value": x.quantiles(np.minimum(shares, 1))}
+
+
+def _quantile(state: State) -> Value:
+    return tuple(state["value"]) if len(state["value"]) > 1 else state["value"][0]
+
+
+_FACTOR = Function(factors.apply_factor, factors.learn_factor)
+_NUMERIC = Function(factors.apply_as_numeric, factors.learn_as_numeric)
+_MATHEMATICS = {
+    **{name: getattr(np, name) for name in "log2 log10 log1p exp expm1 sqrt abs sign floor trunc".split()},  # noqa: SIM905
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "ceil", "square")},
+    **{"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "asinh": np.arcsinh},
+    **{"plogis": special.expit, "qlogis": special.logit, "pnorm": special.ndtr, "qnorm": special.ndtri},
+}
+
+FUNCTIONS: dict[str, Function] = {
+    **{name: _row_by_row(function) for name, function in _MATHEMATICS.items()},
+    **dict.fromkeys(["factor", "as.factor", "C"], _FACTOR),
+    **dict.fromkeys(["as.numeric", "as.double"], _NUMERIC),
+    **dict.fromkeys(["pmin", "minimum"], _extreme(np.minimum, np.fmin)),
+    **dict.fromkeys(["pmax", "maximum"], _extreme(np.maximum, np.fmax)),
+    **dict.fromkeys(["ifelse", "where"], Function(ifelse)),
+    "as.integer": Function(lambda state, x: elementwise(np.trunc, _NUMERIC.apply(state, x)), _NUMERIC.learn),
+    "as.character": Function(factors.as_character),
+    "I": Function(lambda x: x),
+    "log": Function(_log),
+    "round": Function(lambda x, digits=0: elementwise(lambda x: np.round(x, int(digits)), x)),
+    "is.na": Function(lambda x: logical(is_missing(x)) if is_column(x) else x is None),
+    "c": Function(lambda *items: tuple(item for vector in items for item in as_vector(vector))),
+    "seq": Function(sequence),
+    "unique": Function(lambda x: tuple(dict.fromkeys(as_vector(x)))),
+    "cbind": Function(_cbind),
+    "relevel": Function(factors.relevel),
+    "group": Function(factors.apply_factor, factors.learn_group),
+    "interaction": Function(factors.apply_interaction, factors.learn_interaction),
+    "cut": Function(factors.apply_cut, factors.learn_cut),
+    "ns": Function(bases.apply_ns, bases.learn_ns),
+    "bs": Function(bases.apply_bs, bases.learn_bs),
+    "poly": Function(bases.apply_poly, bases.learn_poly),
+    "scale": Function(bases.apply_scale, bases.learn_scale),
+    "mean": _summary(Scan.mean),
+    "sd": _summary(lambda x: x.spread(x.mean())),
+    "min": _summary(lambda x: x.range()[0]),
+    "max": _summary(lambda x: x.range()[1]),
+    "median": _summary(lambda x: x.quantiles([0.5])[0]),
+    "quantile": Function(_quantile, _learn_quantile, True),
+}

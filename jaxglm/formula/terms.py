@@ -1,0 +1,197 @@
+"""A formula's response, terms, offsets and grouping. Formulaic expands the term algebra."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from formulaic.parser import DefaultFormulaParser
+
+from jaxglm.errors import InputError
+from jaxglm.formula.syntax import Node, parse, quote_name
+
+MAX_TERMS = 5_000
+
+Term = tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`text` has any `.` written out. `groups` holds the columns of each `(1 | group)`."""
+
+    text: str
+    response: Node | None
+    terms: tuple[Term, ...]
+    intercept: bool
+    offsets: tuple[Node, ...]
+    groups: tuple[Term, ...]
+
+    @property
+    def variables(self) -> list[Node]:
+        return list({node.key: node for term in self.terms for node in term}.values())
+
+    @property
+    def exposure(self) -> Node | None:
+        """The argument of the first `offset(log(...))`."""
+        logs = (offset.bare for offset in self.offsets)
+        return next((log.children[0].bare for log in logs if log.calls("log") and len(log.children) == 1), None)
+
+    @property
+    def right_side(self) -> str:
+        pieces = [term_text(term) for term in self.terms] + [f"offset({offset.text})" for offset in self.offsets]
+        pieces += [f"(1 | {term_text(group)})" for group in self.groups]
+        return " + ".join(["0"] * (not self.intercept) + pieces) or "1"
+
+    def rewritten(self) -> "Formula":
+        return dataclasses.replace(self, text=f"{self.response.text + ' ' if self.response else ''}~ {self.right_side}")
+
+
+def term_text(term: Term) -> str:
+    return ":".join(node.text for node in term)
+
+
+def term_keys(term: Term) -> frozenset[str]:
+    return frozenset(node.key for node in term)
+
+
+class _Algebra:
+    """Rewrites the right side over placeholders, so that Formulaic never sees a name or a call."""
+
+    def __init__(self, dot: list[Node] | None) -> None:
+        self.dot, self.intercept = dot, True
+        self.variables: dict[str, tuple[int, Node]] = {}
+        self.offsets: dict[str, Node] = {}
+        self.groups: dict[frozenset[str], Term] = {}
+
+    def sum(self, node: Node, adding: bool = True, crossed: bool = False) -> tuple[str, int]:
+        """Formulaic's text, empty for no terms, and an upper bound on the number of terms."""
+        text, count = self._render(node.bare, adding, crossed)
+        if count > MAX_TERMS:
+            raise InputError(f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. Use fewer interactions.")
+        return text, count
+
+    def _render(self, node: Node, adding: bool, crossed: bool) -> tuple[str, int]:
+        if node.kind == "constant" and node.value in (0, 1):
+            self.intercept = adding == bool(node.value)
+            return "", 0
+        if node.kind == "prefix" and node.value in "+-":
+            inner = self.sum(node.children[0], adding == (node.value == "+"), crossed)
+            return inner if node.value == "+" else ("", 0)
+        if node.calls("offset") or node.joins("|", "||"):
+            if crossed:
+                raise InputError(f"`{node.text}` cannot be part of an interaction. Add it on its own, with `+`.")
+            self._special(node, adding)
+            return "", 0
+        if node.kind == "name" and node.text == ".":
+            if self.dot is None:
+                raise InputError("`.` stands for the data's other columns, but there is no data here.")
+            names = [self._placeholder(column) for column in self.dot]
+            return (f"({' + '.join(names)})" if names else ""), len(names)
+        if node.kind in ("name", "call"):
+            return self._placeholder(node), 1
+        if node.joins("^"):
+            return self._power(node, adding)
+        if node.kind == "chain" and set(node.labels) <= {"+", "-", "*", "/", ":", "%in%"}:
+            return self._chain(node, adding, crossed)
+        raise InputError(f"`{node.text}` is not a model term. For arithmetic or a comparison, write `I({node.text})`.")
+
+    def _placeholder(self, node: Node) -> str:
+        return f"v{self.variables.setdefault(node.key, (len(self.variables), node))[0]}"
+
+    def _chain(self, node: Node, adding: bool, crossed: bool) -> tuple[str, int]:
+        crossed = crossed or not node.joins("+", "-")
+        text, count = self.sum(node.children[0], adding, crossed)
+        for operator, child in zip(node.labels, node.children[1:], strict=True):
+            if child.kind == "constant" and operator not in ("+", "-"):
+                raise InputError(f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`.")
+            other, more = self.sum(child, adding != (operator == "-"), crossed)
+            if text and other:
+                text = f"{text} {':' if operator == '%in%' else operator} {other}"
+                product = count * more
+                count = {"+": count + more, "/": count + more, "-": count, "*": count + more + product}.get(str(operator), product)
+            elif other and operator != "-":
+                text, count = other, more
+        return (f"({text})" if text else ""), count
+
+    def _power(self, node: Node, adding: bool) -> tuple[str, int]:
+        base, exponent = node.children[0], node.children[1].bare.value
+        if not isinstance(exponent, float) or not exponent.is_integer() or exponent < 1:
+            raise InputError(f"The power in `{node.text}` must be a whole number from 1 up. For arithmetic, use `I()`.")
+        text, count = self.sum(base, adding, True)
+        order = min(int(exponent), count)
+        bound = sum(math.comb(count, k) for k in range(1, min(order, 20) + 1))
+        # Formulaic's own `^` forms all count^order products at once.
+        return (f"({' * '.join([text] * order)})" if text else ""), bound
+
+    def _special(self, node: Node, adding: bool) -> None:
+        if node.kind == "call":
+            if len(node.children) != 1:
+                raise InputError(f"`{node.text}` must have one argument, as in `offset(log(t))`.")
+            self.offsets[node.children[0].key] = node.children[0]
+            if not adding:
+                del self.offsets[node.children[0].key]
+            return
+        slope, group = node.children[0].bare, node.children[-1].bare
+        columns = group.children if group.joins(":") else (group,)
+        if slope.kind != "constant" or slope.value != 1 or len(node.children) > 2:
+            raise InputError(f"Random slopes, as in `({node.text})`, are not supported. Use `(1 | {group.text})`.")
+        if any(column.kind not in ("name", "call") for column in columns):
+            raise InputError(f"Several grouping terms, as in `({node.text})`, are not supported. Use one column, or `a:b`.")
+        self.groups[term_keys(columns)] = columns
+        if not adding:
+            del self.groups[term_keys(columns)]
+
+
+def _sides(text: str) -> tuple[Node | None, Node]:
+    if not isinstance(text, str):
+        raise InputError(f'`formula` must be text such as "N ~ zone + offset(log(t))", not {type(text).__name__}.')
+    root = parse(text)
+    if root.joins("~") and len(root.children) > 2:
+        raise InputError("The formula has more than one `~`. Keep one, between the response and the terms.")
+    if root.joins("~"):
+        return root.children[0], root.children[1]
+    return None, root.children[0] if root.kind == "prefix" and root.value == "~" else root
+
+
+def parse_formula(text: str, columns: Iterable[str] | None = None) -> Formula:
+    """`.` stands for those of `columns` that the response does not use."""
+    response, right = _sides(text)
+    if columns is None or "." not in right.names:
+        return _expand(text, None)
+    return _expand(text, tuple(name for name in columns if response is None or name not in response.names)).rewritten()
+
+
+@functools.lru_cache(maxsize=256)
+def _expand(text: str, dot: tuple[str, ...] | None) -> Formula:
+    response, right = _sides(text)
+    algebra = _Algebra(None if dot is None else [Node("name", name, quote_name(name)) for name in dot])
+    rendered, _ = algebra.sum(right)
+    nodes = [node for _, node in algebra.variables.values()]
+    expanded = DefaultFormulaParser(include_intercept=False).get_terms(rendered).root if rendered else []
+    terms = [tuple(nodes[i] for i in sorted(int(factor.expr[1:]) for factor in term.factors)) for term in expanded]
+    # As in R, the response is no predictor of itself.
+    terms = [term for term in sorted(terms, key=len) if response is None or term_keys(term) != {response.key}]
+    offsets, groups = tuple(algebra.offsets.values()), tuple(algebra.groups.values())
+    return Formula(parse(text).text, response, tuple(terms), algebra.intercept, offsets, groups)
+
+
+def update_formula(old: Formula, change: str) -> Formula:
+    """As R's `update`: on each side of `change`, `.` is what stood there."""
+    response, right = _sides(change)
+    kept = "" if old.response is None else old.response.text
+    left = kept if response is None or response.text == "." else _replace_dot(response, kept)
+    return parse_formula(f"{left} ~ {_replace_dot(right, old.right_side)}").rewritten()
+
+
+def _replace_dot(node: Node, old: str) -> str:
+    if "." not in node.names:
+        return node.text
+    if node.kind == "name":
+        return f"({old})"
+    texts = [_replace_dot(child, old) for child in node.children]
+    if node.kind == "chain":
+        return texts[0] + "".join(f" {operator} {text}" for operator, text in zip(node.labels, texts[1:], strict=True))
+    if node.kind == "call":
+        texts = [f"{quote_name(label)} = {text}" if label else text for label, text in zip(node.labels, texts, strict=True)]
+    return f"{node.value or ''}({', '.join(texts)})"

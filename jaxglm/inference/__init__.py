@@ -1,0 +1,1 @@
+"""Deviance tables, and Wald, score and delta results."""

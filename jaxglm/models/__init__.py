@@ -1,0 +1,1 @@
+"""`glm`, `glmm`, the fit, prediction, summaries and saving."""

@@ -1,0 +1,316 @@
+"""The fit: what a model is, and the methods that need nothing else."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.table import as_table
+from jaxglm.display import Document, Printable
+from jaxglm.engine.newton import Status
+from jaxglm.errors import InputError, check_choice, check_count, nearest
+from jaxglm.formula.terms import Formula, parse_formula, update_formula
+from jaxglm.models import residuals as by_row
+from jaxglm.models import sandwich
+from jaxglm.models.conclude import conclude
+from jaxglm.models.model import Extra, Model
+from jaxglm.models.predict import Request, normal_quantile, predict_frames, predict_table
+from jaxglm.models.prepare import Options, Prepared, prepare, prepare_again, prepare_terms
+from jaxglm.models.profile import profile_limits
+from jaxglm.models.rows import RowSource
+from jaxglm.models.saving import STATISTICS, save_model
+from jaxglm.models.summary import Summary, summarise
+from jaxglm.models.training import Training
+
+
+class Fit(Printable):
+    """A fitted generalized linear model, from `glm` or `load`. Statistics are defined as in R."""
+
+    def __init__(self, model: Model, training: Training | None, saved: dict[str, float] | None = None) -> None:
+        self._model, self._training, self._saved = model, training, saved
+
+    @classmethod
+    def _check(cls, formula: Formula) -> None:
+        if formula.groups:
+            raise InputError(f"`{formula.text}` has a random effect, `(1 | ...)`. Fit it with `jg.glmm`.")
+
+    @classmethod
+    def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
+        training = Training.run(prepared, start)
+        return cls(conclude(training), training)
+
+    @classmethod
+    def _from_data(cls, formula: str, data: Any, options: Options) -> Self:
+        options.choice  # noqa: B018  (a wrong option should fail before a large file is read)
+        table = as_table(data)
+        parsed = parse_formula(formula, [name for name in table.names if name not in (options.weights, options.exposure)])
+        cls._check(parsed)
+        return cls._solve(prepare(parsed, table, options), None)
+
+    def _statistic(self, name: str) -> float:
+        return self._saved[name] if self._saved is not None else getattr(self._training, name)
+
+    def _series(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._model.coding.names, name=name, dtype=float, copy=True)
+
+    @property
+    def formula(self) -> str:
+        return self._model.recipe.formula.text
+
+    @property
+    def family(self) -> str:
+        return self._model.name
+
+    @property
+    def link(self) -> str:
+        return self._model.family.link.name
+
+    @property
+    def coef(self) -> pd.Series:
+        """NaN where aliased, and infinite for a level with no claims."""
+        return self._series(self._model.estimates.coefficients, "coef")
+
+    @property
+    def se(self) -> pd.Series:
+        return self._series(self._errors("expected", None), "se")
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The `estimate` and `se` of each parameter beside the coefficients."""
+        rows = {name: extra[:2] for name, extra in self._model.extras.items()}
+        return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"], dtype=float)
+
+    @property
+    def nobs(self) -> int:
+        return self._model.nobs
+
+    @property
+    def rank(self) -> int:
+        return self._model.rank
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.rank
+
+    @property
+    def deviance(self) -> float:
+        return self._statistic("deviance")
+
+    @property
+    def null_deviance(self) -> float:
+        return self._statistic("null_deviance")
+
+    @property
+    def pearson(self) -> float:
+        return self._model.pearson
+
+    @property
+    def dispersion(self) -> float:
+        return self._model.dispersion
+
+    @property
+    def loglik(self) -> float:
+        return self._statistic("loglik")
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._model.parameter_count - 2 * self.loglik
+
+    @property
+    def aicc(self) -> float:
+        count, room = self._model.parameter_count, self.nobs - self._model.parameter_count - 1
+        return self.aic + (2 * count * (count + 1) / room if room > 0 else np.inf)
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.nobs) * self._model.parameter_count - 2 * self.loglik)
+
+    def _extra(self, name: str) -> Extra | None:
+        return self._model.extras.get(name)
+
+    @property
+    def alpha(self) -> float | None:
+        return extra.value if (extra := self._extra("alpha")) else None
+
+    @property
+    def alpha_se(self) -> float | None:
+        """NaN if alpha was fixed or is 0."""
+        return extra.se if (extra := self._extra("alpha")) else None
+
+    @property
+    def power(self) -> float | None:
+        return extra.value if (extra := self._extra("power")) else None
+
+    @property
+    def converged(self) -> bool:
+        return self._model.status == Status.CONVERGED.value
+
+    @property
+    def iterations(self) -> int:
+        return self._model.iterations
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The mean of each row used."""
+        return rows_of(self, "`fitted`").series(lambda rows, _: rows.mean, "fitted")
+
+    def predict(self, data: Any = None, type: str = "response", se: bool = False, unseen: str = "raise", *, level: float = 0.95) -> Any:
+        """A Series on `data`'s index, or with `se` an estimate table. Without `data`, the rows used.
+
+        `"link"` includes the offset. `"rate"` is per unit of exposure. A row with a missing value gives
+        NaN; so does one with a level that the fit did not see, if `unseen="nan"`.
+        """
+        return self._predict(data, Request(type, se, unseen, level))
+
+    def _predict(self, data: Any, request: Request) -> Any:
+        if data is not None:
+            return predict_table(self._model, as_table(data), request)
+        source = rows_of(self, "`predict` without `data`")
+        return predict_frames(self._model, source.table, source.frames, request, all_rows=False)
+
+    def _covariance(self, kind: str, cluster: Any) -> np.ndarray:
+        """With zeros for the coefficients that are not estimated."""
+        check_choice("kind", kind, sandwich.KINDS)
+        if cluster is not None and kind not in ("expected", "HC0"):
+            raise InputError(f'`cluster` gives HC0 times G / (G - 1), and cannot be combined with kind="{kind}".')
+        if cluster is None and (kind == "expected" or kind == "observed" and not self._model.family.has_expected_information):
+            return self._model.estimates.known_covariance().matrix()
+        purpose = "A clustered covariance" if cluster is not None else f"The {kind} covariance"
+        training = training_of(self, purpose)
+        if cluster is not None:
+            return sandwich.clustered(training, rows_of(self, purpose), cluster)
+        if kind != "observed":
+            return sandwich.robust(training, rows_of(self, purpose), kind)
+        return training.user_covariance(sandwich.known_inverse(training, True)).head(training.size).matrix() * self.dispersion
+
+    def _errors(self, kind: str, cluster: Any) -> np.ndarray:
+        estimates = self._model.estimates
+        if kind != "expected" or cluster is not None:
+            variances = self._covariance(kind, cluster).diagonal()
+        else:
+            variances = np.nan if estimates.covariance is None else estimates.covariance.variances()
+        return np.sqrt(np.where(estimates.estimable, np.maximum(variances, 0), np.nan))
+
+    def vcov(self, kind: str = "expected", cluster: str | None = None) -> pd.DataFrame:
+        """`kind` may also be "observed", "HC0", "HC1" or "HC3". `cluster` names a column: HC0 x G / (G - 1)."""
+        known, names = self._model.estimates.estimable, self._model.coding.names
+        return pd.DataFrame(np.where(known & known[:, None], self._covariance(kind, cluster), np.nan), names, names)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        kind: str = "expected",
+        cluster: str | None = None,
+        coefficients: Sequence[str] | str | None = None,
+    ) -> pd.DataFrame:
+        """`lower` and `upper` limits, by "wald" (with any covariance of `vcov`) or by "profile"."""
+        check_choice("method", method, ("wald", "profile"))
+        quantile, model = normal_quantile(level), self._model
+        names = model.coding.names if coefficients is None else [coefficients] if isinstance(coefficients, str) else coefficients
+        places = coefficient_places(model, names)
+        if method == "wald":
+            margin = quantile * self._errors(kind, cluster)[places]
+            limits: Any = model.estimates.coefficients[places, None] + margin[:, None] * [-1, 1]
+        elif kind != "expected" or cluster is not None:
+            raise InputError('A profile interval comes from the likelihood. `kind` and `cluster` need method="wald".')
+        else:
+            training = training_of(self, "A profile interval")
+            limits = [profile_limits(model, training, place, quantile) for place in places]
+        return pd.DataFrame(limits, list(names), ["lower", "upper"], dtype=float)
+
+    def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
+        """Also "pearson", "response" and "quantile". `seed` drives the last one's draws for discrete responses."""
+        check_choice("type", type, ("deviance", "pearson", "response", "quantile"))
+        check_seed(seed)
+        if type == "pearson":
+            by_row.require_variance(self._model.family, "Pearson residuals")
+        source = rows_of(self, "`residuals`")
+        return source.series(lambda rows, number: by_row.residuals(rows, type, by_row.block_generator(seed, number)), type)
+
+    def summary(self, kind: str = "expected", cluster: str | None = None) -> Summary:
+        """The fit as a report. `kind` and `cluster` choose the standard errors, as in `vcov`."""
+        statistics = {name: getattr(self, name) for name in (*STATISTICS, "aic", "bic")}
+        note = f"Standard errors are clustered by `{cluster}`." if cluster is not None else f"Standard errors: {kind}."
+        own = kind == "expected" and cluster is None
+        return summarise(self._model, statistics, self._errors(kind, cluster), None if own else note)
+
+    def _document(self) -> Document:
+        return self.summary()._document()
+
+    def update(self, formula: str = ". ~ .", *, data: Any = None, **options: Any) -> Self:
+        """Fit a changed formula, where `.` is the old side, on the same rows.
+
+        With `data`, a changed response or offset, or other options of `glm`, it is a new fit from the table.
+        """
+        old, known = self._model.recipe.formula, [field.name for field in dataclasses.fields(Options)]
+        for name in options:
+            if name not in known or name == "mixing" and not self._model.is_mixed:
+                raise InputError(f"`update` has no option `{name}`. {nearest(name, known)}")
+        new = update_formula(old, formula)
+        self._check(new)
+        if data is not None or options or _outcome(new) != _outcome(old):
+            resets = {"link": None, "power": None, "alpha": None} if "family" in options else {}
+            changed = self._model.options.for_formula(new)
+            changed = dataclasses.replace(changed, **{**resets, **options})
+            return self._from_data(new.text, training_of(self, "`update`").prepared.table if data is None else data, changed)
+        training = training_of(self, "`update` without `data`")
+        prepared = prepare_terms(training.prepared, new)
+        before = dict(zip(self._model.coding.names, training.warm_start(), strict=False))
+        # Without one of its terms, the old fit can be a worse start than none.
+        if not set(before) <= set(prepared.coding.names):
+            return self._solve(prepared)
+        start = [before.get(name, 0.0) for name in prepared.coding.names]
+        return self._solve(prepared, np.concatenate([start, training.warm_start()[training.size :]]))
+
+    def refit(self, data: Any) -> Self:
+        """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
+        model = self._model
+        prepared = prepare_again(model.recipe, model.coding, as_table(data), model.options)
+        return self._solve(prepared, model.estimates.finite if self._training is None else self._training.warm_start())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as JSON, with no rows in it. `jg.load` reads it."""
+        save_model(path, self._model, {name: self._statistic(name) for name in STATISTICS})
+
+
+def _outcome(formula: Formula) -> list[str]:
+    return [node.key for node in (formula.response, *formula.offsets) if node is not None]
+
+
+def check_seed(seed: Any) -> None:
+    if seed is not None:
+        check_count("seed", seed, 0)
+
+
+def coefficient_places(model: Model, names: Sequence[str]) -> list[int]:
+    places = {name: i for i, name in enumerate(model.coding.names)}
+    for name in names:
+        if name not in places:
+            raise InputError(f"The model has no coefficient `{name}`. {nearest(name, places)}")
+    return [places[name] for name in names]
+
+
+def model_of(fit: Any) -> Model:
+    if not isinstance(fit, Fit):
+        raise InputError(f"A fit from `jg.glm`, `jg.glmm` or `jg.load` is needed, not a {type(fit).__name__}.")
+    return fit._model
+
+
+def training_of(fit: Fit, purpose: str) -> Training:
+    model_of(fit)
+    if fit._training is None:
+        raise InputError(f"{purpose} needs the training rows, and a saved model holds none. Call `refit(data)` first.")
+    return fit._training
+
+
+def rows_of(fit: Fit, purpose: str, data: Any = None) -> RowSource:
+    """The fitted rows, or those of `data`."""
+    if data is not None:
+        return RowSource.of(model_of(fit), as_table(data))
+    prepared = training_of(fit, purpose).prepared
+    return RowSource(fit._model, prepared.table, prepared.frames)

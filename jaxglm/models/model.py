@@ -1,0 +1,135 @@
+"""What a fitted model is, without its rows. This is what gets saved."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxglm.engine.information import Covariance
+from jaxglm.errors import InputError
+from jaxglm.families.base import Family
+from jaxglm.formula.coding import Codes, Coding
+from jaxglm.formula.frames import Recipe
+from jaxglm.models.prepare import Options
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The coefficients are `finite` plus infinity times each of `directions`, the first one strongest.
+
+    The rows gave no information on `empty` columns, nor along the columns of `nulls`. The `aliased`
+    coefficients are held at zero for that. A random effect adds `shift` to the log of the a priori
+    mean; `shift_factor` is its row in the covariance's factor.
+    """
+
+    finite: np.ndarray
+    covariance: Covariance | None
+    aliased: np.ndarray
+    empty: np.ndarray
+    nulls: np.ndarray
+    directions: tuple[np.ndarray, ...] = ()
+    shift: float = 0.0
+    shift_factor: np.ndarray | None = None
+
+    @functools.cached_property
+    def coefficients(self) -> np.ndarray:
+        result = np.where(self.aliased, np.nan, self.finite)
+        for direction in reversed(self.directions):
+            result[direction != 0] = np.inf * direction[direction != 0]
+        return result
+
+    @property
+    def estimable(self) -> np.ndarray:
+        return np.isfinite(self.coefficients)
+
+    def known_covariance(self) -> Covariance:
+        if self.covariance is None:
+            raise InputError("This model is too wide for its information matrix to be formed, so it has no standard errors.")
+        return self.covariance
+
+    def limits(self, rows: Any) -> np.ndarray:
+        """For each row of a design matrix: -1 or 1 if its linear predictor is infinite, else 0."""
+        sign = np.zeros(rows.shape[0])
+        for direction in reversed(self.directions):
+            along = rows @ direction
+            sign = np.where(np.abs(along) > 1e-8 * (abs(rows) @ np.abs(direction)), np.sign(along), sign)
+        return sign
+
+    def undetermined(self, rows: Any) -> np.ndarray:
+        """Which rows' predictions depend on how the aliased coefficients were set."""
+        result = abs(rows) @ self.empty.astype(float) > 0
+        for null in self.nulls.T:
+            result |= np.abs(rows @ null) > 1e-6 * (abs(rows) @ np.abs(null))
+        return result
+
+    def link_variances(self, rows: Any) -> np.ndarray:
+        covariance = self.known_covariance()
+        if self.shift_factor is None:
+            return covariance.of_rows(rows)
+        joint = Covariance(np.append(covariance.diagonal, 0.0), np.vstack([covariance.factor, self.shift_factor]))
+        return joint.of_rows(sparse.hstack([sparse.csr_array(rows), np.ones((rows.shape[0], 1))], format="csr"))
+
+
+class Extra(NamedTuple):
+    """A parameter beside the coefficients."""
+
+    value: float
+    se: float = np.nan
+    estimated: bool = True
+
+
+@dataclass(frozen=True)
+class Model:
+    """`family` and `theta` give the fitted distribution: a negative binomial with alpha 0 is a Poisson here."""
+
+    options: Options
+    recipe: Recipe
+    coding: Coding
+    estimates: Estimates
+    family: Family
+    theta: np.ndarray
+    extras: dict[str, Extra]
+    nobs: int
+    rank: int
+    dropped: dict[str, int]
+    dispersion: float
+    pearson: float
+    status: str
+    iterations: int
+    solver: str
+    groups: int = 0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return self.options.choice.name
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.options.mixing is not None
+
+    @property
+    def parameter_count(self) -> int:
+        return self.rank + self.family.has_dispersion + sum(extra.estimated for extra in self.extras.values())
+
+    @property
+    def weights_are_exposure(self) -> bool:
+        counts = self.family.counts_claims
+        return counts and self.recipe.exposure is None and self.recipe.weights is not None
+
+    def require_exposure(self, purpose: str) -> None:
+        if self.recipe.exposure is None and self.recipe.other_offsets and not self.weights_are_exposure:
+            raise InputError(
+                f"{purpose} needs the exposure, and `offset({self.recipe.other_offsets[0].text})` does not show it. "
+                "Fit with `exposure=` or with `offset(log(column))`."
+            )
+
+    def predictor(self, codes: Codes, rows: int, offset: np.ndarray | None) -> np.ndarray:
+        """The link of the a priori mean."""
+        eta = self.coding.multiply(self.estimates.finite, codes, rows) + self.estimates.shift
+        if self.estimates.directions:
+            sign = self.estimates.limits(self.coding.rows(codes, rows))
+            eta[sign != 0] = np.inf * sign[sign != 0]
+        return eta if offset is None else np.where(offset == -np.inf, offset, eta + offset)

@@ -1,0 +1,145 @@
+"""Predictions and their errors, from a model's coding."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxglm.data.table import Table
+from jaxglm.engine.chunks import apply_rows
+from jaxglm.engine.parts import Parts
+from jaxglm.errors import check_choice, check_fraction, warn
+from jaxglm.families.base import with_slope
+from jaxglm.families.links import Link
+from jaxglm.formula.frames import Frame, Tally, prediction_frame, worded
+from jaxglm.formula.survey import codes_of, refuse_unseen, review, unseen_levels
+from jaxglm.formula.syntax import Node
+from jaxglm.models.model import Model
+
+
+def normal_quantile(level: float) -> float:
+    check_fraction("level", level)
+    return float(special.ndtri((1 + level) / 2))
+
+
+def estimate_table(estimate: Any, se: Any, level: float, index: Any = None) -> pd.DataFrame:
+    margin = normal_quantile(level) * se
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}, index)
+
+
+@dataclass(frozen=True)
+class _Slope:
+    link: Link
+
+    def __call__(self, eta: Any, shared: Any) -> Any:
+        return with_slope(self.link.mean, eta)[1].value
+
+
+def _through_link(link: Link, eta: np.ndarray, se: np.ndarray, quantile: float) -> dict[str, np.ndarray]:
+    ends = eta + quantile * se * np.array([[-1], [1]])
+    if link.name in ("sqrt", "inverse"):  # neither is monotone across 0
+        ends = np.where(ends * eta < 0, 0 * eta, ends)
+    lower, upper = np.sort(link.invert(ends), axis=0)
+    return {"estimate": link.invert(eta), "se": np.abs(apply_rows(_Slope(link), eta)) * se, "lower": lower, "upper": upper}
+
+
+@dataclass(frozen=True)
+class Request:
+    """`adjust` gives a further term of the link for each row of a frame, from the variables `extra`."""
+
+    type: str = "response"
+    se: bool = False
+    unseen: str = "raise"
+    level: float = 0.95
+    adjust: Callable[[Frame], np.ndarray] | None = None
+    extra: tuple[Node, ...] = ()
+
+    def __post_init__(self) -> None:
+        check_choice("type", self.type, ("response", "link", "rate"))
+        check_choice("unseen", self.unseen, ("raise", "nan"))
+        check_fraction("level", self.level)
+
+
+@dataclass
+class _Piece:
+    values: Any
+    unseen: dict[str, dict[str, int]]
+    doubts: dict[str, Tally]
+
+
+def _doubts(model: Model, design: Any, known: np.ndarray, index: pd.Index) -> dict[str, Tally]:
+    estimates, found = model.estimates, {}
+    infinite = (estimates.limits(design) != 0) & known
+    guessed = estimates.undetermined(design) & ~infinite & known
+    reasons = {
+        "the fit saw no claims (or complete separation) at {names}, so the mean there is at the edge of its range. "
+        "That is no price: merge levels and fit again.": (infinite, np.isinf(estimates.coefficients)),
+        "the fit had no such rows, and the prediction takes the aliased {names} as 0. "
+        "Merge levels or drop the term.": (guessed, np.isnan(estimates.coefficients)),
+    }
+    for reason, (rows, columns) in reasons.items():
+        if rows.any():
+            used = columns & (abs(design[np.flatnonzero(rows)]).sum(axis=0) > 0)
+            names = ", ".join(f"`{model.coding.names[i]}`" for i in np.flatnonzero(used if used.any() else columns)[:5])
+            found[f"In {{rows}}, {reason.replace('{names}', names)}"] = Tally(rows, index)
+    return found
+
+
+def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame) -> _Piece:
+    coding, estimates, link, index = model.coding, model.estimates, model.family.link, frame.keep(frame.index)
+    codes, known = codes_of(coding.variables, frame), np.ones(frame.size, bool)
+    unseen = unseen_levels(coding.variables, frame, codes)
+    for key in (key for key, variable in coding.variables.items() if variable.name in unseen):
+        known &= codes[key] >= 0
+        codes[key] = np.maximum(codes[key], 0)
+    offset = frame.offset
+    if request.type == "rate" and frame.exposure is not None:
+        offset = offset - np.log(frame.exposure)
+    eta = np.where(known, model.predictor(codes, frame.size, offset), np.nan)
+    eta = eta if request.adjust is None else eta + request.adjust(frame)
+    design = coding.rows(codes, frame.size) if request.se or not estimates.estimable.all() else None
+    doubts = {} if estimates.estimable.all() else _doubts(model, design, known, index)
+    columns = {"estimate": eta if request.type == "link" else link.invert(eta)}
+    if request.type != "link" and (outside := _out_of_range(model, eta, columns["estimate"])).any():
+        doubts[f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."] = Tally(outside, index)
+    if request.se:
+        se = np.where(known & (estimates.limits(design) == 0), np.sqrt(estimates.link_variances(design)), np.nan)
+        quantile = normal_quantile(request.level)
+        columns = {"estimate": eta, "se": se, "lower": eta - quantile * se, "upper": eta + quantile * se}
+        columns = columns if request.type == "link" else _through_link(link, eta, se, quantile)
+    if all_rows and frame.kept is not None:
+        for name, values in columns.items():
+            columns[name] = np.full(len(frame.kept), np.nan)
+            columns[name][frame.kept] = values
+    index = frame.index if all_rows else index
+    return _Piece(pd.DataFrame(columns, index) if request.se else pd.Series(columns["estimate"], index, name=request.type), unseen, doubts)
+
+
+def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    low, high, _ = model.family.support
+    return (mean < low) | (mean > high) | (model.family.link.name == "sqrt") & (eta < 0)
+
+
+def predict_frames(model: Model, table: Table, frames: Parts[Frame], request: Request, all_rows: bool, quiet: bool = False) -> Any:
+    if request.type == "rate":
+        model.require_exposure('predict(type="rate")')
+    pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
+    unseen, doubts = pieces.sum(lambda piece: (piece.unseen, piece.doubts))
+    if request.unseen == "raise":
+        refuse_unseen([unseen], 'Recode it, fit again with it, or pass unseen="nan" to get NaN there.')
+    for message in [] if quiet else worded(doubts):
+        warn(message)
+    return table.assemble(pieces, lambda piece: piece.values)
+
+
+def predict_table(model: Model, table: Table, request: Request) -> Any:
+    recipe, with_exposure = model.recipe, request.type != "rate"
+    nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra]
+    blocks = table.blocks(recipe.scope.columns(nodes, learning=False))
+    frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra))
+    review(frames, allow_empty=True)
+    return predict_frames(model, table, frames, request, all_rows=True)

@@ -1,0 +1,78 @@
+"""Row by row: residuals, leverage and simulated responses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxglm.engine.chunks import apply_rows
+from jaxglm.engine.information import Covariance
+from jaxglm.engine.likelihood import row_derivatives
+from jaxglm.errors import InputError
+from jaxglm.families.base import Distribution, Family
+from jaxglm.families.custom import CustomFamily
+from jaxglm.models.rows import Rows
+
+
+@dataclass(frozen=True)
+class _RowFigures:
+    family: Family
+
+    def __call__(self, eta: Any, y: Any, w: Any, theta: Any) -> dict[str, Any]:
+        row = row_derivatives(self.family, eta, y, w, theta)
+        deviance = self.family.deviance(y, self.family.link.mean(eta), w, theta)
+        return {"deviance": deviance, "pearson": row.pearson, "weight": jnp.maximum(row.expected, 0.0)}
+
+
+def row_figures(rows: Rows) -> dict[str, np.ndarray]:
+    """Each row's deviance, squared Pearson residual and working weight."""
+    figures = apply_rows(_RowFigures(rows.model.family), rows.link, rows.response, rows.weight, shared=rows.model.theta)
+    limit, exact = np.isinf(rows.link), rows.response == rows.mean
+    return {name: np.where(limit, np.where(exact | (name == "weight"), 0, np.inf), x) for name, x in figures.items()}
+
+
+def require_variance(family: Family, purpose: str) -> None:
+    if not family.has_variance:
+        raise InputError(f"{purpose} need the family's `variance`. Pass it to `jg.family`.")
+
+
+def distribution(rows: Rows, mean: np.ndarray | None = None) -> Distribution:
+    model = rows.model
+    return model.family.distribution(rows.mean if mean is None else mean, rows.weight, model.theta, model.dispersion)
+
+
+def block_generator(seed: int | None, number: int) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else [seed, number])
+
+
+def residuals(rows: Rows, kind: str, generator: np.random.Generator) -> np.ndarray:
+    difference = rows.response - rows.mean
+    if kind == "response":
+        return difference
+    if kind != "quantile":
+        return np.sign(difference) * np.sqrt(np.maximum(row_figures(rows)[kind], 0))
+    law, scale, discrete = distribution(rows)
+    y, family = rows.response * scale, rows.model.family
+    if isinstance(family, CustomFamily) and family.discrete is None:
+        discrete = bool((y == np.rint(y)).all())
+    # Dunn and Smyth: a uniform draw across the jump of the distribution function at y.
+    y = np.rint(y) if discrete else y
+    below = y - 1 if discrete else np.where((y == 0) & (family.support.low == 0), -1, y)
+    share = generator.uniform(1e-16, 1, len(y))
+    lower = (1 - share) * law.cdf(below) + share * law.cdf(y)
+    if not (lower > 0.999).any():
+        return special.ndtri(lower)
+    upper = (1 - share) * law.sf(below) + share * law.sf(y)
+    return np.where(lower > 0.999, -special.ndtri(np.maximum(upper, 1e-300)), special.ndtri(lower))
+
+
+def leverage(rows: Rows, inverse: Covariance) -> np.ndarray:
+    """The hat matrix's diagonal. `inverse` is that of X'WX."""
+    return np.minimum(row_figures(rows)["weight"] * inverse.of_rows(rows.design), 1.0)
+
+
+def draw(rows: Rows, generator: np.random.Generator, mean: np.ndarray | None = None) -> np.ndarray:
+    law, scale, _ = distribution(rows, mean)
+    return law.rvs(random_state=generator) / scale if len(rows) else np.zeros(0)

@@ -1,0 +1,121 @@
+"""Covariance matrices other than the model's own: observed, robust and clustered."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxglm.engine.chunks import apply_rows
+from jaxglm.engine.information import Covariance
+from jaxglm.engine.kernel import RowTerms
+from jaxglm.engine.likelihood import constrain, slope_in
+from jaxglm.errors import InputError
+from jaxglm.families.base import Family, with_slope
+from jaxglm.models.residuals import leverage
+from jaxglm.models.rows import Rows, RowSource
+from jaxglm.models.training import Training
+
+KINDS = ("expected", "observed", "HC0", "HC1", "HC3")
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """Each row's score in the linear predictor and, if `joint`, in the free extra parameters."""
+
+    family: Family
+    joint: bool
+
+    def __call__(self, eta: Any, y: Any, w: Any, shared: Any) -> tuple[Any, ...]:
+        family = self.family
+        if not self.joint:
+            return (with_slope(lambda eta: family.kernel(y, family.link.mean(eta), w, shared), eta)[1],)
+
+        def density(eta: Any, free: Any) -> Any:
+            return family.joint_kernel(y, family.link.mean(eta), w, constrain(family.parameters, free))
+
+        extra = (slope_in(lambda free: density(eta, free), shared, i)[1] for i in range(len(family.parameters)))
+        return (with_slope(lambda eta: density(eta, shared), eta)[1], *extra)
+
+
+@dataclass(frozen=True)
+class _Meat:
+    scores: _Scores
+
+    def __call__(self, eta: Any, rows: Any, shared: Any) -> RowTerms:
+        inflation = rows.extras[0] if rows.extras else jnp.ones_like(eta)
+        first, *others = (score * inflation for score in self.scores(eta, rows.response, rows.weight, shared))
+        return RowTerms(tuple(a * b for a in others for b in others), tuple(first * s for s in others), first**2)
+
+
+def known_inverse(training: Training, observed: bool = False) -> Covariance:
+    training.require_factorable("This covariance")
+    inverse = training.inverse(observed)
+    if inverse is None:
+        raise InputError("The information matrix is not positive definite here, so there is no such covariance.")
+    return inverse
+
+
+def unit_inverse(training: Training) -> Covariance:
+    """The inverse of X'WX, for users' coefficients."""
+    inverse = training.held.evaluate(training.solution.coefficients, observed=False).information
+    training.require_factorable("Leverage")
+    return training.user_covariance(inverse.invert(training.solution.active[: training.size]))
+
+
+def _scoring(training: Training, inverse: Covariance) -> tuple[_Scores, np.ndarray]:
+    joint = len(inverse.diagonal) > training.size
+    shared = training.solution.x[training.size :] if joint else training.held.theta(training.solution.x)
+    return _Scores(training.held.family, joint), shared
+
+
+def robust(training: Training, source: RowSource, kind: str) -> np.ndarray:
+    inverse, design, size = known_inverse(training), training.solution.design, training.size
+    scores, shared = _scoring(training, inverse)
+    if kind == "HC3":
+        hat, model = unit_inverse(training), source.model
+
+        def inflation(frame: Any) -> dict[str, Any]:
+            room = 1 - leverage(Rows(model, frame), hat)
+            return {"extras": (np.where(room > 1e-10, 1 / room, np.nan),)}
+
+        design = design.with_columns(inflation, source.frames)
+    corner, cross, meat = design.sweep(_Meat(scores), training.solution.coefficients, shared)
+    if not np.isfinite(meat.dense).all():
+        raise InputError('Some row has leverage 1, as the only one in its level, so HC3 is undefined. Use "HC1".')
+    meat = meat.extended(cross, corner.reshape(len(cross), len(cross)))
+    working = inverse @ (meat @ inverse.matrix())
+    rows, rank = training.prepared.rows, training.solution.rank
+    factor = (rows / (rows - rank) if rows > rank else np.nan) if kind == "HC1" else 1.0
+    return training.to_user(training.to_user(working).T)[:size, :size] * factor
+
+
+def clustered(training: Training, source: RowSource, cluster: Any) -> np.ndarray:
+    source.require_local("A clustered covariance")
+    inverse = known_inverse(training)
+    (scores, shared), (source, grouping) = _scoring(training, inverse), source.grouped(cluster, "cluster")
+
+    def by_cluster(rows: Rows) -> tuple[np.ndarray, Any]:
+        first, *others = (
+            np.where(np.isinf(rows.link), 0, score)
+            for score in apply_rows(scores, rows.link, rows.response, rows.weight, shared=shared)
+        )
+        terms = sparse.hstack([rows.design * first[:, None], *(sparse.csr_array(s[:, None]) for s in others)])
+        cells, member = np.unique(grouping.cells(rows.frame), return_inverse=True)
+        return cells, _membership(member, len(cells)) @ terms
+
+    cells, sums = zip(*source.gather(by_cluster), strict=True)
+    clusters, member = np.unique(np.concatenate(cells), return_inverse=True)
+    if len(clusters) < 2:
+        raise InputError(f"`{cluster}` has one value on the fitted rows. Clustering needs several clusters.")
+    totals, bread = (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr(), training.user_covariance(inverse)
+    result, step = np.zeros((training.size,) * 2), max(1, 2**21 // max(1, training.size))
+    for start in range(0, len(clusters), step):
+        influence = (bread @ totals[start : start + step].T.toarray())[: training.size]
+        result += influence @ influence.T
+    return result * len(clusters) / (len(clusters) - 1)
+
+
+def _membership(member: np.ndarray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(member)), (member, np.arange(len(member)))), (count, len(member)))

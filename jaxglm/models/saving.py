@@ -1,0 +1,178 @@
+"""Saved models: strict JSON with a format version. `docs/saving.md` describes the format."""
+
+import dataclasses
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxglm.data import labels
+from jaxglm.data.atomic import replacing
+from jaxglm.engine.information import Covariance
+from jaxglm.errors import InputError, listing
+from jaxglm.families.counts import Poisson
+from jaxglm.families.custom import CustomFamily
+from jaxglm.formula.coding import Coding, Variable, check_size
+from jaxglm.formula.evaluate import Scope
+from jaxglm.formula.frames import Recipe
+from jaxglm.formula.terms import parse_formula
+from jaxglm.models.model import Estimates, Extra, Model
+from jaxglm.models.prepare import Options
+
+FORMAT, VERSION = "jaxglm model", 1
+STATISTICS = ("deviance", "null_deviance", "loglik")
+_OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
+_FACTS = ("nobs", "rank", "dropped", "dispersion", "pearson", "status", "iterations", "solver", "groups", "notes")
+
+
+def _encode(item: Any) -> Any:
+    """A dict becomes {"fields": ...}, so that no key of a user's can be taken for a label's tag."""
+    if isinstance(item, Mapping):
+        return {"fields": {str(key): _encode(value) for key, value in item.items()}}
+    if isinstance(item, np.ndarray):
+        return item.tolist() if np.isfinite(item).all() else _encode(item.tolist())
+    if isinstance(item, list):
+        return [_encode(part) for part in item]
+    return {"tuple": _encode(list(item))} if isinstance(item, tuple) else labels.to_json(labels.plain(item))
+
+
+def _decode(item: Any) -> Any:
+    if isinstance(item, list):
+        return [_decode(part) for part in item]
+    if isinstance(item, dict) and "fields" in item:
+        return {key: _decode(value) for key, value in item["fields"].items()}
+    return tuple(_decode(item["tuple"])) if isinstance(item, dict) and "tuple" in item else labels.from_json(item)
+
+
+def _checksum(body: Any) -> str:
+    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _sections(model: Model, statistics: dict[str, float], posterior: Any) -> dict[str, dict[str, Any]]:
+    estimates, scope, options = model.estimates, model.recipe.scope, model.options
+    used = [node for outer in model.recipe.nodes() for node in outer.walk()]
+    keys, names = {node.key for node in used}, {node.value for node in used if node.kind in ("name", "call")}
+    return {
+        "specification": {
+            "formula": model.recipe.formula.text,
+            "family": model.name,
+            **{name: getattr(options, name) for name in _OPTIONS},
+            "link": model.family.link.name,
+            "constants": {name: value for name, value in scope.constants.items() if name in names},
+            "functions": sorted(set(scope.functions) & names),
+        },
+        "coding": {
+            "states": {key: state for key, state in scope.states.items() if key in keys},
+            "variables": [{"name": v.name, "levels": v.levels, "base": v.base, "width": v.width} for v in model.coding.variables.values()],
+            "base_cells": model.coding.base_cells,
+            "names": model.coding.names,
+        },
+        "estimates": {
+            **{name: getattr(estimates, name) for name in ("finite", "shift", "shift_factor")},
+            **{name: np.flatnonzero(getattr(estimates, name)) for name in ("aliased", "empty")},
+            "nulls": estimates.nulls.T,
+            "directions": list(estimates.directions),
+            "covariance": None if estimates.covariance is None else vars(estimates.covariance),
+            "theta": model.theta,
+            "extras": {name: list(extra) for name, extra in model.extras.items()},
+            "posterior": posterior,
+        },
+        "statistics": {**statistics, **{name: getattr(model, name) for name in _FACTS}},
+    }
+
+
+def save_model(path: str | os.PathLike[str], model: Model, statistics: dict[str, float], posterior: Any = None) -> None:
+    body = {name: _encode(section)["fields"] for name, section in _sections(model, statistics, posterior).items()}
+    text = json.dumps({"format": FORMAT, "version": VERSION, "checksum": _checksum(body), "model": body}, allow_nan=False)
+    with replacing(path) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def _read_body(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        raw = Path(path).expanduser().read_bytes()
+    except (OSError, TypeError) as error:
+        raise InputError(f"Cannot read the model `{path}`: {getattr(error, 'strerror', error)}.") from error
+    foreign = InputError(f"`{path}` is not a saved jaxglm model. Give a file that `fit.save` wrote.")
+    try:
+        document = json.loads(raw)
+    except (ValueError, RecursionError):
+        start = json.dumps({"format": FORMAT}).encode()[:-1]
+        if raw[: len(start)] == start[: len(raw)]:
+            raise InputError(f"`{path}` is cut off or damaged. Copy it again, or save the model again.") from None
+        raise foreign from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT or type(document.get("version")) is not int:
+        raise foreign
+    if document["version"] > VERSION:
+        raise InputError(
+            f"`{path}` has format version {document['version']}, which is newer than this jaxglm reads "
+            f"(up to {VERSION}). Upgrade jaxglm."
+        )
+    if document["version"] < 1 or document.get("checksum") != _checksum(document.get("model")):
+        raise InputError(f"`{path}` is damaged or was edited: its checksum does not match. Save the model again.")
+    return document["model"]
+
+
+def _passed_again(specification: dict[str, Any], extras: dict[str, Any], env: Any, family: Any) -> Options:
+    absent = [name for name in specification["functions"] if not callable((env or {}).get(name))]
+    if absent:
+        raise InputError(f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. Pass it again in `env`.")
+    if specification["family"] != CustomFamily.name:
+        if family is not None:
+            raise InputError(f"The model has the built-in family {specification['family']}. Leave `family` out.")
+        family = specification["family"]
+    elif not isinstance(family, CustomFamily) or [p.name for p in family.parameters] != list(extras):
+        raise InputError(
+            f"The model has a custom family, with the parameters {list(extras)}, and a file holds no code. "
+            "Pass the same `jg.family(...)` again as `family`."
+        )
+    return Options(family, env=env, **{name: specification[name] for name in _OPTIONS})
+
+
+def _estimates(saved: dict[str, Any], size: int) -> Estimates:
+    def array(values: Any, *shape: int) -> np.ndarray:
+        return np.array(values, float).reshape(*shape) if size else np.zeros([max(n, 0) for n in shape])
+
+    covariance = saved["covariance"]
+    return Estimates(
+        array(saved["finite"], size),
+        None if covariance is None else Covariance(array(covariance["diagonal"], size), np.array(covariance["factor"], float, ndmin=2)[:size]),
+        np.isin(np.arange(size), saved["aliased"]),
+        np.isin(np.arange(size), saved["empty"]),
+        array(saved["nulls"], len(saved["nulls"]), size).T,
+        tuple(array(direction, size) for direction in saved["directions"]),
+        saved["shift"],
+        None if saved["shift_factor"] is None else np.array(saved["shift_factor"], float),
+    )
+
+
+def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Model, dict[str, float], Any]:
+    """The model, its statistics, and its groups' posteriors if they were saved."""
+    body = _read_body(path)
+    try:
+        specification, coded, saved, statistics = (
+            _decode({"fields": body[name]}) for name in ("specification", "coding", "estimates", "statistics")
+        )
+        options, formula = _passed_again(specification, saved["extras"], env, family), parse_formula(specification["formula"])
+        scope = Scope(specification["constants"], {name: env[name] for name in specification["functions"]}, coded["states"])
+        recipe = Recipe(formula, options.weights, options.exposure, scope)
+        scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
+        options = dataclasses.replace(options, env={**(env or {}), **scope.constants})
+        variables = {n.key: Variable(n, **fields) for n, fields in zip(formula.variables, coded["variables"], strict=True)}
+        check_size(formula, variables)
+        coding, extras = Coding(formula, variables, coded["base_cells"]), {k: Extra(*v) for k, v in saved["extras"].items()}
+        if coding.names != coded["names"]:
+            raise ValueError("the coefficients do not match the formula")
+        fitted, theta = options.choice.family, np.array(saved["theta"], float)
+        fitted = fitted if len(theta) == len(fitted.parameters) else Poisson(fitted.link)
+        facts = {name: statistics[name] for name in _FACTS}
+        model = Model(options, recipe, coding, _estimates(saved, coding.size), fitted, theta, extras, **facts)
+        return model, {name: statistics[name] for name in STATISTICS}, saved["posterior"]
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(f"`{path}` is damaged: {error!r}. Save the model again.") from error
