@@ -37,5 +37,7 @@ class PeakMemory:
         self.done.set()
         self.sampler.join()
         if self.exact:
-            self.peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+            self.peak = (
+                int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+            )
         self.added = self.peak - self.before

@@ -79,16 +79,38 @@ def run_case(name: str, peers: list[str] | None, device: str | None) -> list[dic
         tried = [alone(name, peer, setting, None) for setting in range(len(SETTINGS[peer]))]
         for result in tried:
             result["gap"], result["agrees"] = disagreement(name, ours, result)
-        best = min(tried, key=lambda result: (not result["agrees"], result["warm"] if result["agrees"] else result["gap"]))
-        rows.append({"tool": peer, **best, "agrees": bool(best["agrees"]), "ratio": best["warm"] / ours["warm"], "target": target})
-    return [{"case": CASES[name].title, **{k: v for k, v in row.items() if k not in ("means", "errors")}} for row in rows]
+        best = min(
+            tried,
+            key=lambda result: (not result["agrees"], result["warm"] if result["agrees"] else result["gap"]),
+        )
+        rows.append(
+            {
+                "tool": peer,
+                **best,
+                "agrees": bool(best["agrees"]),
+                "ratio": best["warm"] / ours["warm"],
+                "target": target,
+            }
+        )
+    return [
+        {"case": CASES[name].title, **{k: v for k, v in row.items() if k not in ("means", "errors")}}
+        for row in rows
+    ]
 
 
 def line(row: dict) -> str:
     own = row["tool"] == "jaxglm"
     gap = "" if own else f"{row['gap']:.0e}{'' if row['agrees'] else ' DIFFERS'}"
     ratio = "" if own else f"{row['ratio']:.1f}" + (f" ({row['target']:g})" if row["target"] else "")
-    cells = [row["case"] * own, row["tool"], f"{row['warm']:.3f}", ratio, f"{row['first']:.2f}", f"{row['memory']:,.0f}", gap]
+    cells = [
+        row["case"] * own,
+        row["tool"],
+        f"{row['warm']:.3f}",
+        ratio,
+        f"{row['first']:.2f}",
+        f"{row['memory']:,.0f}",
+        gap,
+    ]
     return f"| {' | '.join(cells)} |"
 
 
@@ -101,25 +123,39 @@ def chart(rows: list[dict], path: Path) -> None:
     labels = [f"{row['case']}: {row['tool']}" for row in peers]
     axes.bar_label(axes.barh(labels, [row["ratio"] for row in peers], color="#3b6ea5"), fmt="%.1f", padding=5)
     axes.plot([row["target"] for row in peers], labels, "|", color="#e08a1e", ms=14, mew=2, label="target")
-    axes.set(xscale="log", xlabel="times as fast as the peer (warm)", xlim=(0.5, 2 * max(row["ratio"] for row in peers)))
+    axes.set(
+        xscale="log",
+        xlabel="times as fast as the peer (warm)",
+        xlim=(0.5, 2 * max(row["ratio"] for row in peers)),
+    )
     axes.xaxis.set_major_formatter("{x:g}")
     axes.legend(loc="upper right")
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of: {', '.join(CASES)}")
     parser.add_argument("--device", help="jaxglm's device, such as gpu or cpu:0")
     parser.add_argument("--peers", nargs="*", help="only these peers")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {min(unknown)}")
-    names = arguments.cases or [name for name in CASES if name != "fremtpl2" or os.environ.get("JAXGLM_SHARED")]
-    machine = {"python": platform.python_version(), "cores": os.cpu_count(), "device": arguments.device or "default"}
+    names = arguments.cases or [
+        name for name in CASES if name != "fremtpl2" or os.environ.get("JAXGLM_SHARED")
+    ]
+    machine = {
+        "python": platform.python_version(),
+        "cores": os.cpu_count(),
+        "device": arguments.device or "default",
+    }
     versions = {**machine, **{package: metadata.version(package) for package in PACKAGES}}
     print(", ".join(f"{name} {version}" for name, version in versions.items()), end="\n\n")
-    print("| Case | Tool | Warm, s | Ratio (target) | First call, s | Added memory, MB | Difference |\n|---|---|--:|--:|--:|--:|--:|")
+    print(
+        "| Case | Tool | Warm, s | Ratio (target) | First call, s | Added memory, MB | Difference |\n|---|---|--:|--:|--:|--:|--:|"
+    )
     rows = []
     for name in names:
         rows += (found := run_case(name, arguments.peers, arguments.device))

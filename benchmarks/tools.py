@@ -35,10 +35,15 @@ def run_glum(case: Case, frame: pd.DataFrame, solver: str = "irls-ls", tolerance
     import glum
 
     family = case.options.get("family", "poisson")
-    family = {"tweedie": f"tweedie ({case.options.get('power')})", "nb2": f"negative.binomial ({case.options.get('alpha')})"}.get(family, family)
+    family = {
+        "tweedie": f"tweedie ({case.options.get('power')})",
+        "nb2": f"negative.binomial ({case.options.get('alpha')})",
+    }.get(family, family)
     x, y, shift = frame[columns(case)], frame[case.response].to_numpy(float), offset(case, frame)
     x = x.astype(dict.fromkeys(x.select_dtypes("str").columns, "category"))
-    model = glum.GeneralizedLinearRegressor(family=family, link="log", alpha=0, drop_first=True, solver=solver, gradient_tol=tolerance)
+    model = glum.GeneralizedLinearRegressor(
+        family=family, link="log", alpha=0, drop_first=True, solver=solver, gradient_tol=tolerance
+    )
     model.fit(x, y, offset=shift)
     dispersion = None if case.options.get("family") in ("gamma", "tweedie") else 1
     se = model.std_errors(x, y, offset=shift, robust=False, expected_information=True, dispersion=dispersion)

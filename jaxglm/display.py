@@ -28,7 +28,9 @@ def pvalue_text(value: float) -> str:
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    return table.apply(lambda column: column.astype(object).map(pvalue_text if column.name == "pvalue" else figure))
+    return table.apply(
+        lambda column: column.astype(object).map(pvalue_text if column.name == "pvalue" else figure)
+    )
 
 
 def table_html(table: pd.DataFrame) -> str:
@@ -52,14 +54,24 @@ class Document:
         with pd.option_context("display.max_colwidth", None):
             for heading, table in self.tables:
                 body = _as_text(table).to_string() if len(table) else "(none)"
-                parts.append("\n".join(line.rstrip() for line in [heading] * bool(heading) + body.splitlines()))
-        wrapped = (textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False) for note in self.notes)
+                parts.append(
+                    "\n".join(line.rstrip() for line in [heading] * bool(heading) + body.splitlines())
+                )
+        wrapped = (
+            textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False) for note in self.notes
+        )
         return "\n\n".join(parts + ["\n".join(wrapped)] * bool(self.notes))
 
     def html(self) -> str:
         left = 'style="text-align:left"'
-        facts = "".join(f"<tr><th {left}>{html.escape(k)}</th><td {left}>{html.escape(v)}</td></tr>" for k, v in self.facts)
-        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>", f'<table class="facts">{facts}</table>' * bool(facts)]
+        facts = "".join(
+            f"<tr><th {left}>{html.escape(k)}</th><td {left}>{html.escape(v)}</td></tr>"
+            for k, v in self.facts
+        )
+        parts = [
+            f"<p><strong>{html.escape(self.title)}</strong></p>",
+            f'<table class="facts">{facts}</table>' * bool(facts),
+        ]
         for heading, table in self.tables:
             parts += [f"<p><strong>{html.escape(heading)}</strong></p>" * bool(heading), table_html(table)]
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]

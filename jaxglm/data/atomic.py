@@ -15,7 +15,9 @@ def output_path(path: str | os.PathLike[str]) -> Path:
         raise InputError(f"A file's path is needed, not a {type(path).__name__}.")
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
-        raise InputError(f"Cannot write `{path}`: {'it is a folder' if target.is_dir() else 'its folder does not exist'}.")
+        raise InputError(
+            f"Cannot write `{path}`: {'it is a folder' if target.is_dir() else 'its folder does not exist'}."
+        )
     return target
 
 

@@ -51,7 +51,9 @@ Column = np.ndarray | Factor
 
 def logical(truth: np.ndarray, missing: np.ndarray | None = None) -> Factor:
     codes = np.asarray(truth, bool).view(np.int8)
-    return Factor(codes if missing is None else np.where(missing, np.int8(-1), codes), [False, True], "logical")
+    return Factor(
+        codes if missing is None else np.where(missing, np.int8(-1), codes), [False, True], "logical"
+    )
 
 
 def is_missing(column: Column) -> np.ndarray:
@@ -66,7 +68,9 @@ def factorize(column: Column) -> Factor:
     if column.dtype.kind in "iu" and len(column):
         low, high = int(column.min()), int(column.max())
         if high - low < 120:  # a rating class: no hashing needed
-            return Factor((column - column.dtype.type(low)).astype(np.int8), list(range(low, high + 1)), "number")
+            return Factor(
+                (column - column.dtype.type(low)).astype(np.int8), list(range(low, high + 1)), "number"
+            )
     codes, labels = pd.factorize(column)
     if labels.dtype == np.float32:  # the number that was typed, not its binary neighbour
         labels = labels.astype(str).astype(float)
@@ -89,12 +93,18 @@ def settle_type(series: pd.Series) -> Any:
     known = series.dropna()
     if pd.api.types.infer_dtype(known) in _NUMBER_KINDS:
         whole = kind == "integer" and len(known) == len(series)
-        return pd.to_numeric(series).to_numpy() if whole else series.where(series.notna(), np.nan).to_numpy(float)
+        return (
+            pd.to_numeric(series).to_numpy()
+            if whole
+            else series.where(series.notna(), np.nan).to_numpy(float)
+        )
     if pd.api.types.infer_dtype(known) == "boolean":
         return pd.array(series, "boolean")
     if kind in ("date", "datetime"):
         return pd.to_datetime(series).array
-    return series.map(lambda value: value.decode() if isinstance(value, bytes) else label_text(value), "ignore").to_numpy(object)
+    return series.map(
+        lambda value: value.decode() if isinstance(value, bytes) else label_text(value), "ignore"
+    ).to_numpy(object)
 
 
 def as_column(array: Any, name: str) -> Column:
@@ -105,7 +115,11 @@ def as_column(array: Any, name: str) -> Column:
     if isinstance(dtype, pd.ArrowDtype) and dtype.type is pd.CategoricalDtype.type:
         return as_column(array.__arrow_array__().to_pandas().array, name)
     if dtype.kind == "b":
-        return logical(array) if isinstance(array, np.ndarray) else logical(array.to_numpy(bool, na_value=False), array.isna())
+        return (
+            logical(array)
+            if isinstance(array, np.ndarray)
+            else logical(array.to_numpy(bool, na_value=False), array.isna())
+        )
     if dtype.kind == "c":
         raise InputError(f"`{name}` holds complex numbers. Give its real part.")
     if isinstance(array, np.ndarray) and dtype.kind in "iuf":
@@ -116,7 +130,9 @@ def as_column(array: Any, name: str) -> Column:
     try:
         codes, labels = pd.factorize(array)
     except (TypeError, NotImplementedError) as error:
-        raise InputError(f"`{name}` has type {dtype}, which is neither numbers nor labels. Convert it.") from error
+        raise InputError(
+            f"`{name}` has type {dtype}, which is neither numbers nor labels. Convert it."
+        ) from error
     return Factor(_narrow(codes, len(labels)), labels.tolist(), "date" if dtype.kind in "mM" else "text")
 
 

@@ -37,7 +37,9 @@ def _shares(count: int, peak: float) -> np.ndarray:
     return weights / weights.sum()
 
 
-def motor(n: int = 439_283, seed: int = 0, *, xi: float = 0.0442, duration: float | None = None) -> pd.DataFrame:
+def motor(
+    n: int = 439_283, seed: int = 0, *, xi: float = 0.0442, duration: float | None = None
+) -> pd.DataFrame:
     """A simulated motor portfolio of the shape in Hössjer et al. (2009), with a mean rate of 0.0669.
 
     `N` claims arise in `t` years and have the total `cost`. The rating factors are `years`, `zone`, `car_age`,

@@ -43,7 +43,10 @@ def positions(labels: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
     found = [by_value.get(label, -1) for label in labels]
     if -1 in found:
         by_text = {_matching_text(level): i for i, level in enumerate(levels)}
-        found = [by_text.get(_matching_text(label), -1) if i < 0 else i for label, i in zip(labels, found, strict=True)]
+        found = [
+            by_text.get(_matching_text(label), -1) if i < 0 else i
+            for label, i in zip(labels, found, strict=True)
+        ]
     return np.array(found, int)
 
 
@@ -75,7 +78,12 @@ def from_json(item: Any) -> Any:
     return _READERS[tag](value)
 
 
-_TAGS = {"timestamp": datetime.datetime, "date": datetime.date, "duration": datetime.timedelta, "decimal": Decimal}
+_TAGS = {
+    "timestamp": datetime.datetime,
+    "date": datetime.date,
+    "duration": datetime.timedelta,
+    "decimal": Decimal,
+}
 _READERS: dict[str, Any] = {
     "interval": lambda value: pd.Interval(from_json(value[0]), from_json(value[1]), value[2]),
     "period": lambda value: pd.Period(value[0], freq=value[1]),

@@ -56,7 +56,9 @@ class Table:
             if not counts[name]:
                 raise InputError(f"The data has no column `{name}`. {nearest(name, self.names)}")
             if counts[name] > 1:
-                raise InputError(f"The data has {counts[name]} columns named `{name}`. Rename or drop all but one.")
+                raise InputError(
+                    f"The data has {counts[name]} columns named `{name}`. Rename or drop all but one."
+                )
         return wanted
 
 
@@ -72,7 +74,9 @@ class MemoryTable(Table):
         # Equal blocks, as many for each core.
         lanes = max(1, min(core_count(), len(self.index) // _ROWS_WORTH_A_THREAD))
         count = lanes * max(1, -(-len(self.index) // (CAPACITY * lanes)))
-        self.spans = [slice(i * len(self.index) // count, (i + 1) * len(self.index) // count) for i in range(count)]
+        self.spans = [
+            slice(i * len(self.index) // count, (i + 1) * len(self.index) // count) for i in range(count)
+        ]
 
     def series(self, name: str) -> pd.Series:
         position = self.names.index(name)
@@ -87,7 +91,12 @@ class MemoryTable(Table):
         for name in wanted:
             if name not in self._arrays:
                 self._arrays[name] = settle_type(self.series(name))
-        return Parts([Block(self.index[span], {name: self._arrays[name][span] for name in wanted}) for span in self.spans])
+        return Parts(
+            [
+                Block(self.index[span], {name: self._arrays[name][span] for name in wanted})
+                for span in self.spans
+            ]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_arrays": {}}
@@ -109,7 +118,9 @@ def _from_polars(series: Any) -> pd.Series:
 def _from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
     for name, column in columns.items():
         if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
-            raise InputError(f"`{name}` must be a column with one value for each row, not {type(column).__name__}.")
+            raise InputError(
+                f"`{name}` must be a column with one value for each row, not {type(column).__name__}."
+            )
     if len({len(column) for column in columns.values()}) > 1:
         lengths = listing(f"`{name}` has {len(column):,}" for name, column in columns.items())
         raise InputError(f"The columns must be equally long, but {lengths}.")

@@ -138,7 +138,9 @@ class Layout:
         result = np.zeros(len(columns.response))
         for group, table in zip(self.groups, tables, strict=True):
             rows = table if group.code is None else table.take(columns.codes[group.code], axis=0)
-            result += rows[:, 0] if group.values is None else (rows.T * columns.values[group.values]).sum(axis=0)
+            result += (
+                rows[:, 0] if group.values is None else (rows.T * columns.values[group.values]).sum(axis=0)
+            )
         return result
 
     def fold(self, sums: TableSums, cross_products: bool) -> Sums:
@@ -168,7 +170,10 @@ class Layout:
                 if self.wide_group in (g, h):
                     border[:, places[g + h - self.wide_group]] = block if g == self.wide_group else block.T
                 else:
-                    dense[places[g][:, None], places[h]], dense[places[h][:, None], places[g]] = block, block.T
+                    dense[places[g][:, None], places[h]], dense[places[h][:, None], places[g]] = (
+                        block,
+                        block.T,
+                    )
         return Information(self.narrow, self.wide, dense, border, diagonal)
 
 

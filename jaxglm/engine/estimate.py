@@ -30,7 +30,9 @@ def choose_solver(solver: str, layout: Layout) -> str:
     if solver == "auto":
         return "newton" if can_factor(layout) and len(layout.narrow) <= NEWTON_COLUMNS else "lbfgs"
     if solver == "newton" and not can_factor(layout):
-        raise InputError(f'{layout.size:,} coefficients are too many for Newton\'s matrix. Use solver="lbfgs".')
+        raise InputError(
+            f'{layout.size:,} coefficients are too many for Newton\'s matrix. Use solver="lbfgs".'
+        )
     return solver
 
 
@@ -91,7 +93,9 @@ def _without(nulls: NullSpace, x: np.ndarray) -> np.ndarray:
     return np.concatenate([nulls.remove(x[: len(nulls.empty)]), x[len(nulls.empty) :]])
 
 
-def _first_point(likelihood: Likelihood, search: Search, level: float, unit: float) -> tuple[np.ndarray, Point]:
+def _first_point(
+    likelihood: Likelihood, search: Search, level: float, unit: float
+) -> tuple[np.ndarray, Point]:
     design, restriction = likelihood.design, search.restriction
     parameters = [parameter.release(parameter.start) for parameter in likelihood.parameters]
     if search.start is not None:
@@ -144,7 +148,9 @@ def estimate(likelihood: Likelihood, search: Search) -> Solution:
     while True:
         x = _without(rest, x)
         watch = separates if boundaries != (None, None) else None
-        outcome: Outcome = newton(likelihood, x, point, active_in(rest, restriction), restriction, scale, watch)
+        outcome: Outcome = newton(
+            likelihood, x, point, active_in(rest, restriction), restriction, scale, watch
+        )
         iterations += outcome.iterations
         if outcome.status is not Status.SEPARATED:
             break
@@ -162,7 +168,9 @@ def _known_direction(search: Search, nulls: NullSpace) -> np.ndarray | None:
     return direction if direction.any() else None
 
 
-def _by_lbfgs(likelihood: Likelihood, search: Search, level: float, unit: float, scale: np.ndarray) -> Solution:
+def _by_lbfgs(
+    likelihood: Likelihood, search: Search, level: float, unit: float, scale: np.ndarray
+) -> Solution:
     likelihood, size = dataclasses.replace(likelihood, cross_products=False), likelihood.design.size
     x, point = _first_point(likelihood, search, level, unit)
     nulls = rest = NullSpace.of_empty(point.information[:size] == 0)
@@ -171,6 +179,10 @@ def _by_lbfgs(likelihood: Likelihood, search: Search, level: float, unit: float,
         likelihood = likelihood.on(set_aside(likelihood.design, known, likelihood.family.boundaries, 0.5))
         point = likelihood.evaluate(x, observed=False)
         rest = NullSpace.of_empty(point.information[:size] == 0)
-    x, point, status, iterations, at_edge = lbfgs(likelihood, _without(rest, x), point, search.restriction, scale)
+    x, point, status, iterations, at_edge = lbfgs(
+        likelihood, _without(rest, x), point, search.restriction, scale
+    )
     directions = [] if known is None else [known]
-    return Solution(likelihood, x, point, status, iterations, nulls, rest, search.restriction, at_edge, directions)
+    return Solution(
+        likelihood, x, point, status, iterations, nulls, rest, search.restriction, at_edge, directions
+    )

@@ -108,7 +108,9 @@ class _Claims:
     def _pack(chunks: list[Chunk]) -> list[np.ndarray]:
         tiles = []
         for rows in (chunk.trimmed() for chunk in chunks):
-            claims = np.stack([rows.response, rows.weight, rows.repeats])[:, (rows.response > 0) & (rows.repeats > 0)]
+            claims = np.stack([rows.response, rows.weight, rows.repeats])[
+                :, (rows.response > 0) & (rows.repeats > 0)
+            ]
             filler = np.tile([[1.0], [1.0], [0.0]], -claims.shape[1] % _SERIES_ROWS)
             tiles += list(np.hstack([claims, filler]).reshape(3, -1, _SERIES_ROWS).swapaxes(0, 1))
         return tiles
@@ -123,19 +125,29 @@ def tweedie_dispersion(design: Design, power: float, deviance: float, rows: floa
 
     def loss(log_dispersion: float) -> float:
         dispersion = np.exp(log_dispersion)
-        return float(deviance / (2 * dispersion) - (claims.sum(_series_value, np.array([power, dispersion])) or 0))
+        return float(
+            deviance / (2 * dispersion) - (claims.sum(_series_value, np.array([power, dispersion])) or 0)
+        )
 
     best = optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
     return float(np.exp(best.x)), -float(best.fun)
 
 
 def _tweedie(likelihood: Likelihood, search: Search) -> Solution:
-    family, joint, size = likelihood.family, PowerAndDispersion(likelihood.family.link), likelihood.design.size
+    family, joint, size = (
+        likelihood.family,
+        PowerAndDispersion(likelihood.family.link),
+        likelihood.design.size,
+    )
     warm = search.start is not None and len(search.start) > size
     power = float(joint.parameters[0].constrain(np.asarray(search.start)[size], np)) if warm else 1.5
     first = _hold(likelihood, search, CompoundPoisson(family.link), (power,))
     shared = (np.array([power]), np.float64(1))
-    deviance = first.design.sweep(Goodness(CompoundPoisson(family.link), False), first.coefficients, shared).scalars[0]
+    deviance = first.design.sweep(
+        Goodness(CompoundPoisson(family.link), False), first.coefficients, shared
+    ).scalars[0]
     dispersion, _ = tweedie_dispersion(first.design, power, deviance, likelihood.rows)
     addend = functools.partial(_Claims(first.design).sum, _series)
-    return _release(dataclasses.replace(likelihood, family=joint, addend=addend), search, first, [power, dispersion])
+    return _release(
+        dataclasses.replace(likelihood, family=joint, addend=addend), search, first, [power, dispersion]
+    )

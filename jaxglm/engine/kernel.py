@@ -114,7 +114,9 @@ def _packed_pairs(groups: tuple[Group, ...]) -> list[tuple[int, int]]:
     Each plain group then reads its own sums off a margin.
     """
     plain = [g for g, group in enumerate(groups) if group.is_plain]
-    pairs = [p for p in itertools.combinations(plain, 2) if groups[p[0]].size * groups[p[1]].size <= _PACKED_CELLS]
+    pairs = [
+        p for p in itertools.combinations(plain, 2) if groups[p[0]].size * groups[p[1]].size <= _PACKED_CELLS
+    ]
     return pairs + [(g, g) for g in plain if not any(g in pair for pair in pairs)]
 
 
@@ -147,7 +149,9 @@ def _updates(plan: Plan, tile: Columns, terms: RowTerms) -> dict[tuple[str, int,
     return updates
 
 
-def _add_rows(table: Array | None, cells: int, cell: Array | None, row: Array, *blocks: Array | None) -> Array:
+def _add_rows(
+    table: Array | None, cells: int, cell: Array | None, row: Array, *blocks: Array | None
+) -> Array:
     present = [block for block in blocks if block is not None]
     if cell is None and present:
         update = present[0] @ row if len(present) == 1 else (present[0] * row[None, :]) @ present[1].T
@@ -159,7 +163,9 @@ def _add_rows(table: Array | None, cells: int, cell: Array | None, row: Array, *
             update = (update[:, :, None] * present[1].T[:, None, :]).reshape(len(row), -1)
     else:
         update = row
-    return scatter(jnp.zeros((cells, *update.shape[1:]), update.dtype) if table is None else table, cell, update)
+    return scatter(
+        jnp.zeros((cells, *update.shape[1:]), update.dtype) if table is None else table, cell, update
+    )
 
 
 def _unpack(groups: tuple[Group, ...], scalars: Any, tables: dict[tuple[str, int, int], Array]) -> TableSums:

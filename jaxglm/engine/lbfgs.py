@@ -24,7 +24,9 @@ def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[ja
     return _transform().update(gradient, state, position)
 
 
-def lbfgs(likelihood: Likelihood, x: np.ndarray, point: Point, restriction: Restriction, scale: np.ndarray) -> Outcome:
+def lbfgs(
+    likelihood: Likelihood, x: np.ndarray, point: Point, restriction: Restriction, scale: np.ndarray
+) -> Outcome:
     """`likelihood` must leave out cross products. Its diagonal sets the units of the search."""
     active = ~restriction.fixed & (point.information > 0)
     unit = np.where(active, 1 / np.sqrt(np.where(active, point.information, 1)), 0)

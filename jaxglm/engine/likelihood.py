@@ -65,7 +65,9 @@ class RowDerivatives(NamedTuple):
     pearson: Array
 
 
-def row_derivatives(family: Family, eta: Array, y: Array, w: Array, theta: Any, joint: bool = False) -> RowDerivatives:
+def row_derivatives(
+    family: Family, eta: Array, y: Array, w: Array, theta: Any, joint: bool = False
+) -> RowDerivatives:
     """Derivatives in the linear predictor. Without a variance function, `expected` is a positive stand-in."""
     kernel = family.joint_kernel if joint else family.kernel
 
@@ -114,8 +116,12 @@ class JointScoring:
 
         row = row_derivatives(family, eta, y, w, constrain(family.parameters, free), joint=True)
         each = range(len(family.parameters))
-        scores, cross = zip(*(with_slope(lambda eta, i=i: score(eta, free, i), eta) for i in each), strict=True)
-        second = [slope_in(lambda free, i=i: score(eta, free, i), free, j)[1] for i in each for j in each if j <= i]
+        scores, cross = zip(
+            *(with_slope(lambda eta, i=i: score(eta, free, i), eta) for i in each), strict=True
+        )
+        second = [
+            slope_in(lambda free, i=i: score(eta, free, i), free, j)[1] for i in each for j in each if j <= i
+        ]
         scalars = (row.value, row.pearson, *scores, *(s**2 for s in scores), *second)
         return RowTerms(scalars, (row.score, *cross), jnp.where(observed, row.observed, row.expected))
 
@@ -150,13 +156,17 @@ class Likelihood:
         if self.fixed is None:
             return self._evaluate_jointly(x, observed)
         shared = (self.theta(x), np.bool_(observed))
-        (value, pearson), vectors, information = self.design.sweep(Scoring(self.family), x, shared, self.cross_products)
+        (value, pearson), vectors, information = self.design.sweep(
+            Scoring(self.family), x, shared, self.cross_products
+        )
         dispersion = pearson / self.rows if self.family.has_dispersion else 1.0
         return Point(value, vectors[0], information, observed, dispersion, pearson)
 
     def _evaluate_jointly(self, x: np.ndarray, observed: bool) -> Point:
         coefficients, free, count = x[: self.design.size], x[self.design.size :], len(self.parameters)
-        sums = self.design.sweep(JointScoring(self.family), coefficients, (free, np.bool_(observed)), self.cross_products)
+        sums = self.design.sweep(
+            JointScoring(self.family), coefficients, (free, np.bool_(observed)), self.cross_products
+        )
         value, pearson = sums.scalars[:2]
         scores, squares, second = np.split(sums.scalars[2:], [count, 2 * count])
         corner = np.zeros((count, count))

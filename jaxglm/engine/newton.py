@@ -58,13 +58,19 @@ class Restriction:
         used = rest.any(axis=0)
         orthonormal, triangle = np.zeros(rest.shape), np.linalg.qr(rest[:, used].T)
         orthonormal[:, used] = triangle.Q.T
-        return Restriction(result.fixed, result.values, orthonormal, np.linalg.solve(triangle.R.T, rest_targets))
+        return Restriction(
+            result.fixed, result.values, orthonormal, np.linalg.solve(triangle.R.T, rest_targets)
+        )
 
     def resized(self, size: int) -> "Restriction":
         """With extra parameters added as free, or cut off."""
         more = max(0, size - len(self.fixed))
-        fixed, values = (np.concatenate([v, np.zeros(more, v.dtype)])[:size] for v in (self.fixed, self.values))
-        return Restriction(fixed, values, np.hstack([self.rows, np.zeros((len(self.rows), more))])[:, :size], self.targets)
+        fixed, values = (
+            np.concatenate([v, np.zeros(more, v.dtype)])[:size] for v in (self.fixed, self.values)
+        )
+        return Restriction(
+            fixed, values, np.hstack([self.rows, np.zeros((len(self.rows), more))])[:, :size], self.targets
+        )
 
     def enforce(self, x: np.ndarray) -> np.ndarray:
         x = np.where(self.fixed, self.values, x)
@@ -99,7 +105,9 @@ def _damped_inverse(information: Information, active: np.ndarray) -> Covariance 
     for damping in 10.0 ** np.arange(-10, 6):
         lift = damping * (size + 1e-300)
         narrow, wide = information.narrow, information.wide
-        damped = Information(narrow, wide, dense + np.diag(lift[narrow]), information.border, information.diagonal + lift[wide])
+        damped = Information(
+            narrow, wide, dense + np.diag(lift[narrow]), information.border, information.diagonal + lift[wide]
+        )
         if (inverse := damped.invert(active)) is not None:
             return inverse
     return None
@@ -142,7 +150,10 @@ def newton(
         if inverse is None and point.observed:
             point = objective.evaluate(x, observed=False)
             inverse = restriction.stiffen(point.information).invert(free)
-        if inverse is None and (inverse := _damped_inverse(restriction.stiffen(point.information), free)) is None:
+        if (
+            inverse is None
+            and (inverse := _damped_inverse(restriction.stiffen(point.information), free)) is None
+        ):
             return Outcome(x, point, Status.NO_PROGRESS, iteration, at_edge)
         step = restriction.step(inverse, point.gradient)
         sizes = np.abs(step) * scale

@@ -13,7 +13,9 @@ from jaxglm.engine.design import Design, Layout
 Boundaries = tuple[float | None, float | None]
 
 
-def _towards_boundary(layout: Layout, direction: np.ndarray, boundaries: Boundaries, rows: Columns) -> np.ndarray:
+def _towards_boundary(
+    layout: Layout, direction: np.ndarray, boundaries: Boundaries, rows: Columns
+) -> np.ndarray:
     """How far `direction` moves each row towards a response at the edge of its range."""
     low, high = boundaries
     side = (rows.response == high).astype(float) - (rows.response == low)
@@ -36,7 +38,9 @@ def certified_direction(
 
     def count(rows: Columns) -> np.ndarray:
         aside = (rows.repeats > 0) & (_towards_boundary(layout, step, boundaries, rows) > least)
-        return np.array([aside.sum(), (_towards_boundary(layout, direction, boundaries, rows)[aside] > 1e-4).sum()])
+        return np.array(
+            [aside.sum(), (_towards_boundary(layout, direction, boundaries, rows)[aside] > 1e-4).sum()]
+        )
 
     aside, moved = design.sum_on_host(count)
     return direction if aside == moved > 0 else None

@@ -44,17 +44,28 @@ def _b_splines(state: State, degree: int, x: np.ndarray, derivative: int = 0) ->
 
 
 def learn_bs(
-    x: Scan, df: Any = None, knots: Any = None, degree: Any = 3, intercept: Any = False, Boundary_knots: Any = None
+    x: Scan,
+    df: Any = None,
+    knots: Any = None,
+    degree: Any = 3,
+    intercept: Any = False,
+    Boundary_knots: Any = None,
 ) -> State:
     degree, intercept = whole("degree", degree, 1, 20), bool(intercept)
-    return {**_knots(x, df, degree + intercept, knots, Boundary_knots), "degree": degree, "intercept": intercept}
+    return {
+        **_knots(x, df, degree + intercept, knots, Boundary_knots),
+        "degree": degree,
+        "intercept": intercept,
+    }
 
 
 def apply_bs(state: State, x: Value) -> np.ndarray:
     return _b_splines(state, state["degree"], numbers(x))
 
 
-def learn_ns(x: Scan, df: Any = None, knots: Any = None, intercept: Any = False, Boundary_knots: Any = None) -> State:
+def learn_ns(
+    x: Scan, df: Any = None, knots: Any = None, intercept: Any = False, Boundary_knots: Any = None
+) -> State:
     return {**_knots(x, df, 1 + bool(intercept), knots, Boundary_knots), "intercept": bool(intercept)}
 
 
@@ -101,7 +112,9 @@ def learn_poly(x: Scan, degree: Any = 1, raw: Any = False) -> State:
 def apply_poly(state: State, x: Value) -> np.ndarray:
     if "degree" in state:
         return numbers(x)[:, None] ** np.arange(1, state["degree"] + 1)
-    return (np.stack(_orthogonal(numbers(x), state["centres"], state["norms"]), axis=1) / np.sqrt(state["norms"]))[:, 1:]
+    return (
+        np.stack(_orthogonal(numbers(x), state["centres"], state["norms"]), axis=1) / np.sqrt(state["norms"])
+    )[:, 1:]
 
 
 def learn_scale(x: Scan, center: Any = True, scale: Any = True) -> State:

@@ -41,7 +41,9 @@ def learn_whitening(sample: np.ndarray, low: np.ndarray, high: np.ndarray, centr
     columns /= relative[:, None] * np.sqrt(columns.shape[1])
     spread = relative * np.where(size > 0, size, 1)
     # The two made-up rows would hide collinearity.
-    return Whitening(centre, _orthogonalising(columns[:, :-2], relative, ~constant) / spread[:, None], constant)
+    return Whitening(
+        centre, _orthogonalising(columns[:, :-2], relative, ~constant) / spread[:, None], constant
+    )
 
 
 def _orthogonalising(columns: np.ndarray, relative: np.ndarray, varies: np.ndarray) -> np.ndarray:
@@ -72,7 +74,9 @@ class Basis:
         if not intercept:
             return Basis(columns, whitening.matrix)
         top = np.concatenate([[1.0], -whitening.centre @ whitening.matrix])
-        return Basis(np.concatenate([[0], columns]), np.vstack([top, np.pad(whitening.matrix, ((0, 0), (1, 0)))]))
+        return Basis(
+            np.concatenate([[0], columns]), np.vstack([top, np.pad(whitening.matrix, ((0, 0), (1, 0)))])
+        )
 
     def to_user(self, working: np.ndarray) -> np.ndarray:
         result = working.copy()
@@ -83,7 +87,9 @@ class Basis:
         """The same, with entries that cancel to rounding error set to zero."""
         result = self.to_user(working)
         own = result[self.columns]
-        result[self.columns] = own * (np.abs(own) > 1e-8 * (np.abs(self.matrix) @ np.abs(working[self.columns])))
+        result[self.columns] = own * (
+            np.abs(own) > 1e-8 * (np.abs(self.matrix) @ np.abs(working[self.columns]))
+        )
         return result
 
     def to_working(self, user: np.ndarray) -> np.ndarray:

@@ -52,7 +52,9 @@ def variable_names(nodes: list[Node]) -> dict[str, str]:
         while inner.calls(*_KEEP_COLUMN_NAME) and inner.children:
             inner = inner.children[0]
         short = inner.kind == "name" and inner.value not in taken
-        names[node.key] = inner.value if short else f"`{INTERCEPT}`" if node.title == INTERCEPT else node.title
+        names[node.key] = (
+            inner.value if short else f"`{INTERCEPT}`" if node.title == INTERCEPT else node.title
+        )
         taken.add(names[node.key])
     return names
 
@@ -109,7 +111,10 @@ class CodedTerm:
         return np.sort(self.columns[self.columns >= 0])
 
     def cell_labels(self) -> list[Any]:
-        cells = [cell[::-1] for cell in itertools.product(*(factor.levels or [] for factor in reversed(self.factors)))]
+        cells = [
+            cell[::-1]
+            for cell in itertools.product(*(factor.levels or [] for factor in reversed(self.factors)))
+        ]
         return [cell[0] for cell in cells] if len(self.factors) == 1 else cells
 
 
@@ -141,7 +146,9 @@ def check_size(formula: Formula, variables: Mapping[str, Variable]) -> None:
     count = 0
     for term in formula.terms:
         size = math.prod(variables[node.key].size for node in term)
-        count += math.prod(variables[node.key].size - (variables[node.key].levels is not None) for node in term)
+        count += math.prod(
+            variables[node.key].size - (variables[node.key].levels is not None) for node in term
+        )
         if size > MAX_CELLS or count > MAX_COEFFICIENTS:
             name = ":".join(variables[node.key].name for node in term)
             raise InputError(
@@ -151,11 +158,17 @@ def check_size(formula: Formula, variables: Mapping[str, Variable]) -> None:
 
 
 class Coding:
-    def __init__(self, formula: Formula, variables: Mapping[str, Variable], base_cells: Mapping[str, int]) -> None:
+    def __init__(
+        self, formula: Formula, variables: Mapping[str, Variable], base_cells: Mapping[str, int]
+    ) -> None:
         self.formula, self.variables, self.base_cells = formula, dict(variables), dict(base_cells)
         self.names = [INTERCEPT] * formula.intercept
-        rules = contrast_rule(formula, {key: variable.levels is not None for key, variable in variables.items()})
-        self.terms = [self._code(term, contrasts) for term, (contrasts, _) in zip(formula.terms, rules, strict=True)]
+        rules = contrast_rule(
+            formula, {key: variable.levels is not None for key, variable in variables.items()}
+        )
+        self.terms = [
+            self._code(term, contrasts) for term, (contrasts, _) in zip(formula.terms, rules, strict=True)
+        ]
         if len(set(self.names)) < len(self.names):
             twice = next(name for i, name in enumerate(self.names) if name in self.names[:i])
             raise InputError(f"Two coefficients would be named `{twice}`. Rename a column or a level.")
@@ -170,12 +183,20 @@ class Coding:
         flat = has_column.ravel("F").copy()
         if name in self.base_cells:
             flat[self.base_cells[name]] = False
-        columns = np.where(flat, len(self.names) + np.cumsum(flat) - 1, -1).reshape(has_column.shape, order="F")
+        columns = np.where(flat, len(self.names) + np.cumsum(flat) - 1, -1).reshape(
+            has_column.shape, order="F"
+        )
         labels = itertools.product(*(variable.labels() for variable in reversed(variables)))
         self.names += [":".join(reversed(parts)) for parts in itertools.compress(labels, flat)]
         order = factor_axes + [axis for axis in range(len(variables)) if axis not in factor_axes]
         cells = math.prod(variables[axis].size for axis in factor_axes)
-        return CodedTerm(name, variables, contrasts, self.base_cells.get(name), columns.transpose(order).reshape(cells, -1, order="F"))
+        return CodedTerm(
+            name,
+            variables,
+            contrasts,
+            self.base_cells.get(name),
+            columns.transpose(order).reshape(cells, -1, order="F"),
+        )
 
     @property
     def size(self) -> int:
@@ -189,7 +210,10 @@ class Coding:
 
     def multiply(self, coefficients: np.ndarray, codes: Codes, count: int) -> np.ndarray:
         """X b, by table look-ups. Each row's sum has one order, whatever rows come with it."""
-        result, padded = np.full(count, coefficients[0] if self.formula.intercept else 0.0), np.append(coefficients, 0)
+        result, padded = (
+            np.full(count, coefficients[0] if self.formula.intercept else 0.0),
+            np.append(coefficients, 0),
+        )
         for term in self.terms:
             tables, cell = padded[term.columns.T], cell_of(term.factors, codes, count) if term.factors else 0
             if not term.numerics:
@@ -208,6 +232,8 @@ class Coding:
             columns.append(np.maximum(found, 0))
             values.append(product_of(term.numerics, codes, count).T * (found >= 0))
         data, indices = np.hstack(values), np.hstack(columns)
-        matrix = sparse.csr_array((data.ravel(), indices.ravel(), np.arange(count + 1) * data.shape[1]), (count, self.size))
+        matrix = sparse.csr_array(
+            (data.ravel(), indices.ravel(), np.arange(count + 1) * data.shape[1]), (count, self.size)
+        )
         matrix.eliminate_zeros()
         return matrix

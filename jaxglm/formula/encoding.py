@@ -40,7 +40,9 @@ def _fuse(terms: list[CodedTerm], limit: int, existing: list[Cross]) -> list[Cro
         if any(_covers(cross, term) for cross in kept + fresh):
             continue
         merged = (cross + tuple(f for f in term.factors if f not in cross) for cross in fresh)
-        place, cross = next(((i, c) for i, c in enumerate(merged) if _cells(c) <= limit), (len(fresh), term.factors))
+        place, cross = next(
+            ((i, c) for i, c in enumerate(merged) if _cells(c) <= limit), (len(fresh), term.factors)
+        )
         fresh[place : place + 1] = [cross]
     return sorted(kept + fresh, key=lambda cross: -rounded_size(_cells(cross)))
 
@@ -49,7 +51,9 @@ def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: b
     cells = _cells(cross)
     levels = np.unravel_index(np.arange(cells), [factor.size for factor in cross], order="F")
     codes = {factor.key: level for factor, level in zip(cross, levels, strict=True)}
-    hits = [term.columns[cell_of(term.factors, codes, cells), 0] for term in terms] + [np.zeros(cells, int)] * intercept
+    hits = [term.columns[cell_of(term.factors, codes, cells), 0] for term in terms] + [
+        np.zeros(cells, int)
+    ] * intercept
     columns = np.setdiff1d(np.concatenate(hits), [-1])
     matrix = sum((hit[:, None] == columns).astype(float) for hit in hits)
     return Loading(Group(code, rounded_size(cells), None, 1), columns, matrix=np.asarray(matrix))
@@ -85,7 +89,8 @@ class Encoder:
         existing = [
             tuple(coding.variables.get(factor.key, factor) for factor in cross)
             for cross in (before.codes if before else [])
-            if _cells(cross) <= FUSED_CELLS and all(_identity((f,)) == _identity((coding.variables.get(f.key, f),)) for f in cross)
+            if _cells(cross) <= FUSED_CELLS
+            and all(_identity((f,)) == _identity((coding.variables.get(f.key, f),)) for f in cross)
         ]
         loadings, intercept = [], coding.formula.intercept
         for cross in _fuse(small, limit, existing):
@@ -99,18 +104,26 @@ class Encoder:
             if term.factors and (term.numerics or len(term.columns) > FUSED_CELLS):
                 (cells, width), values = term.columns.shape, len(self.blocks) if term.numerics else None
                 self.blocks += [(term.numerics,)] * bool(term.numerics)
-                loadings.append(_selecting(Group(self.code(term.factors), rounded_size(cells), values, width), term.columns))
+                loadings.append(
+                    _selecting(
+                        Group(self.code(term.factors), rounded_size(cells), values, width), term.columns
+                    )
+                )
         if numeric := [term for term in coding.terms if not term.factors]:
             columns = np.hstack([term.columns for term in numeric])
             self.dense, self.centred = len(self.blocks), coding.formula.intercept
             self.blocks.append(tuple(term.numerics for term in numeric))
             loadings.append(_selecting(Group(None, 1, self.dense, rounded_width(columns.size)), columns))
         # A model of offsets alone still needs one group, for the kernel to have something to sum.
-        return Layout(coding.size, tuple(loadings or [_selecting(Group(None, 1, None, 1), np.full((1, 1), -1))]))
+        return Layout(
+            coding.size, tuple(loadings or [_selecting(Group(None, 1, None, 1), np.full((1, 1), -1))])
+        )
 
     def identities(self) -> list[Any]:
         """Equal for two codes or blocks that hold the same numbers on the same rows."""
-        blocks = [(i == self.dense, self.centred, *map(_identity, block)) for i, block in enumerate(self.blocks)]
+        blocks = [
+            (i == self.dense, self.centred, *map(_identity, block)) for i, block in enumerate(self.blocks)
+        ]
         return [_identity(cross) for cross in self.codes] + blocks
 
     def describe(self, frame: Frame) -> list[tuple[np.ndarray, ...]] | None:
@@ -124,7 +137,9 @@ class Encoder:
         return described or None
 
     def _code_column(self, cross: Cross, codes: Codes, span: slice) -> np.ndarray:
-        result = buffer(np.uint8 if _cells(cross) <= 256 else np.uint16 if _cells(cross) <= 65_536 else np.int32)
+        result = buffer(
+            np.uint8 if _cells(cross) <= 256 else np.uint16 if _cells(cross) <= 65_536 else np.int32
+        )
         filled = result[: span.stop - span.start]
         for factor in reversed(cross):
             if factor is not cross[-1]:
@@ -157,7 +172,9 @@ class Encoder:
             if old is not None:
                 chunks.append(old[number].replace(**own))
                 continue
-            outcome = (None if c is None else padded(c[span]) for c in (frame.response, frame.weight, frame.offset))
+            outcome = (
+                None if c is None else padded(c[span]) for c in (frame.response, frame.weight, frame.offset)
+            )
             chunks.append(Chunk(span.stop - span.start, Columns(own["codes"], own["values"], *outcome)))
         return chunks
 
@@ -170,7 +187,9 @@ class Encoded:
     constant_columns: np.ndarray
 
 
-def encode(frames: Parts[Frame], coding: Coding, rows: int, placement: Placement, before: Encoded | None = None) -> Encoded:
+def encode(
+    frames: Parts[Frame], coding: Coding, rows: int, placement: Placement, before: Encoded | None = None
+) -> Encoded:
     """`before` is a design on the same rows and response, whose columns are shared where they fit."""
     encoder = Encoder(coding.variables)
     layout = encoder.arrange(coding, before.encoder if before else None)
@@ -184,14 +203,23 @@ def encode(frames: Parts[Frame], coding: Coding, rows: int, placement: Placement
         sample, low, high = np.hstack(samples), np.min(lows, axis=0), np.max(highs, axis=0)
         if position != encoder.dense:
             size = np.maximum(np.abs(low), np.abs(high))
-            scale[loading.columns] = np.where(size > 0, size, 1)[np.asarray(loading.cells) % loading.group.width]
+            scale[loading.columns] = np.where(size > 0, size, 1)[
+                np.asarray(loading.cells) % loading.group.width
+            ]
         elif before and sources[len(encoder.codes) + position] is not None:
             dense_columns, encoder.whitening = loading.columns, before.encoder.whitening
         else:
             sample = sample[:, :: max(1, sample.shape[1] // (8 * SAMPLE_ROWS))]
-            dense_columns, encoder.whitening = loading.columns, learn_whitening(sample, low, high, encoder.centred)
-    parts = frames.map(lambda *blocks: encoder.encode(sources, *blocks), *([before.design.parts] if before else []))
+            dense_columns, encoder.whitening = (
+                loading.columns,
+                learn_whitening(sample, low, high, encoder.centred),
+            )
+    parts = frames.map(
+        lambda *blocks: encoder.encode(sources, *blocks), *([before.design.parts] if before else [])
+    )
     row_bytes = 8 * (4 + sum(group.width for group in layout.groups))
     design = Design(layout, parts, scale, coding.constant(), placement.holding(rows * row_bytes))
     constant = dense_columns if encoder.whitening is None else dense_columns[encoder.whitening.constant]
-    return Encoded(design, Basis.of(encoder.whitening, dense_columns, coding.formula.intercept), encoder, constant)
+    return Encoded(
+        design, Basis.of(encoder.whitening, dense_columns, coding.formula.intercept), encoder, constant
+    )

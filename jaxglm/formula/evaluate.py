@@ -51,7 +51,9 @@ class Scope:
     def varies(self, node: Node) -> bool:
         return bool(self.columns([node], learning=False))
 
-    def extended(self, nodes: Iterable[Node], columns: Iterable[str], env: Mapping[str, Any] | None) -> "Scope":
+    def extended(
+        self, nodes: Iterable[Node], columns: Iterable[str], env: Mapping[str, Any] | None
+    ) -> "Scope":
         """Resolve the names in `nodes`. As in R, a column hides a constant of the same name."""
         if env is not None and not isinstance(env, Mapping):
             raise InputError(f"`env` must be a dict of constants and functions, not {type(env).__name__}.")
@@ -63,8 +65,14 @@ class Scope:
             elif node.kind == "call" and callable(env.get(node.value)):
                 scope.functions.setdefault(node.value, env[node.value])
             elif node.kind == "call" and node.value not in FUNCTIONS and node.value not in scope.functions:
-                hint = "Add an offset on its own, with `+`." if node.value == "offset" else nearest(node.value, FUNCTIONS)
-                raise InputError(f"`{node.text}` calls the unknown function `{node.value}`. {hint} Pass your own in `env`.")
+                hint = (
+                    "Add an offset on its own, with `+`."
+                    if node.value == "offset"
+                    else nearest(node.value, FUNCTIONS)
+                )
+                raise InputError(
+                    f"`{node.text}` calls the unknown function `{node.value}`. {hint} Pass your own in `env`."
+                )
         return scope
 
     def learn(self, nodes: Iterable[Node], blocks: Parts[Block]) -> None:
@@ -79,7 +87,9 @@ class Scope:
                     raise InputError(f"`{node.text}` needs a column as its first argument.")
                 constants = Evaluator(self, Block(pd.RangeIndex(0), {}))
                 arguments = [
-                    Scan(blocks, functools.partial(_value_in, self, child)) if self.varies(child) else constants.value(child)
+                    Scan(blocks, functools.partial(_value_in, self, child))
+                    if self.varies(child)
+                    else constants.value(child)
                     for child in node.children
                 ]
                 with _blaming(node):
@@ -154,7 +164,9 @@ class Evaluator:
     def column(self, node: Node) -> Any:
         value = self.value(node)
         if not is_column(value):
-            raise InputError(f"`{node.text}` is a constant, where a column is needed. Put its values in the data.")
+            raise InputError(
+                f"`{node.text}` is a constant, where a column is needed. Put its values in the data."
+            )
         return value[:, 0] if getattr(value, "ndim", 1) == 2 and value.shape[1] == 1 else value
 
     def numbers(self, node: Node) -> np.ndarray:
@@ -168,12 +180,20 @@ class Evaluator:
         if node.kind == "constant":
             return node.value
         if node.kind == "name":
-            return self.scope.constants[node.value] if node.value in self.scope.constants else self.block[node.value]
+            return (
+                self.scope.constants[node.value]
+                if node.value in self.scope.constants
+                else self.block[node.value]
+            )
         if node.kind == "call":
             return self._apply(node)
         values = [self.value(child) for child in node.children]
         if node.kind == "prefix":
-            return negation(values[0]) if node.value == "!" else elementwise(np.negative if node.value == "-" else np.positive, values[0])
+            return (
+                negation(values[0])
+                if node.value == "!"
+                else elementwise(np.negative if node.value == "-" else np.positive, values[0])
+            )
         result = values[0]
         for symbol, value in zip(node.labels, values[1:], strict=True):
             result = binary(str(symbol), result, value)
@@ -181,12 +201,18 @@ class Evaluator:
 
     def _apply(self, node: Node) -> Value:
         if node.value in self.scope.functions:
-            return _call_users(self.scope.functions[node.value], node, [self.value(child) for child in node.children])
+            return _call_users(
+                self.scope.functions[node.value], node, [self.value(child) for child in node.children]
+            )
         function = FUNCTIONS[node.value]
         if function.learn is None:
             return _call(function.apply, node, [self.value(child) for child in node.children])
         state = self.scope.states[node.key]
-        columns = [self.value(child) for child in node.children if self.scope.varies(child)] if not function.summarises else []
+        columns = (
+            [self.value(child) for child in node.children if self.scope.varies(child)]
+            if not function.summarises
+            else []
+        )
         if node.value in ("ns", "bs", "poly", "cut") and getattr(columns[0], "ndim", 1) > 1:
             raise Misuse("one column is needed, not a matrix")
         if node.value == "bs":
@@ -211,7 +237,9 @@ def _plain_array(value: Value) -> Any:
 def _call_users(function: Callable[..., Any], node: Node, arguments: list[Value]) -> Value:
     pairs = list(zip(node.labels, map(_plain_array, arguments), strict=True))
     try:
-        result = function(*(value for label, value in pairs if label is None), **{k: v for k, v in pairs if k})
+        result = function(
+            *(value for label, value in pairs if label is None), **{k: v for k, v in pairs if k}
+        )
     except Exception as error:
         raise InputError(f"`{node.text}` failed in your function: {error!r}.") from error
     rows = next((len(value) for value in arguments if is_column(value)), None)
@@ -221,17 +249,23 @@ def _call_users(function: Callable[..., Any], node: Node, arguments: list[Value]
         raise Misuse("your function must give one value for each row")
     if np.ndim(result) == 2:
         return np.asarray(result, float)
-    return as_column(settle_type(pd.Series(result if hasattr(result, "isna") else np.asarray(result))), node.text)
+    return as_column(
+        settle_type(pd.Series(result if hasattr(result, "isna") else np.asarray(result))), node.text
+    )
 
 
 def _check_row_by_row(scope: Scope, node: Node, block: Block) -> None:
     """A function that looks across rows would code each block, and each later prediction, differently."""
     whole = Evaluator(scope, block).value(node)
     for rows in (slice(0, 1), slice(len(block) // 2, len(block) // 2 + 50)) if is_column(whole) else ():
-        piece = dataclasses.replace(block, index=block.index[rows], arrays={k: v[rows] for k, v in block.arrays.items()}, converted={})
+        piece = dataclasses.replace(
+            block, index=block.index[rows], arrays={k: v[rows] for k, v in block.arrays.items()}, converted={}
+        )
         alone, together = _plain_array(Evaluator(scope, piece).value(node)), _plain_array(whole[rows])
         if alone.dtype.kind == together.dtype.kind == "f":
-            same = alone.shape == together.shape and np.allclose(alone, together, rtol=1e-9, atol=0, equal_nan=True)
+            same = alone.shape == together.shape and np.allclose(
+                alone, together, rtol=1e-9, atol=0, equal_nan=True
+            )
         else:
             same = np.array_equal(alone, together)
         if not same:

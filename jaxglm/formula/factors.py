@@ -12,7 +12,16 @@ from jaxglm.data.labels import label_text, positions
 from jaxglm.errors import listing
 from jaxglm.formula.bases import State, whole
 from jaxglm.formula.scan import Scan
-from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, is_column, is_text, not_a_number, numbers
+from jaxglm.formula.values import (
+    Misuse,
+    Value,
+    as_vector,
+    elementwise,
+    is_column,
+    is_text,
+    not_a_number,
+    numbers,
+)
 
 MAX_CELLS = 100_000
 
@@ -25,12 +34,18 @@ def _factor(value: Value) -> Factor:
 
 def _typed(labels: Any) -> list[Any]:
     """R writes 2 where the data holds the integer 2."""
-    return [int(label) if isinstance(label, float) and label.is_integer() else label for label in as_vector(labels)]
+    return [
+        int(label) if isinstance(label, float) and label.is_integer() else label
+        for label in as_vector(labels)
+    ]
 
 
 def _relabel(factor: Factor, old: list[Any], new: list[Any], order: list[Any], keep_others: bool) -> Factor:
     """Labels outside `old` become missing, or stay for the coding to report as unseen."""
-    renamed = [new[i] if i >= 0 else label for label, i in zip(factor.labels, positions(factor.labels, old), strict=True)]
+    renamed = [
+        new[i] if i >= 0 else label
+        for label, i in zip(factor.labels, positions(factor.labels, old), strict=True)
+    ]
     labels = list(dict.fromkeys(order + renamed * keep_others))
     return Factor(factor.lookup(positions(renamed, labels), -1), labels, "declared")
 
@@ -69,7 +84,9 @@ def learn_group(x: Scan, /, **merged: Any) -> State:
             new[place] = name
             taken.add(place)
     if clashes := {label_text(level) for i, level in enumerate(levels) if i not in taken} & set(merged):
-        raise Misuse(f"the name {min(clashes)!r} is also a level that stays; list that level too, or rename the group")
+        raise Misuse(
+            f"the name {min(clashes)!r} is also a level that stays; list that level too, or rename the group"
+        )
     return {"old": levels, "new": new, "open": True}
 
 
@@ -90,14 +107,22 @@ def _crossed_labels(state: State) -> list[str]:
 
 def apply_interaction(state: State, *columns: Value) -> Factor:
     factors, labels = [_factor(column) for column in columns], _crossed_labels(state)
-    codes = np.stack([factor.codes_in(levels) for factor, levels in zip(factors, state["levels"], strict=True)])
-    cells = np.ravel_multi_index(tuple(codes), [len(levels) for levels in state["levels"]], mode="clip", order="F")
+    codes = np.stack(
+        [factor.codes_in(levels) for factor, levels in zip(factors, state["levels"], strict=True)]
+    )
+    cells = np.ravel_multi_index(
+        tuple(codes), [len(levels) for levels in state["levels"]], mode="clip", order="F"
+    )
     missing = np.any([is_missing(factor) for factor in factors], axis=0)
     unseen = np.flatnonzero((codes < 0).any(axis=0) & ~missing)
-    found, cell = np.unique(np.stack([factor.codes[unseen] for factor in factors]), axis=1, return_inverse=True)
+    found, cell = np.unique(
+        np.stack([factor.codes[unseen] for factor in factors]), axis=1, return_inverse=True
+    )
     cells[unseen], cells[missing] = len(labels) + cell.ravel(), -1
     for column in found.T:
-        labels.append(state["separator"].join(label_text(f.labels[i]) for f, i in zip(factors, column, strict=True)))
+        labels.append(
+            state["separator"].join(label_text(f.labels[i]) for f, i in zip(factors, column, strict=True))
+        )
     return Factor(cells, labels, "declared")
 
 
@@ -132,7 +157,12 @@ def learn_cut(
         names[0 if right else -1] = f"[{names[0 if right else -1][1:-1]}]"
     if labels not in (None, False) and len(names := _typed(labels)) != len(edges) - 1:
         raise Misuse(f"`labels` must have one entry for each of the {len(edges) - 1} intervals")
-    return {"breaks": edges, "labels": None if labels is False else names, "right": bool(right), "closed": bool(include_lowest)}
+    return {
+        "breaks": edges,
+        "labels": None if labels is False else names,
+        "right": bool(right),
+        "closed": bool(include_lowest),
+    }
 
 
 def apply_cut(state: State, x: Value) -> Value:
@@ -171,7 +201,9 @@ def apply_as_numeric(state: State, x: Value) -> Value:
     if x.kind == "date":
         return x.lookup([getattr(label, "value", np.nan) / 86_400e9 for label in x.labels], np.nan)
     if words := [label for label in x.present() if not_a_number(label)]:
-        raise Misuse(f"{listing(map(repr, words), 3)} cannot be read as a number; correct it or make it missing")
+        raise Misuse(
+            f"{listing(map(repr, words), 3)} cannot be read as a number; correct it or make it missing"
+        )
     return x.lookup([np.nan if not_a_number(label) else float(label) for label in x.labels], np.nan)
 
 

@@ -101,13 +101,23 @@ class Recipe:
     scope: Scope
 
     @staticmethod
-    def resolve(formula: Formula, table: Table, weights: Any, exposure: Any, env: Any, scope: Scope | None = None) -> "Recipe":
+    def resolve(
+        formula: Formula, table: Table, weights: Any, exposure: Any, env: Any, scope: Scope | None = None
+    ) -> "Recipe":
         for argument, name in {"weights": weights, "exposure": exposure}.items():
             if name is not None and not isinstance(name, str):
-                raise InputError(f"`{argument}` must name a column of the data, not be a {type(name).__name__}.")
+                raise InputError(
+                    f"`{argument}` must name a column of the data, not be a {type(name).__name__}."
+                )
         table.require(name for name in (weights, exposure) if name is not None)
-        if exposure is not None and formula.exposure is not None and formula.exposure.key == column_node(exposure).key:
-            raise InputError(f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them.")
+        if (
+            exposure is not None
+            and formula.exposure is not None
+            and formula.exposure.key == column_node(exposure).key
+        ):
+            raise InputError(
+                f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them."
+            )
         draft = Recipe(formula, weights, exposure, scope or Scope())
         return Recipe(formula, weights, exposure, draft.scope.extended(draft.nodes(), table.names, env))
 
@@ -119,7 +129,9 @@ class Recipe:
     def other_offsets(self) -> list[Node]:
         exposure, offsets = self.formula.exposure, list(self.formula.offsets)
         if exposure is not None and self.exposure_column is None:
-            offsets.remove(next(o for o in offsets if o.bare.calls("log") and o.bare.children[0].bare is exposure))
+            offsets.remove(
+                next(o for o in offsets if o.bare.calls("log") and o.bare.children[0].bare is exposure)
+            )
         return offsets
 
     @property
@@ -129,7 +141,9 @@ class Recipe:
     def nodes(self, response: bool = True, exposure: bool = True, grouping: bool = True) -> list[Node]:
         nodes = [*self.formula.variables, *self.other_offsets, *self.grouping * grouping]
         outcome = [self.formula.response, None if self.weights is None else column_node(self.weights)]
-        return nodes + [node for node in (*outcome * response, *[self.exposure] * exposure) if node is not None]
+        return nodes + [
+            node for node in (*outcome * response, *[self.exposure] * exposure) if node is not None
+        ]
 
 
 class FrameMaker:
@@ -162,7 +176,9 @@ class FrameMaker:
             explained |= absent
         made = missing & ~explained
         if any(inner.calls(*_MAKES_MISSING) or inner.text == "NA" for inner in node.walk()):
-            message = f"`{node.title}` is missing in {{rows}}, where a value falls outside its breaks or levels."
+            message = (
+                f"`{node.title}` is missing in {{rows}}, where a value falls outside its breaks or levels."
+            )
             self.note(self.findings.warnings, message, made)
             self.note(self.findings.missing, node.title, made)
         else:
@@ -186,7 +202,9 @@ class FrameMaker:
     def amount(self, node: Node | None, role: str) -> np.ndarray | None:
         value = None if node is None else self.vector(node)
         if node is not None and value is not None and not value.min(initial=0) >= 0:
-            self.refuse(f"The {role} `{node.title}` is negative in {{rows}}. Correct or drop them.", value < 0)
+            self.refuse(
+                f"The {role} `{node.title}` is negative in {{rows}}. Correct or drop them.", value < 0
+            )
         return value
 
     def variables(self, nodes: list[Node]) -> dict[str, Column]:
@@ -197,15 +215,21 @@ class FrameMaker:
         terms += [] if exposure is None else [np.log(exposure)]
         return sum(terms[1:], terms[0]) if terms else None
 
-    def outcome(self, allowed: ResponseRange, exposure: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    def outcome(
+        self, allowed: ResponseRange, exposure: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         node, name = self.recipe.formula.response, self.recipe.weights
         assert node is not None
         weight = self.amount(None if name is None else column_node(name), "weight")
         response = self.screen(node, self.evaluator.numbers(node))
         if response.ndim > 1:
             if allowed.high != 1 or response.shape[1] != 2:
-                raise InputError(f'`{node.text}` has several columns. Only family="binomial" takes `cbind(successes, failures)`.')
-            self.refuse(f"`{node.title}` is negative in {{rows}}. Correct or drop them.", (response < 0).any(axis=1))
+                raise InputError(
+                    f'`{node.text}` has several columns. Only family="binomial" takes `cbind(successes, failures)`.'
+                )
+            self.refuse(
+                f"`{node.title}` is negative in {{rows}}. Correct or drop them.", (response < 0).any(axis=1)
+            )
             trials = np.abs(response).sum(axis=1)
             response, weight = response[:, 0] / trials, trials if weight is None else weight * trials
         if weight is not None and not weight.all():
@@ -213,15 +237,27 @@ class FrameMaker:
         if exposure is not None and not exposure.all():
             self.drops.append((NO_EXPOSURE, (exposure == 0) & ((response == 0) | np.isnan(response))))
             title = getattr(self.recipe.exposure, "title", "")
-            self.refuse(f"The exposure `{title}` is 0 with a claim in {{rows}}. Correct or drop them.", exposure == 0)
+            self.refuse(
+                f"The exposure `{title}` is 0 with a claim in {{rows}}. Correct or drop them.", exposure == 0
+            )
         below = response < allowed.low if allowed.includes_low else response <= allowed.low
         if (outside := below | (response > allowed.high)).any():
-            message = f"`{node.title}` must be {allowed.describe()} for {allowed.owner}, but is not in {{rows}}."
+            message = (
+                f"`{node.title}` must be {allowed.describe()} for {allowed.owner}, but is not in {{rows}}."
+            )
             self.refuse(f"{message} Correct or drop them, or change the family.", outside)
         if allowed.whole and not _is_whole(response).all():
-            fractions = ~_is_whole(response) & ~_is_whole(response * (1 if weight is None else weight)) & ~np.isnan(response)
+            fractions = (
+                ~_is_whole(response)
+                & ~_is_whole(response * (1 if weight is None else weight))
+                & ~np.isnan(response)
+            )
             message = f"`{node.title}` is not a whole count in {{rows}}, so the likelihood and standard errors may mislead."
-            self.note(self.findings.warnings, f"{message} Give a rate or proportion its `weights`, or use a family with a dispersion.", fractions)
+            self.note(
+                self.findings.warnings,
+                f"{message} Give a rate or proportion its `weights`, or use a family with a dispersion.",
+                fractions,
+            )
         return response, weight
 
     def finish(self, values: dict[str, Column], *columns: np.ndarray | None) -> Frame:
@@ -234,7 +270,17 @@ class FrameMaker:
         for message, rows in self.refusals:
             self.note(self.findings.errors, message, rows & ~gone)
         size = len(gone) - sum(self.findings.dropped.values())
-        frame = Frame(self.block.index, None if size == len(gone) else ~gone, size, {}, None, None, None, None, self.findings)
+        frame = Frame(
+            self.block.index,
+            None if size == len(gone) else ~gone,
+            size,
+            {},
+            None,
+            None,
+            None,
+            None,
+            self.findings,
+        )
         frame.values = {key: frame.keep(value) for key, value in values.items()}
         frame.response, frame.weight, frame.exposure, frame.offset = map(frame.keep, columns)
         return frame

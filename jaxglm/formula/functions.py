@@ -30,7 +30,9 @@ def _row_by_row(function: Callable[[Any], Any]) -> Function:
 
 
 def _log(x: Value, base: Value = None) -> Value:
-    return elementwise(np.log, x) if base is None else elementwise(lambda x, b: np.log(x) / np.log(b), x, base)
+    return (
+        elementwise(np.log, x) if base is None else elementwise(lambda x, b: np.log(x) / np.log(b), x, base)
+    )
 
 
 def _extreme(strict: Any, lenient: Any) -> Function:
@@ -48,7 +50,9 @@ def _summary(statistic: Callable[[Scan], Any]) -> Function:
     return Function(lambda state: state["value"], lambda x, na_rm=True: {"value": statistic(x)}, True)
 
 
-def _learn_quantile(x: Scan, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: Any = True, names: Any = True) -> State:
+def _learn_quantile(
+    x: Scan, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: Any = True, names: Any = True
+) -> State:
     shares = numbers(as_vector(probs))
     if not ((shares >= 0) & (shares <= 1 + 1e-12)).all():
         raise Misuse("`probs` must lie from 0 to 1")

@@ -12,7 +12,15 @@ from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
 from jaxglm.data.labels import label_text, positions
 from jaxglm.engine.parts import Parts, total
 from jaxglm.errors import InputError, counted, listing, nearest, warn
-from jaxglm.formula.coding import Coding, Variable, cell_of, check_size, contrast_rule, term_name, variable_names
+from jaxglm.formula.coding import (
+    Coding,
+    Variable,
+    cell_of,
+    check_size,
+    contrast_rule,
+    term_name,
+    variable_names,
+)
 from jaxglm.formula.frames import Findings, Frame, worded
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
@@ -37,7 +45,9 @@ def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = Fals
         if not findings.dropped:
             raise InputError("The data has no rows. Check the filter or the file that it came from.")
         reasons = listing(f"{counted(count, 'row')} {reason}" for reason, count in findings.dropped.items())
-        raise InputError(f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, or leave that column out.")
+        raise InputError(
+            f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, or leave that column out."
+        )
     for message in worded(findings.warnings):
         warn(message)
     return rows, findings
@@ -81,7 +91,9 @@ def _check_text(node: Node, levels: list[Any], kind: str) -> None:
     if node.kind != "name" or len(levels) < 4 or not all(isinstance(level, str) for level in levels):
         return
     words = [level for level in levels if not_a_number(level.replace(",", "."))]
-    if len(words) > max(1, len(levels) / 10) or any(level[:1] == "0" and level[1:2].isdigit() for level in levels):
+    if len(words) > max(1, len(levels) / 10) or any(
+        level[:1] == "0" and level[1:2].isdigit() for level in levels
+    ):
         return
     marks = bool(words) and all(word.strip().lower() in MISSING_MARKS for word in words)
     fractions = any(("." in level or "," in level) and level not in words for level in levels)
@@ -102,21 +114,36 @@ def _variable(node: Node, name: str, looks: list[_Look], rows: int) -> tuple[Var
     if not factors:
         return Variable(node, name, width=looks[0].width), None
     if len(factors) < len(looks):
-        raise InputError(f"`{name}` holds numbers in some parts of the data and labels in others. Give it one type.")
+        raise InputError(
+            f"`{name}` holds numbers in some parts of the data and labels in others. Give it one type."
+        )
     first = factors[0]
     if first.kind == "date":
-        raise InputError(f"`{name}` holds dates or durations. Write `factor({node.text})`, or compute a number from it.")
-    used = set(first.labels) if first.kind == "logical" else set().union(*(look.present or () for look in looks))
+        raise InputError(
+            f"`{name}` holds dates or durations. Write `factor({node.text})`, or compute a number from it."
+        )
+    used = (
+        set(first.labels) if first.kind == "logical" else set().union(*(look.present or () for look in looks))
+    )
     levels = merge_levels([factor.labels for factor in factors], used, has_own_order(first))
     _check_text(node, levels, first.kind)
-    if len(levels) > MAX_LEVELS or len(levels) > 10_000 and rows < 10 * len(levels) or len(levels) > max(1_000, rows / 2):
+    if (
+        len(levels) > MAX_LEVELS
+        or len(levels) > 10_000
+        and rows < 10 * len(levels)
+        or len(levels) > max(1_000, rows / 2)
+    ):
         raise _too_many_levels(node, len(levels))
     if len(levels) < 2:
-        raise InputError(f"`{name}` has only one level, {levels[0]!r}, in the rows used. Drop it from the formula.")
+        raise InputError(
+            f"`{name}` has only one level, {levels[0]!r}, in the rows used. Drop it from the formula."
+        )
     return Variable(node, name, levels), first.base
 
 
-def codes_of(variables: Mapping[str, Variable], frame: Frame, rows: Any = slice(None)) -> dict[str, np.ndarray]:
+def codes_of(
+    variables: Mapping[str, Variable], frame: Frame, rows: Any = slice(None)
+) -> dict[str, np.ndarray]:
     """A level that `variables` lack gets the code -1."""
     codes = {}
     for key, variable in variables.items():
@@ -138,14 +165,19 @@ def codes_of(variables: Mapping[str, Variable], frame: Frame, rows: Any = slice(
 Cross = tuple[Variable, ...]
 
 
-def cell_totals(frames: Parts[Frame], crosses: list[Cross], measure: str, edge: float | None = None) -> list[np.ndarray]:
+def cell_totals(
+    frames: Parts[Frame], crosses: list[Cross], measure: str, edge: float | None = None
+) -> list[np.ndarray]:
     """For each cell of each cross: its `size` (exposure, else weight, else rows) or its `rows` off an edge."""
 
     def count(frame: Frame) -> list[np.ndarray]:
         rows = np.arange(frame.size) if edge is None else np.flatnonzero(frame.response != edge)
         codes = codes_of({factor.key: factor for cross in crosses for factor in cross}, frame, rows)
         size = None if measure == "rows" else frame.weight if frame.exposure is None else frame.exposure
-        return [np.bincount(cell_of(cross, codes, len(rows)), size, math.prod(f.size for f in cross)) for cross in crosses]
+        return [
+            np.bincount(cell_of(cross, codes, len(rows)), size, math.prod(f.size for f in cross))
+            for cross in crosses
+        ]
 
     return frames.sum(count) if crosses else []
 
@@ -154,9 +186,13 @@ def _chosen_bases(base: Any, variables: Mapping[str, Variable], asked: dict[str,
     if isinstance(base, Mapping):
         factors = [variable for variable in variables.values() if variable.levels is not None]
         for name, level in base.items():
-            named = [f for f in factors if name in (f.name, f.node.text)] or [f for f in factors if f.node.names[:1] == (name,)]
+            named = [f for f in factors if name in (f.name, f.node.text)] or [
+                f for f in factors if f.node.names[:1] == (name,)
+            ]
             if not named:
-                raise InputError(f"`base` names `{name}`, which is no factor of the model. {nearest(name, [f.name for f in factors])}")
+                raise InputError(
+                    f"`base` names `{name}`, which is no factor of the model. {nearest(name, [f.name for f in factors])}"
+                )
             asked.update(dict.fromkeys((factor.key for factor in named), level))
     elif not isinstance(base, str) or base not in ("first", "largest"):
         raise InputError(f'`base` must be "first", "largest" or a dict of column to level, not {base!r}.')
@@ -165,17 +201,29 @@ def _chosen_bases(base: Any, variables: Mapping[str, Variable], asked: dict[str,
         levels = variables[key].levels or []
         chosen[key] = int(positions([level], levels)[0])
         if chosen[key] < 0:
-            raise InputError(f"`{variables[key].name}` has no level {level!r} to be its base. It has {listing(map(repr, levels))}.")
+            raise InputError(
+                f"`{variables[key].name}` has no level {level!r} to be its base. It has {listing(map(repr, levels))}."
+            )
     return chosen
 
 
 class Survey:
     """Finds which cells have a response away from each boundary. The others need an infinite coefficient."""
 
-    def __init__(self, frames: Parts[Frame], formula: Formula, variables: Mapping[str, Variable], boundaries: Boundaries):
+    def __init__(
+        self,
+        frames: Parts[Frame],
+        formula: Formula,
+        variables: Mapping[str, Variable],
+        boundaries: Boundaries,
+    ):
         self.frames, self.boundaries = frames, boundaries
-        crosses = [(variable,) for variable in variables.values()] + [tuple(variables[n.key] for n in t) for t in formula.terms]
-        self.crosses = {_keys(cross): cross for cross in crosses if all(item.levels is not None for item in cross)}
+        crosses = [(variable,) for variable in variables.values()] + [
+            tuple(variables[n.key] for n in t) for t in formula.terms
+        ]
+        self.crosses = {
+            _keys(cross): cross for cross in crosses if all(item.levels is not None for item in cross)
+        }
 
     @functools.cached_property
     def pulls(self) -> dict[tuple[str, ...], np.ndarray]:
@@ -191,7 +239,11 @@ class Survey:
     def sound_base(self, cross: Cross, wanted: int | None, largest: bool) -> int:
         """The cell asked for, else the first or largest, but never one that has no rows or no finite estimate."""
         pull = self.pulls[_keys(cross)]
-        size = cell_totals(self.frames, [cross], "size")[0] if largest or len(cross) > 1 or pull.any() else pull + 1
+        size = (
+            cell_totals(self.frames, [cross], "size")[0]
+            if largest or len(cross) > 1 or pull.any()
+            else pull + 1
+        )
         first_choice = wanted if wanted is not None else int(size.argmax()) if largest else 0
         sound = (pull == 0) & (size > 0)
         if sound[first_choice] or not sound.any() or len(cross) == 1 and not size[first_choice]:
@@ -211,7 +263,9 @@ def _keys(cross: Cross) -> tuple[str, ...]:
     return tuple(variable.key for variable in cross)
 
 
-def learn_coding(frames: Parts[Frame], formula: Formula, rows: int, base: Any, boundaries: Boundaries) -> tuple[Coding, Survey]:
+def learn_coding(
+    frames: Parts[Frame], formula: Formula, rows: int, base: Any, boundaries: Boundaries
+) -> tuple[Coding, Survey]:
     nodes, names = formula.variables, variable_names(formula.variables)
     looks = [look for look in frames.gather(functools.partial(_look, nodes)) if look is not None]
     variables, asked = {}, {}
@@ -223,7 +277,9 @@ def learn_coding(frames: Parts[Frame], formula: Formula, rows: int, base: Any, b
     largest = base == "largest"
     for key, variable in variables.items():
         if variable.levels is not None:
-            variables[key] = dataclasses.replace(variable, base=survey.sound_base((variable,), chosen.get(key), largest))
+            variables[key] = dataclasses.replace(
+                variable, base=survey.sound_base((variable,), chosen.get(key), largest)
+            )
     base_cells = {}
     rules = contrast_rule(formula, {key: variable.levels is not None for key, variable in variables.items()})
     for term, (_, needs_base_cell) in zip(formula.terms, rules, strict=True):
@@ -235,7 +291,9 @@ def learn_coding(frames: Parts[Frame], formula: Formula, rows: int, base: Any, b
     return Coding(formula, variables, base_cells), survey
 
 
-def unseen_levels(variables: Mapping[str, Variable], frame: Frame, codes: Mapping[str, np.ndarray]) -> dict[str, dict[str, int]]:
+def unseen_levels(
+    variables: Mapping[str, Variable], frame: Frame, codes: Mapping[str, np.ndarray]
+) -> dict[str, dict[str, int]]:
     """For each factor, the labels of the frame that it lacks."""
     return {
         variable.name: dict.fromkeys(map(_shown, factorize(frame.values[key][codes[key] < 0]).present()), 1)
@@ -250,4 +308,6 @@ def _shown(label: Any) -> str:
 
 def refuse_unseen(found: list[dict[str, dict[str, int]]], advice: str) -> None:
     for name, labels in (total(found) or {}).items():
-        raise InputError(f"`{name}` has {'a level' if len(labels) == 1 else 'levels'} that the fit did not see: {listing(labels)}. {advice}")
+        raise InputError(
+            f"`{name}` has {'a level' if len(labels) == 1 else 'levels'} that the fit did not see: {listing(labels)}. {advice}"
+        )

@@ -26,7 +26,15 @@ _BINDING = {
     **dict.fromkeys(["%%", "%/%", "%in%"], 8),
 }
 _PREFIX_BINDING = {"~": 1, "!": 4, "+": 10, "-": 10}
-_CONSTANTS = {"TRUE": True, "FALSE": False, "True": True, "False": False, "Inf": float("inf"), "NA": None, "NULL": None}
+_CONSTANTS = {
+    "TRUE": True,
+    "FALSE": False,
+    "True": True,
+    "False": False,
+    "Inf": float("inf"),
+    "NA": None,
+    "NULL": None,
+}
 _ESCAPES = {"n": "\n", "t": "\t"}
 
 
@@ -53,7 +61,9 @@ class Node:
         if self.kind == "name":
             return f"`{self.value}`"
         if self.kind == "chain":
-            return keys[0] + "".join(f"{operator}{key}" for operator, key in zip(self.labels, keys[1:], strict=True))
+            return keys[0] + "".join(
+                f"{operator}{key}" for operator, key in zip(self.labels, keys[1:], strict=True)
+            )
         if self.kind == "call":
             keys = [f"{label}={key}" if label else key for label, key in zip(self.labels, keys, strict=True)]
         return f"{self.value or ''}({','.join(keys)})"
@@ -103,7 +113,10 @@ class _Parser:
             match = _TOKEN.match(source, start)
             if match is None:
                 character = source[start]
-                self.fail("this quote is never closed" if character in "`'\"" else f"unexpected {character!r}", start)
+                self.fail(
+                    "this quote is never closed" if character in "`'\"" else f"unexpected {character!r}",
+                    start,
+                )
             if match.lastgroup != "space":
                 self.tokens.append(_Token(str(match.lastgroup), match.group(), start))
             start = match.end()
@@ -138,7 +151,10 @@ class _Parser:
     def expression(self, weakest: int = 0) -> Node:
         self.depth += 1
         if self.depth > 2 * MAX_NESTING:
-            self.fail(f"it nests more than {MAX_NESTING} deep; compute a column first", self.tokens[self.position].start)
+            self.fail(
+                f"it nests more than {MAX_NESTING} deep; compute a column first",
+                self.tokens[self.position].start,
+            )
         first, node = self.position, self.operand()
         while (binding := _BINDING.get(self.operator(), 0)) > weakest:
             children, operators = [node], []
@@ -181,7 +197,9 @@ class _Parser:
                 self.unexpected("`,` or `)`")
             token, named = self.tokens[self.position], self.operator(1) == "=" and not self.operator()
             self.position += 2 * named
-            labels.append((_unescape(token.text) if token.kind == "text" else token.text.strip("`")) if named else None)
+            labels.append(
+                (_unescape(token.text) if token.kind == "text" else token.text.strip("`")) if named else None
+            )
             arguments.append(self.expression())
         return Node("call", function, self.text_from(first), tuple(arguments), tuple(labels))
 
@@ -193,7 +211,9 @@ def _unescape(quoted: str) -> str:
 @functools.lru_cache(maxsize=256)
 def parse(source: str) -> Node:
     if len(source) > MAX_LENGTH:
-        raise InputError(f"The formula has {len(source):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns.")
+        raise InputError(
+            f"The formula has {len(source):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns."
+        )
     parser = _Parser(source)
     node = parser.expression()
     if parser.tokens[parser.position].kind != "end":

@@ -35,16 +35,22 @@ class Formula:
     def exposure(self) -> Node | None:
         """The argument of the first `offset(log(...))`."""
         logs = (offset.bare for offset in self.offsets)
-        return next((log.children[0].bare for log in logs if log.calls("log") and len(log.children) == 1), None)
+        return next(
+            (log.children[0].bare for log in logs if log.calls("log") and len(log.children) == 1), None
+        )
 
     @property
     def right_side(self) -> str:
-        pieces = [term_text(term) for term in self.terms] + [f"offset({offset.text})" for offset in self.offsets]
+        pieces = [term_text(term) for term in self.terms] + [
+            f"offset({offset.text})" for offset in self.offsets
+        ]
         pieces += [f"(1 | {term_text(group)})" for group in self.groups]
         return " + ".join(["0"] * (not self.intercept) + pieces) or "1"
 
     def rewritten(self) -> "Formula":
-        return dataclasses.replace(self, text=f"{self.response.text + ' ' if self.response else ''}~ {self.right_side}")
+        return dataclasses.replace(
+            self, text=f"{self.response.text + ' ' if self.response else ''}~ {self.right_side}"
+        )
 
 
 def term_text(term: Term) -> str:
@@ -68,7 +74,9 @@ class _Algebra:
         """Formulaic's text, empty for no terms, and an upper bound on the number of terms."""
         text, count = self._render(node.bare, adding, crossed)
         if count > MAX_TERMS:
-            raise InputError(f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. Use fewer interactions.")
+            raise InputError(
+                f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. Use fewer interactions."
+            )
         return text, count
 
     def _render(self, node: Node, adding: bool, crossed: bool) -> tuple[str, int]:
@@ -80,7 +88,9 @@ class _Algebra:
             return inner if node.value == "+" else ("", 0)
         if node.calls("offset") or node.joins("|", "||"):
             if crossed:
-                raise InputError(f"`{node.text}` cannot be part of an interaction. Add it on its own, with `+`.")
+                raise InputError(
+                    f"`{node.text}` cannot be part of an interaction. Add it on its own, with `+`."
+                )
             self._special(node, adding)
             return "", 0
         if node.kind == "name" and node.text == ".":
@@ -94,7 +104,9 @@ class _Algebra:
             return self._power(node, adding)
         if node.kind == "chain" and set(node.labels) <= {"+", "-", "*", "/", ":", "%in%"}:
             return self._chain(node, adding, crossed)
-        raise InputError(f"`{node.text}` is not a model term. For arithmetic or a comparison, write `I({node.text})`.")
+        raise InputError(
+            f"`{node.text}` is not a model term. For arithmetic or a comparison, write `I({node.text})`."
+        )
 
     def _placeholder(self, node: Node) -> str:
         return f"v{self.variables.setdefault(node.key, (len(self.variables), node))[0]}"
@@ -104,12 +116,16 @@ class _Algebra:
         text, count = self.sum(node.children[0], adding, crossed)
         for operator, child in zip(node.labels, node.children[1:], strict=True):
             if child.kind == "constant" and operator not in ("+", "-"):
-                raise InputError(f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`.")
+                raise InputError(
+                    f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`."
+                )
             other, more = self.sum(child, adding != (operator == "-"), crossed)
             if text and other:
                 text = f"{text} {':' if operator == '%in%' else operator} {other}"
                 product = count * more
-                count = {"+": count + more, "/": count + more, "-": count, "*": count + more + product}.get(str(operator), product)
+                count = {"+": count + more, "/": count + more, "-": count, "*": count + more + product}.get(
+                    str(operator), product
+                )
             elif other and operator != "-":
                 text, count = other, more
         return (f"({text})" if text else ""), count
@@ -117,7 +133,9 @@ class _Algebra:
     def _power(self, node: Node, adding: bool) -> tuple[str, int]:
         base, exponent = node.children[0], node.children[1].bare.value
         if not isinstance(exponent, float) or not exponent.is_integer() or exponent < 1:
-            raise InputError(f"The power in `{node.text}` must be a whole number from 1 up. For arithmetic, use `I()`.")
+            raise InputError(
+                f"The power in `{node.text}` must be a whole number from 1 up. For arithmetic, use `I()`."
+            )
         text, count = self.sum(base, adding, True)
         order = min(int(exponent), count)
         bound = sum(math.comb(count, k) for k in range(1, min(order, 20) + 1))
@@ -135,9 +153,13 @@ class _Algebra:
         slope, group = node.children[0].bare, node.children[-1].bare
         columns = group.children if group.joins(":") else (group,)
         if slope.kind != "constant" or slope.value != 1 or len(node.children) > 2:
-            raise InputError(f"Random slopes, as in `({node.text})`, are not supported. Use `(1 | {group.text})`.")
+            raise InputError(
+                f"Random slopes, as in `({node.text})`, are not supported. Use `(1 | {group.text})`."
+            )
         if any(column.kind not in ("name", "call") for column in columns):
-            raise InputError(f"Several grouping terms, as in `({node.text})`, are not supported. Use one column, or `a:b`.")
+            raise InputError(
+                f"Several grouping terms, as in `({node.text})`, are not supported. Use one column, or `a:b`."
+            )
         self.groups[term_keys(columns)] = columns
         if not adding:
             del self.groups[term_keys(columns)]
@@ -145,7 +167,9 @@ class _Algebra:
 
 def _sides(text: str) -> tuple[Node | None, Node]:
     if not isinstance(text, str):
-        raise InputError(f'`formula` must be text such as "N ~ zone + offset(log(t))", not {type(text).__name__}.')
+        raise InputError(
+            f'`formula` must be text such as "N ~ zone + offset(log(t))", not {type(text).__name__}.'
+        )
     root = parse(text)
     if root.joins("~") and len(root.children) > 2:
         raise InputError("The formula has more than one `~`. Keep one, between the response and the terms.")
@@ -159,7 +183,9 @@ def parse_formula(text: str, columns: Iterable[str] | None = None) -> Formula:
     response, right = _sides(text)
     if columns is None or "." not in right.names:
         return _expand(text, None)
-    return _expand(text, tuple(name for name in columns if response is None or name not in response.names)).rewritten()
+    return _expand(
+        text, tuple(name for name in columns if response is None or name not in response.names)
+    ).rewritten()
 
 
 @functools.lru_cache(maxsize=256)
@@ -169,7 +195,9 @@ def _expand(text: str, dot: tuple[str, ...] | None) -> Formula:
     rendered, _ = algebra.sum(right)
     nodes = [node for _, node in algebra.variables.values()]
     expanded = DefaultFormulaParser(include_intercept=False).get_terms(rendered).root if rendered else []
-    terms = [tuple(nodes[i] for i in sorted(int(factor.expr[1:]) for factor in term.factors)) for term in expanded]
+    terms = [
+        tuple(nodes[i] for i in sorted(int(factor.expr[1:]) for factor in term.factors)) for term in expanded
+    ]
     # As in R, the response is no predictor of itself.
     terms = [term for term in sorted(terms, key=len) if response is None or term_keys(term) != {response.key}]
     offsets, groups = tuple(algebra.offsets.values()), tuple(algebra.groups.values())
@@ -191,7 +219,12 @@ def _replace_dot(node: Node, old: str) -> str:
         return f"({old})"
     texts = [_replace_dot(child, old) for child in node.children]
     if node.kind == "chain":
-        return texts[0] + "".join(f" {operator} {text}" for operator, text in zip(node.labels, texts[1:], strict=True))
+        return texts[0] + "".join(
+            f" {operator} {text}" for operator, text in zip(node.labels, texts[1:], strict=True)
+        )
     if node.kind == "call":
-        texts = [f"{quote_name(label)} = {text}" if label else text for label, text in zip(node.labels, texts, strict=True)]
+        texts = [
+            f"{quote_name(label)} = {text}" if label else text
+            for label, text in zip(node.labels, texts, strict=True)
+        ]
     return f"{node.value or ''}({', '.join(texts)})"

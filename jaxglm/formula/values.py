@@ -50,7 +50,9 @@ def numbers(value: Value) -> np.ndarray:
             return np.where(value.codes < 0, np.nan, value.codes)
         present = value.present()
         examples = listing(map(repr, [label for label in present if not_a_number(label)] or present), 3)
-        raise Misuse(f"numbers are needed, but it holds labels such as {examples}; convert the column to numbers")
+        raise Misuse(
+            f"numbers are needed, but it holds labels such as {examples}; convert the column to numbers"
+        )
     if any(isinstance(item, str) for item in (() if is_column(value) else as_vector(value))):
         raise Misuse(f"numbers are needed, not the text {value!r}")
     return np.asarray(value, float)
@@ -98,7 +100,9 @@ def as_labels(value: Value, rows: int) -> Factor:
         return factorize(value)
     if isinstance(value, tuple):
         raise Misuse("one value is needed here; to match any of several, use `%in%`")
-    return Factor(np.full(rows, -1 if value is None else 0, np.int8), [] if value is None else [value], "text")
+    return Factor(
+        np.full(rows, -1 if value is None else 0, np.int8), [] if value is None else [value], "text"
+    )
 
 
 def _compare(test: Callable[[Any, Any], Any], left: Value, right: Value) -> Value:
@@ -135,7 +139,9 @@ def _member(value: Value, choices: Value) -> Value:
 
 def _range(first: Value, last: Value) -> tuple[float, ...]:
     if is_column(first) or is_column(last):
-        raise Misuse("inside a call, `:` makes a range of numbers; to cross factors there, use `interaction()`")
+        raise Misuse(
+            "inside a call, `:` makes a range of numbers; to cross factors there, use `interaction()`"
+        )
     return sequence(first, last)
 
 
@@ -155,7 +161,14 @@ _ARITHMETIC: dict[str, Any] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
     **{"%%": np.mod, "%/%": np.floor_divide},
 }
-_COMPARISONS = {"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge, "==": operator.eq, "!=": operator.ne}
+_COMPARISONS = {
+    "<": operator.lt,
+    ">": operator.gt,
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
 
 def binary(symbol: str, left: Value, right: Value) -> Value:
@@ -173,7 +186,9 @@ def binary(symbol: str, left: Value, right: Value) -> Value:
 def ifelse(test: Value, yes: Value, no: Value) -> Value:
     if not is_column(test) and not isinstance(test, tuple):
         return yes if test else no
-    both_logical = all(isinstance(v, bool) or isinstance(v, Factor) and v.kind == "logical" for v in (yes, no))
+    both_logical = all(
+        isinstance(v, bool) or isinstance(v, Factor) and v.kind == "logical" for v in (yes, no)
+    )
     if not is_text(yes) and not is_text(no):
         choose = truth if both_logical else elementwise
         return choose(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t != 0, a, b)), test, yes, no)

@@ -30,7 +30,12 @@ def _infinite_note(coding: Coding, estimates: Estimates, binary: bool) -> str:
 
 
 def conclude(training: Training) -> Model:
-    prepared, solution, estimates, extras = training.prepared, training.solution, training.estimates(), training.extras()
+    prepared, solution, estimates, extras = (
+        training.prepared,
+        training.solution,
+        training.estimates(),
+        training.extras(),
+    )
     coding, family, doubts, notes = prepared.coding, training.held.family, [], []
     if solution.status is not Status.CONVERGED:
         doubts.append(f"The fit did not converge: {solution.status.value}. Do not rely on these figures.")
@@ -39,21 +44,37 @@ def conclude(training: Training) -> Model:
     aliased = np.isnan(estimates.coefficients)
     constant = aliased & np.isin(np.arange(coding.size), prepared.encoded.constant_columns)
     if constant.any():
-        doubts.append(f"{_named(coding, constant)} is constant in the rows used, so its coefficient is NaN. Drop it.")
+        doubts.append(
+            f"{_named(coding, constant)} is constant in the rows used, so its coefficient is NaN. Drop it."
+        )
     if aliased.any():
-        notes.append(f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {_named(coding, aliased, 20)}.")
+        notes.append(
+            f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {_named(coding, aliased, 20)}."
+        )
     if estimates.covariance is None:
         doubts.append(
             "There are no standard errors, and aliasing was not fully checked: the information matrix is "
-            + ("too large to form." if isinstance(solution.point.information, np.ndarray) else "not positive definite.")
+            + (
+                "too large to form."
+                if isinstance(solution.point.information, np.ndarray)
+                else "not positive definite."
+            )
         )
     elif np.isnan(training.dispersion):
-        doubts.append("No residual degrees of freedom are left, so the dispersion and the standard errors are NaN.")
-    for parameter, at_edge in zip(solution.objective.parameters, solution.at_edge[coding.size :], strict=True):
+        doubts.append(
+            "No residual degrees of freedom are left, so the dispersion and the standard errors are NaN."
+        )
+    for parameter, at_edge in zip(
+        solution.objective.parameters, solution.at_edge[coding.size :], strict=True
+    ):
         if at_edge:
-            doubts.append(f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, or change the family.")
+            doubts.append(
+                f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, or change the family."
+            )
     if "alpha" in extras and extras["alpha"].estimated and extras["alpha"].value == 0:
-        notes.append("alpha is 0, on the boundary: the data shows no overdispersion, and this is the Poisson fit.")
+        notes.append(
+            "alpha is 0, on the boundary: the data shows no overdispersion, and this is the Poisson fit."
+        )
     if not family.has_expected_information:
         notes.append("Standard errors use observed information.")
     for doubt in doubts:

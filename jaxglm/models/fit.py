@@ -29,7 +29,9 @@ from jaxglm.models.training import Training
 class Fit(Printable):
     """A fitted generalized linear model, from `glm` or `load`. Statistics are defined as in R."""
 
-    def __init__(self, model: Model, training: Training | None, saved: dict[str, float] | None = None) -> None:
+    def __init__(
+        self, model: Model, training: Training | None, saved: dict[str, float] | None = None
+    ) -> None:
         self._model, self._training, self._saved = model, training, saved
 
     @classmethod
@@ -46,7 +48,9 @@ class Fit(Printable):
     def _from_data(cls, formula: str, data: Any, options: Options) -> Self:
         options.choice  # noqa: B018  (a wrong option should fail before a large file is read)
         table = as_table(data)
-        parsed = parse_formula(formula, [name for name in table.names if name not in (options.weights, options.exposure)])
+        parsed = parse_formula(
+            formula, [name for name in table.names if name not in (options.weights, options.exposure)]
+        )
         cls._check(parsed)
         return cls._solve(prepare(parsed, table, options), None)
 
@@ -157,7 +161,15 @@ class Fit(Printable):
         """The mean of each row used."""
         return rows_of(self, "`fitted`").series(lambda rows, _: rows.mean, "fitted")
 
-    def predict(self, data: Any = None, type: str = "response", se: bool = False, unseen: str = "raise", *, level: float = 0.95) -> Any:
+    def predict(
+        self,
+        data: Any = None,
+        type: str = "response",
+        se: bool = False,
+        unseen: str = "raise",
+        *,
+        level: float = 0.95,
+    ) -> Any:
         """A Series on `data`'s index, or with `se` an estimate table. Without `data`, the rows used.
 
         `"link"` includes the offset. `"rate"` is per unit of exposure. A row with a missing value gives
@@ -175,8 +187,12 @@ class Fit(Printable):
         """With zeros for the coefficients that are not estimated."""
         check_choice("kind", kind, sandwich.KINDS)
         if cluster is not None and kind not in ("expected", "HC0"):
-            raise InputError(f'`cluster` gives HC0 times G / (G - 1), and cannot be combined with kind="{kind}".')
-        if cluster is None and (kind == "expected" or kind == "observed" and not self._model.family.has_expected_information):
+            raise InputError(
+                f'`cluster` gives HC0 times G / (G - 1), and cannot be combined with kind="{kind}".'
+            )
+        if cluster is None and (
+            kind == "expected" or kind == "observed" and not self._model.family.has_expected_information
+        ):
             return self._model.estimates.known_covariance().matrix()
         purpose = "A clustered covariance" if cluster is not None else f"The {kind} covariance"
         training = training_of(self, purpose)
@@ -184,7 +200,10 @@ class Fit(Printable):
             return sandwich.clustered(training, rows_of(self, purpose), cluster)
         if kind != "observed":
             return sandwich.robust(training, rows_of(self, purpose), kind)
-        return training.user_covariance(sandwich.known_inverse(training, True)).head(training.size).matrix() * self.dispersion
+        return (
+            training.user_covariance(sandwich.known_inverse(training, True)).head(training.size).matrix()
+            * self.dispersion
+        )
 
     def _errors(self, kind: str, cluster: Any) -> np.ndarray:
         estimates = self._model.estimates
@@ -197,7 +216,9 @@ class Fit(Printable):
     def vcov(self, kind: str = "expected", cluster: str | None = None) -> pd.DataFrame:
         """`kind` may also be "observed", "HC0", "HC1" or "HC3". `cluster` names a column: HC0 x G / (G - 1)."""
         known, names = self._model.estimates.estimable, self._model.coding.names
-        return pd.DataFrame(np.where(known & known[:, None], self._covariance(kind, cluster), np.nan), names, names)
+        return pd.DataFrame(
+            np.where(known & known[:, None], self._covariance(kind, cluster), np.nan), names, names
+        )
 
     def confint(
         self,
@@ -211,13 +232,21 @@ class Fit(Printable):
         """`lower` and `upper` limits, by "wald" (with any covariance of `vcov`) or by "profile"."""
         check_choice("method", method, ("wald", "profile"))
         quantile, model = normal_quantile(level), self._model
-        names = model.coding.names if coefficients is None else [coefficients] if isinstance(coefficients, str) else coefficients
+        names = (
+            model.coding.names
+            if coefficients is None
+            else [coefficients]
+            if isinstance(coefficients, str)
+            else coefficients
+        )
         places = coefficient_places(model, names)
         if method == "wald":
             margin = quantile * self._errors(kind, cluster)[places]
             limits: Any = model.estimates.coefficients[places, None] + margin[:, None] * [-1, 1]
         elif kind != "expected" or cluster is not None:
-            raise InputError('A profile interval comes from the likelihood. `kind` and `cluster` need method="wald".')
+            raise InputError(
+                'A profile interval comes from the likelihood. `kind` and `cluster` need method="wald".'
+            )
         else:
             training = training_of(self, "A profile interval")
             limits = [profile_limits(model, training, place, quantile) for place in places]
@@ -230,12 +259,18 @@ class Fit(Printable):
         if type == "pearson":
             by_row.require_variance(self._model.family, "Pearson residuals")
         source = rows_of(self, "`residuals`")
-        return source.series(lambda rows, number: by_row.residuals(rows, type, by_row.block_generator(seed, number)), type)
+        return source.series(
+            lambda rows, number: by_row.residuals(rows, type, by_row.block_generator(seed, number)), type
+        )
 
     def summary(self, kind: str = "expected", cluster: str | None = None) -> Summary:
         """The fit as a report. `kind` and `cluster` choose the standard errors, as in `vcov`."""
         statistics = {name: getattr(self, name) for name in (*STATISTICS, "aic", "bic")}
-        note = f"Standard errors are clustered by `{cluster}`." if cluster is not None else f"Standard errors: {kind}."
+        note = (
+            f"Standard errors are clustered by `{cluster}`."
+            if cluster is not None
+            else f"Standard errors: {kind}."
+        )
         own = kind == "expected" and cluster is None
         return summarise(self._model, statistics, self._errors(kind, cluster), None if own else note)
 
@@ -257,7 +292,9 @@ class Fit(Printable):
             resets = {"link": None, "power": None, "alpha": None} if "family" in options else {}
             changed = self._model.options.for_formula(new)
             changed = dataclasses.replace(changed, **{**resets, **options})
-            return self._from_data(new.text, training_of(self, "`update`").prepared.table if data is None else data, changed)
+            return self._from_data(
+                new.text, training_of(self, "`update`").prepared.table if data is None else data, changed
+            )
         training = training_of(self, "`update` without `data`")
         prepared = prepare_terms(training.prepared, new)
         before = dict(zip(self._model.coding.names, training.warm_start(), strict=False))
@@ -271,7 +308,9 @@ class Fit(Printable):
         """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
         model = self._model
         prepared = prepare_again(model.recipe, model.coding, as_table(data), model.options)
-        return self._solve(prepared, model.estimates.finite if self._training is None else self._training.warm_start())
+        return self._solve(
+            prepared, model.estimates.finite if self._training is None else self._training.warm_start()
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON, with no rows in it. `jg.load` reads it."""
@@ -297,14 +336,18 @@ def coefficient_places(model: Model, names: Sequence[str]) -> list[int]:
 
 def model_of(fit: Any) -> Model:
     if not isinstance(fit, Fit):
-        raise InputError(f"A fit from `jg.glm`, `jg.glmm` or `jg.load` is needed, not a {type(fit).__name__}.")
+        raise InputError(
+            f"A fit from `jg.glm`, `jg.glmm` or `jg.load` is needed, not a {type(fit).__name__}."
+        )
     return fit._model
 
 
 def training_of(fit: Fit, purpose: str) -> Training:
     model_of(fit)
     if fit._training is None:
-        raise InputError(f"{purpose} needs the training rows, and a saved model holds none. Call `refit(data)` first.")
+        raise InputError(
+            f"{purpose} needs the training rows, and a saved model holds none. Call `refit(data)` first."
+        )
     return fit._training
 
 

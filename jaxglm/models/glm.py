@@ -60,7 +60,9 @@ def model_matrix(
     frames, rows, _ = read_frames(recipe, table, Options("gaussian"), learn=True)
     coding, _ = learn_coding(frames, parsed, rows, base, (None, None))
     if rows * coding.size > _MATRIX_ENTRIES and not frames.on_cluster:
-        raise InputError(f"The matrix would be {rows:,} by {coding.size:,}, too large to hold. Pass fewer rows.")
+        raise InputError(
+            f"The matrix would be {rows:,} by {coding.size:,}, too large to hold. Pass fewer rows."
+        )
 
     def piece(frame: Frame) -> pd.DataFrame:
         matrix = coding.rows(codes_of(coding.variables, frame), frame.size).toarray()

@@ -46,7 +46,9 @@ class Estimates:
 
     def known_covariance(self) -> Covariance:
         if self.covariance is None:
-            raise InputError("This model is too wide for its information matrix to be formed, so it has no standard errors.")
+            raise InputError(
+                "This model is too wide for its information matrix to be formed, so it has no standard errors."
+            )
         return self.covariance
 
     def limits(self, rows: Any) -> np.ndarray:
@@ -68,8 +70,12 @@ class Estimates:
         covariance = self.known_covariance()
         if self.shift_factor is None:
             return covariance.of_rows(rows)
-        joint = Covariance(np.append(covariance.diagonal, 0.0), np.vstack([covariance.factor, self.shift_factor]))
-        return joint.of_rows(sparse.hstack([sparse.csr_array(rows), np.ones((rows.shape[0], 1))], format="csr"))
+        joint = Covariance(
+            np.append(covariance.diagonal, 0.0), np.vstack([covariance.factor, self.shift_factor])
+        )
+        return joint.of_rows(
+            sparse.hstack([sparse.csr_array(rows), np.ones((rows.shape[0], 1))], format="csr")
+        )
 
 
 class Extra(NamedTuple):

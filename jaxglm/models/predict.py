@@ -28,7 +28,9 @@ def normal_quantile(level: float) -> float:
 
 def estimate_table(estimate: Any, se: Any, level: float, index: Any = None) -> pd.DataFrame:
     margin = normal_quantile(level) * se
-    return pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}, index)
+    return pd.DataFrame(
+        {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}, index
+    )
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,12 @@ def _through_link(link: Link, eta: np.ndarray, se: np.ndarray, quantile: float) 
     if link.name in ("sqrt", "inverse"):  # neither is monotone across 0
         ends = np.where(ends * eta < 0, 0 * eta, ends)
     lower, upper = np.sort(link.invert(ends), axis=0)
-    return {"estimate": link.invert(eta), "se": np.abs(apply_rows(_Slope(link), eta)) * se, "lower": lower, "upper": upper}
+    return {
+        "estimate": link.invert(eta),
+        "se": np.abs(apply_rows(_Slope(link), eta)) * se,
+        "lower": lower,
+        "upper": upper,
+    }
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,9 @@ def _doubts(model: Model, design: Any, known: np.ndarray, index: pd.Index) -> di
     for reason, (rows, columns) in reasons.items():
         if rows.any():
             used = columns & (abs(design[np.flatnonzero(rows)]).sum(axis=0) > 0)
-            names = ", ".join(f"`{model.coding.names[i]}`" for i in np.flatnonzero(used if used.any() else columns)[:5])
+            names = ", ".join(
+                f"`{model.coding.names[i]}`" for i in np.flatnonzero(used if used.any() else columns)[:5]
+            )
             found[f"In {{rows}}, {reason.replace('{names}', names)}"] = Tally(rows, index)
     return found
 
@@ -105,9 +114,13 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
     doubts = {} if estimates.estimable.all() else _doubts(model, design, known, index)
     columns = {"estimate": eta if request.type == "link" else link.invert(eta)}
     if request.type != "link" and (outside := _out_of_range(model, eta, columns["estimate"])).any():
-        doubts[f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."] = Tally(outside, index)
+        doubts[
+            f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."
+        ] = Tally(outside, index)
     if request.se:
-        se = np.where(known & (estimates.limits(design) == 0), np.sqrt(estimates.link_variances(design)), np.nan)
+        se = np.where(
+            known & (estimates.limits(design) == 0), np.sqrt(estimates.link_variances(design)), np.nan
+        )
         quantile = normal_quantile(request.level)
         columns = {"estimate": eta, "se": se, "lower": eta - quantile * se, "upper": eta + quantile * se}
         columns = columns if request.type == "link" else _through_link(link, eta, se, quantile)
@@ -116,7 +129,13 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
             columns[name] = np.full(len(frame.kept), np.nan)
             columns[name][frame.kept] = values
     index = frame.index if all_rows else index
-    return _Piece(pd.DataFrame(columns, index) if request.se else pd.Series(columns["estimate"], index, name=request.type), unseen, doubts)
+    return _Piece(
+        pd.DataFrame(columns, index)
+        if request.se
+        else pd.Series(columns["estimate"], index, name=request.type),
+        unseen,
+        doubts,
+    )
 
 
 def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -124,7 +143,9 @@ def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray
     return (mean < low) | (mean > high) | (model.family.link.name == "sqrt") & (eta < 0)
 
 
-def predict_frames(model: Model, table: Table, frames: Parts[Frame], request: Request, all_rows: bool, quiet: bool = False) -> Any:
+def predict_frames(
+    model: Model, table: Table, frames: Parts[Frame], request: Request, all_rows: bool, quiet: bool = False
+) -> Any:
     if request.type == "rate":
         model.require_exposure('predict(type="rate")')
     pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))

@@ -51,7 +51,9 @@ class Options:
         if not isinstance(self.base, Mapping):
             return self
         known = {name for node in formula.variables for name in (node.text, *node.names)}
-        return dataclasses.replace(self, base={name: level for name, level in self.base.items() if name in known})
+        return dataclasses.replace(
+            self, base={name: level for name, level in self.base.items() if name in known}
+        )
 
     @property
     def response_range(self) -> ResponseRange:
@@ -75,7 +77,9 @@ class Prepared:
     encoded: Encoded
 
 
-def read_frames(recipe: Recipe, table: Table, options: Options, learn: bool) -> tuple[Parts[Frame], int, dict[str, int]]:
+def read_frames(
+    recipe: Recipe, table: Table, options: Options, learn: bool
+) -> tuple[Parts[Frame], int, dict[str, int]]:
     blocks = table.blocks(recipe.scope.columns(recipe.nodes(), learn))
     if learn and blocks.sum(len):
         recipe.scope.learn(recipe.nodes(), blocks)
@@ -90,13 +94,17 @@ def _placement(options: Options, frames: Parts[Frame]) -> Placement:
     if not frames.on_cluster:
         return Placement.choose(options.device)
     if options.device is not None:
-        raise InputError("`device` does not apply to a Dask frame: each worker uses its own default. Leave it out.")
+        raise InputError(
+            "`device` does not apply to a Dask frame: each worker uses its own default. Leave it out."
+        )
     return Placement()
 
 
 def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
     if formula.response is None:
-        raise InputError(f"The formula `{formula.text}` has no response. Write it as `N ~ {formula.right_side}`.")
+        raise InputError(
+            f"The formula `{formula.text}` has no response. Write it as `N ~ {formula.right_side}`."
+        )
     boundaries = options.choice.family.boundaries
     recipe = Recipe.resolve(formula, table, options.weights, options.exposure, options.env)
     frames, rows, dropped = read_frames(recipe, table, options, learn=True)
@@ -107,14 +115,20 @@ def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
 
 def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
     variables = coding.variables
-    refuse_unseen(frames.gather(lambda frame: unseen_levels(variables, frame, codes_of(variables, frame))), advice)
+    refuse_unseen(
+        frames.gather(lambda frame: unseen_levels(variables, frame, codes_of(variables, frame))), advice
+    )
 
 
 def prepare_again(recipe: Recipe, coding: Coding, table: Table, options: Options) -> Prepared:
     """New rows, with the levels, knots and bases of an earlier fit."""
     frames, rows, dropped = read_frames(recipe, table, options, learn=False)
-    check_levels(frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`.")
-    direction = Survey(frames, coding.formula, coding.variables, options.choice.family.boundaries).direction(coding)
+    check_levels(
+        frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
+    )
+    direction = Survey(frames, coding.formula, coding.variables, options.choice.family.boundaries).direction(
+        coding
+    )
     encoded = encode(frames, coding, rows, _placement(options, frames))
     return Prepared(options, table, recipe, frames, rows, dropped, coding, direction, encoded)
 
@@ -146,9 +160,17 @@ def with_variables(recipe: Recipe, table: Table, frames: Parts[Frame], nodes: li
 def prepare_terms(before: Prepared, formula: Formula) -> Prepared:
     """Other terms on the same rows. Columns that are already encoded are shared."""
     options, table = before.options.for_formula(formula), before.table
-    recipe = Recipe.resolve(formula, table, options.weights, options.exposure, options.env, before.recipe.scope)
+    recipe = Recipe.resolve(
+        formula, table, options.weights, options.exposure, options.env, before.recipe.scope
+    )
     held = {node.key for node in before.recipe.formula.variables + before.recipe.grouping}
-    frames = with_variables(recipe, table, before.frames, [n for n in formula.variables + recipe.grouping if n.key not in held])
-    coding, survey = learn_coding(frames, formula, before.rows, options.base, options.choice.family.boundaries)
+    frames = with_variables(
+        recipe, table, before.frames, [n for n in formula.variables + recipe.grouping if n.key not in held]
+    )
+    coding, survey = learn_coding(
+        frames, formula, before.rows, options.base, options.choice.family.boundaries
+    )
     encoded = encode(frames, coding, before.rows, before.encoded.design.placement, before.encoded)
-    return Prepared(options, table, recipe, frames, before.rows, before.dropped, coding, survey.direction(coding), encoded)
+    return Prepared(
+        options, table, recipe, frames, before.rows, before.dropped, coding, survey.direction(coding), encoded
+    )

@@ -43,7 +43,9 @@ def profile_limits(model: Model, training: Training, position: int, quantile: fl
     # Moving every coefficient along its regression on this one starts each fit near its optimum.
     along = estimates.known_covariance() @ row[0]
     se, best = np.sqrt(along[position]), training.misfit(training.solution)
-    shift = np.pad(training.prepared.encoded.basis.to_working(along / se), (0, len(training.solution.x) - size))
+    shift = np.pad(
+        training.prepared.encoded.basis.to_working(along / se), (0, len(training.solution.x) - size)
+    )
     zeros = np.flatnonzero(np.isnan(estimates.coefficients))
 
     def root(distance: float) -> float:
@@ -53,7 +55,9 @@ def profile_limits(model: Model, training: Training, position: int, quantile: fl
         except InputError:
             return np.inf
         if solution.status is not Status.CONVERGED:
-            warn(f"A fit along the profile of `{model.coding.names[position]}` did not converge; its limits are doubtful.")
+            warn(
+                f"A fit along the profile of `{model.coding.names[position]}` did not converge; its limits are doubtful."
+            )
         return float(np.sqrt(max(training.misfit(solution) - best, 0) / model.dispersion))
 
     lower, upper = crossing(lambda distance: root(-distance), quantile), crossing(root, quantile)

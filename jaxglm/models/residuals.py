@@ -28,9 +28,14 @@ class _RowFigures:
 
 def row_figures(rows: Rows) -> dict[str, np.ndarray]:
     """Each row's deviance, squared Pearson residual and working weight."""
-    figures = apply_rows(_RowFigures(rows.model.family), rows.link, rows.response, rows.weight, shared=rows.model.theta)
+    figures = apply_rows(
+        _RowFigures(rows.model.family), rows.link, rows.response, rows.weight, shared=rows.model.theta
+    )
     limit, exact = np.isinf(rows.link), rows.response == rows.mean
-    return {name: np.where(limit, np.where(exact | (name == "weight"), 0, np.inf), x) for name, x in figures.items()}
+    return {
+        name: np.where(limit, np.where(exact | (name == "weight"), 0, np.inf), x)
+        for name, x in figures.items()
+    }
 
 
 def require_variance(family: Family, purpose: str) -> None:
@@ -40,7 +45,9 @@ def require_variance(family: Family, purpose: str) -> None:
 
 def distribution(rows: Rows, mean: np.ndarray | None = None) -> Distribution:
     model = rows.model
-    return model.family.distribution(rows.mean if mean is None else mean, rows.weight, model.theta, model.dispersion)
+    return model.family.distribution(
+        rows.mean if mean is None else mean, rows.weight, model.theta, model.dispersion
+    )
 
 
 def block_generator(seed: int | None, number: int) -> np.random.Generator:

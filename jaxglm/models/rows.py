@@ -90,7 +90,10 @@ class Grouping:
     levels: tuple[list[Any], ...]
 
     def cells(self, frame: Frame) -> np.ndarray:
-        codes = [factorize(frame.values[node.key]).codes_in(levels) for node, levels in zip(self.nodes, self.levels, strict=True)]
+        codes = [
+            factorize(frame.values[node.key]).codes_in(levels)
+            for node, levels in zip(self.nodes, self.levels, strict=True)
+        ]
         return np.ravel_multi_index(codes, self.shape) if len(codes) > 1 else codes[0].astype(np.intp)
 
     @property
@@ -124,7 +127,11 @@ def node_for(table: Table, name: Any, argument: str) -> Node:
     """A column by its name, or else an expression such as `cut(age, 5)`."""
     if not isinstance(name, str):
         raise InputError(f"`{argument}` must name a column of the data, not be a {type(name).__name__}.")
-    return column_node(name) if name in table.names or not any(mark in name for mark in "(/*<>=") else parse(name)
+    return (
+        column_node(name)
+        if name in table.names or not any(mark in name for mark in "(/*<>=")
+        else parse(name)
+    )
 
 
 @dataclass(frozen=True)
@@ -144,12 +151,19 @@ class RowSource:
         recipe = self.model.recipe
         held = {node.key for node in recipe.formula.variables + recipe.grouping}
         wanted = [node for node in nodes if node.key not in held]
-        recipe = dataclasses.replace(recipe, scope=recipe.scope.extended(wanted, self.table.names, self.model.options.env))
+        recipe = dataclasses.replace(
+            recipe, scope=recipe.scope.extended(wanted, self.table.names, self.model.options.env)
+        )
         return dataclasses.replace(self, frames=with_variables(recipe, self.table, self.frames, wanted))
 
     def grouped(self, names: Any, argument: str) -> tuple["RowSource", Grouping]:
         names = names if isinstance(names, list | tuple) else [names]
-        if len(names) == 1 and isinstance(names[0], str) and names[0] not in self.table.names and "(" not in names[0]:
+        if (
+            len(names) == 1
+            and isinstance(names[0], str)
+            and names[0] not in self.table.names
+            and "(" not in names[0]
+        ):
             names = [name.strip() for name in names[0].split(":")]
         nodes = [node_for(self.table, name, argument) for name in names]
         source = self.having(*nodes)
@@ -170,9 +184,15 @@ class RowSource:
 
         def piece(rows: Rows, number: int) -> Any:
             values = function(rows, number)
-            return pd.DataFrame(values, rows.index) if isinstance(values, dict) else pd.Series(values, rows.index, name=name)
+            return (
+                pd.DataFrame(values, rows.index)
+                if isinstance(values, dict)
+                else pd.Series(values, rows.index, name=name)
+            )
 
-        return self.table.assemble(self.frames.map(self._on_rows(piece), self.frames.numbers()), lambda made: made)
+        return self.table.assemble(
+            self.frames.map(self._on_rows(piece), self.frames.numbers()), lambda made: made
+        )
 
     def require_local(self, purpose: str) -> None:
         if self.frames.on_cluster:

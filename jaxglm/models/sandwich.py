@@ -35,7 +35,9 @@ class _Scores:
         def density(eta: Any, free: Any) -> Any:
             return family.joint_kernel(y, family.link.mean(eta), w, constrain(family.parameters, free))
 
-        extra = (slope_in(lambda free: density(eta, free), shared, i)[1] for i in range(len(family.parameters)))
+        extra = (
+            slope_in(lambda free: density(eta, free), shared, i)[1] for i in range(len(family.parameters))
+        )
         return (with_slope(lambda eta: density(eta, shared), eta)[1], *extra)
 
 
@@ -46,14 +48,18 @@ class _Meat:
     def __call__(self, eta: Any, rows: Any, shared: Any) -> RowTerms:
         inflation = rows.extras[0] if rows.extras else jnp.ones_like(eta)
         first, *others = (score * inflation for score in self.scores(eta, rows.response, rows.weight, shared))
-        return RowTerms(tuple(a * b for a in others for b in others), tuple(first * s for s in others), first**2)
+        return RowTerms(
+            tuple(a * b for a in others for b in others), tuple(first * s for s in others), first**2
+        )
 
 
 def known_inverse(training: Training, observed: bool = False) -> Covariance:
     training.require_factorable("This covariance")
     inverse = training.inverse(observed)
     if inverse is None:
-        raise InputError("The information matrix is not positive definite here, so there is no such covariance.")
+        raise InputError(
+            "The information matrix is not positive definite here, so there is no such covariance."
+        )
     return inverse
 
 
@@ -83,7 +89,9 @@ def robust(training: Training, source: RowSource, kind: str) -> np.ndarray:
         design = design.with_columns(inflation, source.frames)
     corner, cross, meat = design.sweep(_Meat(scores), training.solution.coefficients, shared)
     if not np.isfinite(meat.dense).all():
-        raise InputError('Some row has leverage 1, as the only one in its level, so HC3 is undefined. Use "HC1".')
+        raise InputError(
+            'Some row has leverage 1, as the only one in its level, so HC3 is undefined. Use "HC1".'
+        )
     meat = meat.extended(cross, corner.reshape(len(cross), len(cross)))
     working = inverse @ (meat @ inverse.matrix())
     rows, rank = training.prepared.rows, training.solution.rank
@@ -109,7 +117,10 @@ def clustered(training: Training, source: RowSource, cluster: Any) -> np.ndarray
     clusters, member = np.unique(np.concatenate(cells), return_inverse=True)
     if len(clusters) < 2:
         raise InputError(f"`{cluster}` has one value on the fitted rows. Clustering needs several clusters.")
-    totals, bread = (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr(), training.user_covariance(inverse)
+    totals, bread = (
+        (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr(),
+        training.user_covariance(inverse),
+    )
     result, step = np.zeros((training.size,) * 2), max(1, 2**21 // max(1, training.size))
     for start in range(0, len(clusters), step):
         influence = (bread @ totals[start : start + step].T.toarray())[: training.size]

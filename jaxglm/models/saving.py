@@ -26,7 +26,18 @@ from jaxglm.models.prepare import Options
 FORMAT, VERSION = "jaxglm model", 1
 STATISTICS = ("deviance", "null_deviance", "loglik")
 _OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
-_FACTS = ("nobs", "rank", "dropped", "dispersion", "pearson", "status", "iterations", "solver", "groups", "notes")
+_FACTS = (
+    "nobs",
+    "rank",
+    "dropped",
+    "dispersion",
+    "pearson",
+    "status",
+    "iterations",
+    "solver",
+    "groups",
+    "notes",
+)
 
 
 def _encode(item: Any) -> Any:
@@ -45,7 +56,11 @@ def _decode(item: Any) -> Any:
         return [_decode(part) for part in item]
     if isinstance(item, dict) and "fields" in item:
         return {key: _decode(value) for key, value in item["fields"].items()}
-    return tuple(_decode(item["tuple"])) if isinstance(item, dict) and "tuple" in item else labels.from_json(item)
+    return (
+        tuple(_decode(item["tuple"]))
+        if isinstance(item, dict) and "tuple" in item
+        else labels.from_json(item)
+    )
 
 
 def _checksum(body: Any) -> str:
@@ -67,7 +82,10 @@ def _sections(model: Model, statistics: dict[str, float], posterior: Any) -> dic
         },
         "coding": {
             "states": {key: state for key, state in scope.states.items() if key in keys},
-            "variables": [{"name": v.name, "levels": v.levels, "base": v.base, "width": v.width} for v in model.coding.variables.values()],
+            "variables": [
+                {"name": v.name, "levels": v.levels, "base": v.base, "width": v.width}
+                for v in model.coding.variables.values()
+            ],
             "base_cells": model.coding.base_cells,
             "names": model.coding.names,
         },
@@ -85,9 +103,15 @@ def _sections(model: Model, statistics: dict[str, float], posterior: Any) -> dic
     }
 
 
-def save_model(path: str | os.PathLike[str], model: Model, statistics: dict[str, float], posterior: Any = None) -> None:
-    body = {name: _encode(section)["fields"] for name, section in _sections(model, statistics, posterior).items()}
-    text = json.dumps({"format": FORMAT, "version": VERSION, "checksum": _checksum(body), "model": body}, allow_nan=False)
+def save_model(
+    path: str | os.PathLike[str], model: Model, statistics: dict[str, float], posterior: Any = None
+) -> None:
+    body = {
+        name: _encode(section)["fields"] for name, section in _sections(model, statistics, posterior).items()
+    }
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "checksum": _checksum(body), "model": body}, allow_nan=False
+    )
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
@@ -103,9 +127,15 @@ def _read_body(path: str | os.PathLike[str]) -> dict[str, Any]:
     except (ValueError, RecursionError):
         start = json.dumps({"format": FORMAT}).encode()[:-1]
         if raw[: len(start)] == start[: len(raw)]:
-            raise InputError(f"`{path}` is cut off or damaged. Copy it again, or save the model again.") from None
+            raise InputError(
+                f"`{path}` is cut off or damaged. Copy it again, or save the model again."
+            ) from None
         raise foreign from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT or type(document.get("version")) is not int:
+    if (
+        not isinstance(document, dict)
+        or document.get("format") != FORMAT
+        or type(document.get("version")) is not int
+    ):
         raise foreign
     if document["version"] > VERSION:
         raise InputError(
@@ -113,17 +143,23 @@ def _read_body(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"(up to {VERSION}). Upgrade jaxglm."
         )
     if document["version"] < 1 or document.get("checksum") != _checksum(document.get("model")):
-        raise InputError(f"`{path}` is damaged or was edited: its checksum does not match. Save the model again.")
+        raise InputError(
+            f"`{path}` is damaged or was edited: its checksum does not match. Save the model again."
+        )
     return document["model"]
 
 
 def _passed_again(specification: dict[str, Any], extras: dict[str, Any], env: Any, family: Any) -> Options:
     absent = [name for name in specification["functions"] if not callable((env or {}).get(name))]
     if absent:
-        raise InputError(f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. Pass it again in `env`.")
+        raise InputError(
+            f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. Pass it again in `env`."
+        )
     if specification["family"] != CustomFamily.name:
         if family is not None:
-            raise InputError(f"The model has the built-in family {specification['family']}. Leave `family` out.")
+            raise InputError(
+                f"The model has the built-in family {specification['family']}. Leave `family` out."
+            )
         family = specification["family"]
     elif not isinstance(family, CustomFamily) or [p.name for p in family.parameters] != list(extras):
         raise InputError(
@@ -140,7 +176,11 @@ def _estimates(saved: dict[str, Any], size: int) -> Estimates:
     covariance = saved["covariance"]
     return Estimates(
         array(saved["finite"], size),
-        None if covariance is None else Covariance(array(covariance["diagonal"], size), np.array(covariance["factor"], float, ndmin=2)[:size]),
+        None
+        if covariance is None
+        else Covariance(
+            array(covariance["diagonal"], size), np.array(covariance["factor"], float, ndmin=2)[:size]
+        ),
         np.isin(np.arange(size), saved["aliased"]),
         np.isin(np.arange(size), saved["empty"]),
         array(saved["nulls"], len(saved["nulls"]), size).T,
@@ -157,14 +197,27 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
         specification, coded, saved, statistics = (
             _decode({"fields": body[name]}) for name in ("specification", "coding", "estimates", "statistics")
         )
-        options, formula = _passed_again(specification, saved["extras"], env, family), parse_formula(specification["formula"])
-        scope = Scope(specification["constants"], {name: env[name] for name in specification["functions"]}, coded["states"])
+        options, formula = (
+            _passed_again(specification, saved["extras"], env, family),
+            parse_formula(specification["formula"]),
+        )
+        scope = Scope(
+            specification["constants"],
+            {name: env[name] for name in specification["functions"]},
+            coded["states"],
+        )
         recipe = Recipe(formula, options.weights, options.exposure, scope)
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
         options = dataclasses.replace(options, env={**(env or {}), **scope.constants})
-        variables = {n.key: Variable(n, **fields) for n, fields in zip(formula.variables, coded["variables"], strict=True)}
+        variables = {
+            n.key: Variable(n, **fields)
+            for n, fields in zip(formula.variables, coded["variables"], strict=True)
+        }
         check_size(formula, variables)
-        coding, extras = Coding(formula, variables, coded["base_cells"]), {k: Extra(*v) for k, v in saved["extras"].items()}
+        coding, extras = (
+            Coding(formula, variables, coded["base_cells"]),
+            {k: Extra(*v) for k, v in saved["extras"].items()},
+        )
         if coding.names != coded["names"]:
             raise ValueError("the coefficients do not match the formula")
         fitted, theta = options.choice.family, np.array(saved["theta"], float)

@@ -28,30 +28,53 @@ class Summary(Printable):
 
 
 def _with_error(extra: Extra) -> str:
-    detail = "fixed" if not extra.estimated else "on the boundary" if np.isnan(extra.se) else f"se {figure(extra.se)}"
+    detail = (
+        "fixed"
+        if not extra.estimated
+        else "on the boundary"
+        if np.isnan(extra.se)
+        else f"se {figure(extra.se)}"
+    )
     return f"{figure(extra.value)} ({detail})"
 
 
 def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
     recipe, family = model.recipe, model.family
-    dropped = "".join(f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items())
+    dropped = "".join(
+        f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items()
+    )
     facts = [("Formula", recipe.formula.text), ("Family", f"{model.name}, {family.link.name} link")]
-    facts += [(name, column) for name, column in [("Weights", recipe.weights), ("Exposure", recipe.exposure_column)] if column]
+    facts += [
+        (name, column)
+        for name, column in [("Weights", recipe.weights), ("Exposure", recipe.exposure_column)]
+        if column
+    ]
     facts.append(("Rows", f"{model.nobs:,}{dropped}"))
     if model.is_mixed:
         facts.append(("Groups", f"{model.groups:,}, with {model.options.mixing} mixing"))
     else:
         null_df = model.nobs - recipe.formula.intercept
         facts.append(("Null deviance", f"{figure(statistics['null_deviance'], 7)} on {null_df:,} df"))
-        facts.append(("Residual deviance", f"{figure(statistics['deviance'], 7)} on {model.nobs - model.rank:,} df"))
+        facts.append(
+            ("Residual deviance", f"{figure(statistics['deviance'], 7)} on {model.nobs - model.rank:,} df")
+        )
     if family.has_dispersion:
-        facts.append(("Dispersion", f"{figure(model.dispersion)} (Pearson's {figure(model.pearson, 7)} over the df)"))
+        facts.append(
+            ("Dispersion", f"{figure(model.dispersion)} (Pearson's {figure(model.pearson, 7)} over the df)")
+        )
     elif family.has_variance and not model.is_mixed and model.nobs > model.rank:
-        facts.append(("Dispersion", f"1 (Pearson's estimate is {figure(model.pearson / (model.nobs - model.rank))})"))
+        facts.append(
+            ("Dispersion", f"1 (Pearson's estimate is {figure(model.pearson / (model.nobs - model.rank))})")
+        )
     for name, extra in model.extras.items():
         facts.append((name, _with_error(extra)))
         if name == "alpha" and model.name == "nb2" and extra.value > 0:
-            facts.append(("theta = 1/alpha", _with_error(Extra(1 / extra.value, extra.se / extra.value**2, extra.estimated))))
+            facts.append(
+                (
+                    "theta = 1/alpha",
+                    _with_error(Extra(1 / extra.value, extra.se / extra.value**2, extra.estimated)),
+                )
+            )
     if not np.isnan(statistics["loglik"]):
         criteria = ", ".join(f"{name.upper()} {figure(statistics[name], 7)}" for name in ("aic", "bic"))
         facts.append(("Log-likelihood", f"{figure(statistics['loglik'], 7)} ({criteria})"))
@@ -60,12 +83,20 @@ def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
     return [*facts, ("Solver", f"{solver}, {outcome} in {counted(model.iterations, 'iteration')}")]
 
 
-def summarise(model: Model, statistics: dict[str, Any], se: np.ndarray, covariance_note: str | None) -> Summary:
+def summarise(
+    model: Model, statistics: dict[str, Any], se: np.ndarray, covariance_note: str | None
+) -> Summary:
     estimate, student = model.estimates.coefficients, model.family.has_dispersion and covariance_note is None
     with np.errstate(all="ignore"):
         statistic = estimate / se
-    pvalue = 2 * (special.stdtr(model.nobs - model.rank, -np.abs(statistic)) if student else special.ndtr(-np.abs(statistic)))
-    table = pd.DataFrame({"estimate": estimate, "se": se, "statistic": statistic, "pvalue": pvalue}, model.coding.names)
+    pvalue = 2 * (
+        special.stdtr(model.nobs - model.rank, -np.abs(statistic))
+        if student
+        else special.ndtr(-np.abs(statistic))
+    )
+    table = pd.DataFrame(
+        {"estimate": estimate, "se": se, "statistic": statistic, "pvalue": pvalue}, model.coding.names
+    )
     letter = "t" if student else "z"
     shown = pd.DataFrame(
         {
@@ -73,15 +104,25 @@ def summarise(model: Model, statistics: dict[str, Any], se: np.ndarray, covarian
             "Std. Error": _aligned(se),
             f"{letter} value": [f"{value:.2f}".replace("nan", "NaN") for value in statistic],
             f"Pr(>|{letter}|)": [pvalue_text(value) for value in pvalue],
-            "": [f"{'***' if p < 0.001 else '**' if p < 0.01 else '*' if p < 0.05 else '.' if p < 0.1 else '':<3}" for p in pvalue],
+            "": [
+                f"{'***' if p < 0.001 else '**' if p < 0.01 else '*' if p < 0.05 else '.' if p < 0.1 else '':<3}"
+                for p in pvalue
+            ],
         },
         table.index,
     )
-    notes = ["Significance: *** 0.001, ** 0.01, * 0.05, . 0.1", *filter(None, [covariance_note]), *model.notes]
+    notes = [
+        "Significance: *** 0.001, ** 0.01, * 0.05, . 0.1",
+        *filter(None, [covariance_note]),
+        *model.notes,
+    ]
     title = "Generalized linear mixed model" if model.is_mixed else "Generalized linear model"
     return Summary(table, Document(title, _facts(model, statistics), [("Coefficients", shown)], notes))
 
 
 def _aligned(values: np.ndarray) -> list[str]:
     """Fixed decimals, so that the points line up, unless that would hide a value's digits."""
-    return [figure(v) if not np.isfinite(v) else f"{v:.5f}" if 1e-3 <= abs(v) < 1e7 or v == 0 else f"{v:.3e}" for v in values]
+    return [
+        figure(v) if not np.isfinite(v) else f"{v:.5f}" if 1e-3 <= abs(v) < 1e7 or v == 0 else f"{v:.3e}"
+        for v in values
+    ]

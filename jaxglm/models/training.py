@@ -21,7 +21,10 @@ from jaxglm.models.prepare import Prepared
 
 def _goodness(likelihood: Likelihood, coefficients: np.ndarray, dispersion: float | None = None) -> float:
     """The deviance, or with a dispersion the log-likelihood."""
-    function, shared = Goodness(likelihood.family, dispersion is not None), (likelihood.theta(coefficients), np.float64(dispersion or 1))
+    function, shared = (
+        Goodness(likelihood.family, dispersion is not None),
+        (likelihood.theta(coefficients), np.float64(dispersion or 1)),
+    )
     return float(likelihood.design.sweep(function, coefficients, shared).scalars[0])
 
 
@@ -29,7 +32,9 @@ def _held(solution: Solution) -> Likelihood:
     """The solution's likelihood with its extra parameters fixed at their estimates."""
     likelihood, theta = solution.objective, tuple(solution.objective.theta(solution.x).tolist())
     if isinstance(likelihood.family, PowerAndDispersion):
-        return dataclasses.replace(likelihood, family=CompoundPoisson(likelihood.family.link), fixed=theta[:1], addend=None)
+        return dataclasses.replace(
+            likelihood, family=CompoundPoisson(likelihood.family.link), fixed=theta[:1], addend=None
+        )
     return dataclasses.replace(likelihood, fixed=theta)
 
 
@@ -77,7 +82,13 @@ class Training:
     @property
     def dispersion(self) -> float:
         residual_df = self.prepared.rows - self.solution.rank
-        return 1.0 if not self.held.family.has_dispersion else self.pearson / residual_df if residual_df else np.nan
+        return (
+            1.0
+            if not self.held.family.has_dispersion
+            else self.pearson / residual_df
+            if residual_df
+            else np.nan
+        )
 
     @functools.cached_property
     def deviance(self) -> float:
@@ -151,10 +162,15 @@ class Training:
                 variances = 1 / self._observed.information.main_diagonal()[self.size :]
             slopes = [parameter.slope(value) for parameter, value in zip(parameters, values, strict=True)]
             errors = np.where(solution.at_edge[self.size :], np.nan, np.sqrt(variances) * slopes)
-        found = {p.name: Extra(float(v), float(e), choice.fixed is None) for p, v, e in zip(parameters, values, errors, strict=True)}
+        found = {
+            p.name: Extra(float(v), float(e), choice.fixed is None)
+            for p, v, e in zip(parameters, values, errors, strict=True)
+        }
         if choice.name == "tweedie":
             return {"power": found.get("power", Extra(float(choice.power or 0), estimated=False))}
-        return found or ({"alpha": Extra(0.0, estimated=choice.fixed is None)} if choice.name in ("nb1", "nb2") else {})
+        return found or (
+            {"alpha": Extra(0.0, estimated=choice.fixed is None)} if choice.name in ("nb1", "nb2") else {}
+        )
 
     # From working coordinates to those that users see
 
@@ -164,7 +180,9 @@ class Training:
         centred = basis.columns[space.empty[basis.columns]]
         pivots, empty = np.concatenate([space.pivots, centred]), space.empty.copy()
         empty[centred] = False
-        vectors = basis.direction_to_user(np.hstack([space.vectors, np.arange(self.size)[:, None] == centred]))
+        vectors = basis.direction_to_user(
+            np.hstack([space.vectors, np.arange(self.size)[:, None] == centred])
+        )
         if np.isin(pivots, basis.columns).any():
             vectors = np.linalg.solve(vectors[pivots].T, vectors.T).T
         return NullSpace(empty, pivots, vectors)
@@ -184,7 +202,9 @@ class Training:
 
     def estimates(self) -> Estimates:
         inverse, basis = self.inverse(), self.prepared.encoded.basis
-        covariance = None if inverse is None else self.user_covariance(inverse).head(self.size).scaled(self.dispersion)
+        covariance = (
+            None if inverse is None else self.user_covariance(inverse).head(self.size).scaled(self.dispersion)
+        )
         nulls = self._user_space(self.solution.nulls) if self.solution.directions else self._rest
         directions = []
         for working in self.solution.directions:
@@ -192,14 +212,18 @@ class Training:
             after = nulls.remove(before)
             directions.append(after * (np.abs(after) > 1e-8 * np.abs(before)))
         finite = self.to_user(self.solution.coefficients)
-        return Estimates(finite, covariance, self._rest.aliased, self._rest.empty, self._rest.vectors, tuple(directions))
+        return Estimates(
+            finite, covariance, self._rest.aliased, self._rest.empty, self._rest.vectors, tuple(directions)
+        )
 
     def warm_start(self) -> np.ndarray:
         return self.to_user(self.solution.x)
 
     # Smaller models on the same encoded rows
 
-    def restriction(self, zeros: np.ndarray, rows: np.ndarray | None = None, targets: Any = 0.0) -> Restriction:
+    def restriction(
+        self, zeros: np.ndarray, rows: np.ndarray | None = None, targets: Any = 0.0
+    ) -> Restriction:
         """Users' coefficients at `zeros` are 0, and `rows` times the coefficients are `targets`."""
         basis = self.prepared.encoded.basis
         mixed = zeros[np.isin(zeros, basis.columns)]
@@ -208,13 +232,17 @@ class Training:
         equations = basis.rows_to_working(equations)
         plain = np.setdiff1d(zeros, mixed)
         equations[:, plain] = 0
-        restriction = Restriction.of(equations, np.concatenate([np.broadcast_to(targets, len(rows)), np.zeros(len(mixed))]))
+        restriction = Restriction.of(
+            equations, np.concatenate([np.broadcast_to(targets, len(rows)), np.zeros(len(mixed))])
+        )
         restriction.fixed[plain] = True
         return restriction
 
     def within(self, restriction: Restriction, start: np.ndarray | None = None) -> Solution:
         """The best fit inside `restriction`, from this fit or from the working coefficients `start`."""
-        likelihood = self.held.on(self.likelihood.design) if self.held.family.has_dispersion else self.likelihood
+        likelihood = (
+            self.held.on(self.likelihood.design) if self.held.family.has_dispersion else self.likelihood
+        )
         start = self.solution.x if start is None else start
         start = start[: self.size + len(likelihood.parameters)]
         solver = "newton" if can_factor(likelihood.design.layout) else "lbfgs"
@@ -228,4 +256,6 @@ class Training:
 
     def require_factorable(self, purpose: str) -> None:
         if not can_factor(self.likelihood.design.layout):
-            raise InputError(f"{purpose} needs the information matrix, and this model is too wide to form it.")
+            raise InputError(
+                f"{purpose} needs the information matrix, and this model is too wide to form it."
+            )

@@ -33,7 +33,13 @@ def test_reference_fit(name):
 
 
 def test_lecture_bus_tariff():
-    fit = jg.glm("ClaimNb ~ factor(zone) + BusAgeClass", bus_companies(), "quasipoisson", exposure="duration", base="largest")
+    fit = jg.glm(
+        "ClaimNb ~ factor(zone) + BusAgeClass",
+        bus_companies(),
+        "quasipoisson",
+        exposure="duration",
+        base="largest",
+    )
     assert (fit.deviance, fit.df_resid, fit.pearson) == approx((2063.756, 1522, 2219.2407), abs=1e-3)
     assert fit.dispersion == approx(1.4581, abs=5e-5)
     printed = [-1.6760, 0.0782, 0.3811, -0.1884, 0.1191, 0.1178, -0.6372, 0.5682, 0.6225, 0.5757, 0.3896]
@@ -47,7 +53,9 @@ def test_lecture_bus_tariff():
 def test_bundled_cells_give_the_lectures_coefficients():
     fit = jg.glm("claims ~ zone + bus_age + offset(log(duration))", jg.datasets.bus(), base="largest")
     assert fit.nobs == 35
-    assert fit.coef[["Intercept", "zone[7]", "bus_age[1]"]].tolist() == approx([-1.6760, -0.6372, 0.6225], abs=5e-5)
+    assert fit.coef[["Intercept", "zone[7]", "bus_age[1]"]].tolist() == approx(
+        [-1.6760, -0.6372, 0.6225], abs=5e-5
+    )
 
 
 def test_charpentier_free_exposure():
@@ -58,7 +66,10 @@ def test_charpentier_free_exposure():
 
 def test_charpentier_with_a_base_age_that_has_no_claims():
     with pytest.warns(jg.FitWarning, match=r"ageconducteur\[18\]"):
-        fit = jg.glm("nb ~ log(exposition) + carburant + as.factor(ageconducteur) + as.factor(region)", portfolio("act2040"))
+        fit = jg.glm(
+            "nb ~ log(exposition) + carburant + as.factor(ageconducteur) + as.factor(region)",
+            portfolio("act2040"),
+        )
     assert fit.coef[["log(exposition)", "carburant[E]"]].tolist() == approx([0.56781, -0.17979], abs=5e-6)
     assert fit.se[["log(exposition)", "carburant[E]"]].tolist() == approx([0.03029, 0.04630], abs=1e-5)
     assert fit.coef["ageconducteur[18]"] == -np.inf
