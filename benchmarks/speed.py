@@ -154,7 +154,8 @@ def main() -> None:
     versions = {**machine, **{package: metadata.version(package) for package in PACKAGES}}
     print(", ".join(f"{name} {version}" for name, version in versions.items()), end="\n\n")
     print(
-        "| Case | Tool | Warm, s | Ratio (target) | First call, s | Added memory, MB | Difference |\n|---|---|--:|--:|--:|--:|--:|"
+        "| Case | Tool | Warm, s | Ratio (target) | First call, s | Added memory, "
+        "MB | Difference |\n|---|---|--:|--:|--:|--:|--:|"
     )
     rows = []
     for name in names:

@@ -59,7 +59,7 @@ def logical(truth: np.ndarray, missing: np.ndarray | None = None) -> Factor:
 def is_missing(column: Column) -> np.ndarray:
     if isinstance(column, Factor):
         return column.codes < 0
-    return np.isnan(column) if column.ndim == 1 else np.isnan(column).any(axis=1)
+    return np.isnan(column) if column.ndim == 1 else np.asarray(np.isnan(column).any(axis=1))
 
 
 def factorize(column: Column) -> Factor:

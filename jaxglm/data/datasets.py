@@ -42,9 +42,10 @@ def motor(
 ) -> pd.DataFrame:
     """A simulated motor portfolio of the shape in Hössjer et al. (2009), with a mean rate of 0.0669.
 
-    `N` claims arise in `t` years and have the total `cost`. The rating factors are `years`, `zone`, `car_age`,
-    `premium_class`, `distance` and `sex:age`: 65 coefficients. `rate` is the true tariff, and a policy's own
-    rate is gamma about it with variance `xi` x `rate`. Give `duration` to make every `t` the same.
+    `N` claims arise in `t` years and have the total `cost`. The rating factors are `years`, `zone`,
+    `car_age`, `premium_class`, `distance` and `sex:age`: 65 coefficients. `rate` is the true tariff, and a
+    policy's own rate is gamma about it with variance `xi` x `rate`. Give `duration` to make every `t` the
+    same.
     """
     check_count("n", n)
     check_count("seed", seed, 0)

@@ -218,11 +218,17 @@ class Design:
         def run(lane: int, blocks: Iterator[tuple[list[Chunk]]]) -> Sums | None:
             sums = add_on_host(
                 sweep_chunk(
-                    plan, function, np.int32(chunk.rows), placement.columns(chunk, lane), tables, layout.expansions, shared
+                    plan,
+                    function,
+                    np.int32(chunk.rows),
+                    placement.columns(chunk, lane),
+                    tables,
+                    layout.expansions,
+                    shared,
                 )
                 for (chunks,) in blocks
                 for chunk in chunks
-            )  # fmt: skip
+            )
             return None if sums is None else layout.fold(sums, cross_products and bool(sums.blocks))
 
         return total(self.parts.runs(run, lanes=placement.lanes))

@@ -54,7 +54,7 @@ class Placement:
     @staticmethod
     def choose(device: Any) -> "Placement":
         if device is None:
-            device = jax.config.jax_default_device
+            device = jax.default_device.value
         devices = jax.local_devices()[:1] if device is None else list(dict.fromkeys(_devices(device)))
         products = any(prefers_products(item) for item in devices)
         return Placement(() if device is None and not products else tuple(devices), products)

@@ -110,7 +110,8 @@ def _first_point(
             return x, point
     raise InputError(
         f"No starting values give a finite {likelihood.family.name} likelihood with the "
-        f"{likelihood.family.link.name} link. Check the response and the offset, add an intercept, or change the link."
+        f"{likelihood.family.link.name} link. Check the response and the offset, add an intercept, "
+        "or change the link."
     )
 
 
@@ -156,8 +157,17 @@ def estimate(likelihood: Likelihood, search: Search) -> Solution:
             break
         # `x` is still where this round began: far from the huge values that the lost rows called for.
     return Solution(
-        likelihood, outcome.x, outcome.point, outcome.status, iterations, nulls, rest, restriction, outcome.at_edge, directions
-    )  # fmt: skip
+        likelihood,
+        outcome.x,
+        outcome.point,
+        outcome.status,
+        iterations,
+        nulls,
+        rest,
+        restriction,
+        outcome.at_edge,
+        directions,
+    )
 
 
 def _known_direction(search: Search, nulls: NullSpace) -> np.ndarray | None:

@@ -206,7 +206,7 @@ def sweep_chunk(
 
     def step(index: Array, sums: Any) -> Any:
         tile, terms = evaluate(index * TILE)
-        scalars, before = sums or ((0.0,) * len(terms.scalars), {})
+        scalars, before = sums if sums else ((0.0,) * len(terms.scalars), {})
         after = {key: _add_rows(before.get(key), *rest) for key, rest in _updates(plan, tile, terms).items()}
         return tuple(a + b for a, b in zip(scalars, terms.scalars, strict=True)), after
 

@@ -1,6 +1,7 @@
 """A family's log-density on a design: its value, gradient and information, by autodiff row by row."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -120,7 +121,7 @@ class JointScoring:
             *(with_slope(lambda eta, i=i: score(eta, free, i), eta) for i in each), strict=True
         )
         second = [
-            slope_in(lambda free, i=i: score(eta, free, i), free, j)[1] for i in each for j in each if j <= i
+            slope_in(functools.partial(score, eta, i=i), free, j)[1] for i in each for j in each if j <= i
         ]
         scalars = (row.value, row.pearson, *scores, *(s**2 for s in scores), *second)
         return RowTerms(scalars, (row.score, *cross), jnp.where(observed, row.observed, row.expected))
@@ -179,7 +180,7 @@ class Likelihood:
             corner = np.diag(np.maximum(np.abs(corner.diagonal()), squares))
         cross = -sums.vectors[1:] * observed
         if isinstance(sums.information, Information):
-            information = sums.information.extended(cross, corner)
+            information: Any = sums.information.extended(cross, corner)
         else:
             information = np.concatenate([sums.information, corner.diagonal()])
         return Point(value, np.concatenate([sums.vectors[0], scores]), information, observed, 1.0, pearson)
@@ -187,7 +188,10 @@ class Likelihood:
 
 @dataclass(frozen=True)
 class Goodness:
-    """The deviance, and with a likelihood the log-density. Shared: the extra parameters and the dispersion."""
+    """The deviance, and with a likelihood the log-density.
+
+    Shared: the extra parameters and the dispersion.
+    """
 
     family: Family
     with_density: bool

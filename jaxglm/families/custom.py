@@ -105,6 +105,7 @@ class _CustomLaw:
 def _parameter(name: str, given: Any) -> Parameter:
     if isinstance(given, Mapping):
         given = (given.get("start"), given.get("range", (given.get("lower"), given.get("upper"))))
+    bounds: Any
     start, *bounds = given if isinstance(given, tuple | list) and given else (given,)
     if len(bounds) == 1:
         bounds = _NAMED_RANGES.get(bounds[0], bounds) if isinstance(bounds[0], str) else bounds[0]

@@ -10,7 +10,8 @@ SAMPLE_ROWS = 1024
 
 @dataclass(frozen=True)
 class Whitening:
-    """Working columns are (X - `centre`) `matrix`. The matrix is upper triangular, which keeps R's aliasing order.
+    """Working columns are (X - `centre`) `matrix`. The matrix is upper triangular, which keeps R's aliasing
+    order.
 
     `constant` columns hold one value throughout.
     """
@@ -30,7 +31,10 @@ class Whitening:
 
 
 def learn_whitening(sample: np.ndarray, low: np.ndarray, high: np.ndarray, centred: bool) -> Whitening:
-    """From some rows (columns by rows) and each column's range over all rows. Any such basis gives the same fit."""
+    """From some rows (columns by rows) and each column's range over all rows.
+
+    Any such basis gives the same fit.
+    """
     size = np.maximum(np.abs(low), np.abs(high))
     constant = high - low <= 1e-13 * size
     centre = sample.mean(axis=1) * centred
@@ -56,13 +60,13 @@ def _orthogonalising(columns: np.ndarray, relative: np.ndarray, varies: np.ndarr
         length = np.linalg.norm(own)
         if length * relative[j] > 1e-11 and length > 1e-9:
             triangle[:j, j], triangle[j, j], done[j] = along, length, own / length
-            smallest = min(smallest, length / np.linalg.norm(columns[j]))
+            smallest = min(smallest, float(length / np.linalg.norm(columns[j])))
     return np.eye(len(columns)) if smallest > 0.02 else solve_triangular(triangle, np.eye(len(columns)))
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The coefficients that users see are `matrix` times the working ones at `columns`, and equal elsewhere."""
+    """Users' coefficients are `matrix` times the working ones at `columns`, and equal elsewhere."""
 
     columns: np.ndarray
     matrix: np.ndarray

@@ -152,7 +152,8 @@ def check_size(formula: Formula, variables: Mapping[str, Variable]) -> None:
         if size > MAX_CELLS or count > MAX_COEFFICIENTS:
             name = ":".join(variables[node.key].name for node in term)
             raise InputError(
-                f"`{name}` has {size:,} columns, which takes the model past the limit of {MAX_COEFFICIENTS:,} "
+                f"`{name}` has {size:,} columns, "
+                f"which takes the model past the limit of {MAX_COEFFICIENTS:,} "
                 "coefficients. Merge levels with `group()` or `cut()`, or use fewer interactions."
             )
 

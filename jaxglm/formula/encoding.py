@@ -163,16 +163,18 @@ class Encoder:
         for number, span in enumerate(spans(frame.size)):
             held = () if old is None else old[number].columns.codes + old[number].columns.values
             made = [
-                held[source] if source is not None
-                else self._code_column(self.codes[i], codes, span) if i < len(self.codes)
+                held[source]
+                if source is not None
+                else self._code_column(self.codes[i], codes, span)
+                if i < len(self.codes)
                 else self._value_block(i - len(self.codes), codes, span)
                 for i, source in enumerate(sources)
-            ]  # fmt: skip
+            ]
             own = {"codes": tuple(made[: len(self.codes)]), "values": tuple(made[len(self.codes) :])}
             if old is not None:
                 chunks.append(old[number].replace(**own))
                 continue
-            outcome = (
+            outcome: Any = (
                 None if c is None else padded(c[span]) for c in (frame.response, frame.weight, frame.offset)
             )
             chunks.append(Chunk(span.stop - span.start, Columns(own["codes"], own["values"], *outcome)))

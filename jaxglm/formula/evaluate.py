@@ -270,6 +270,7 @@ def _check_row_by_row(scope: Scope, node: Node, block: Block) -> None:
             same = np.array_equal(alone, together)
         if not same:
             raise InputError(
-                f"`{node.text}` gives a row a value that depends on the other rows, so predictions would drift. "
+                f"`{node.text}` gives a row a value that depends on the other rows, "
+                "so predictions would drift. "
                 "Make the function work row by row, or use `scale`, `poly`, `cut` or `mean`."
             )

@@ -225,7 +225,8 @@ class FrameMaker:
         if response.ndim > 1:
             if allowed.high != 1 or response.shape[1] != 2:
                 raise InputError(
-                    f'`{node.text}` has several columns. Only family="binomial" takes `cbind(successes, failures)`.'
+                    f'`{node.text}` has several columns. Only family="binomial" takes `cbind(successes, '
+                    "failures)`."
                 )
             self.refuse(
                 f"`{node.title}` is negative in {{rows}}. Correct or drop them.", (response < 0).any(axis=1)
@@ -252,7 +253,10 @@ class FrameMaker:
                 & ~_is_whole(response * (1 if weight is None else weight))
                 & ~np.isnan(response)
             )
-            message = f"`{node.title}` is not a whole count in {{rows}}, so the likelihood and standard errors may mislead."
+            message = (
+                f"`{node.title}` is not a whole count in {{rows}}, "
+                "so the likelihood and standard errors may mislead."
+            )
             self.note(
                 self.findings.warnings,
                 f"{message} Give a rate or proportion its `weights`, or use a family with a dispersion.",

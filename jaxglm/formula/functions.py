@@ -68,8 +68,15 @@ _NUMERIC = Function(factors.apply_as_numeric, factors.learn_as_numeric)
 _MATHEMATICS = {
     **{name: getattr(np, name) for name in "log2 log10 log1p exp expm1 sqrt abs sign floor trunc".split()},  # noqa: SIM905
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "ceil", "square")},
-    **{"ceiling": np.ceil, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "asinh": np.arcsinh},
-    **{"plogis": special.expit, "qlogis": special.logit, "pnorm": special.ndtr, "qnorm": special.ndtri},
+    "ceiling": np.ceil,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "plogis": special.expit,
+    "qlogis": special.logit,
+    "pnorm": special.ndtr,
+    "qnorm": special.ndtri,
 }
 
 FUNCTIONS: dict[str, Function] = {

@@ -46,7 +46,8 @@ def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = Fals
             raise InputError("The data has no rows. Check the filter or the file that it came from.")
         reasons = listing(f"{counted(count, 'row')} {reason}" for reason, count in findings.dropped.items())
         raise InputError(
-            f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, or leave that column out."
+            f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, "
+            "or leave that column out."
         )
     for message in worded(findings.warnings):
         warn(message)
@@ -100,8 +101,10 @@ def _check_text(node: Node, levels: list[Any], kind: str) -> None:
     many = len(levels) > 50
     if marks or many and (fractions or kind == "text"):
         message = (
-            f"`{node.title}` holds numbers as text{f', and {listing(map(repr, words), 3)}' if words else ''}, which makes a "
-            f"factor of {len(levels):,} levels. Convert it to numbers, or write `factor({node.text})` to keep the levels."
+            f"`{node.title}` holds numbers as "
+            f"text{f', and {listing(map(repr, words), 3)}' if words else ''}, which makes a "
+            f"factor of {len(levels):,} levels. Convert it to numbers, "
+            f"or write `factor({node.text})` to keep the levels."
         )
         if many and (words or fractions):
             raise InputError(message)
@@ -156,7 +159,8 @@ def codes_of(
             codes[key] = value.codes
         else:
             raise InputError(
-                f"`{variable.name}` held numbers in the fit, but here it holds labels such as {value.present()[0]!r}. "
+                f"`{variable.name}` held numbers in the fit, "
+                f"but here it holds labels such as {value.present()[0]!r}. "
                 "Convert it to numbers."
             )
     return codes
@@ -191,7 +195,8 @@ def _chosen_bases(base: Any, variables: Mapping[str, Variable], asked: dict[str,
             ]
             if not named:
                 raise InputError(
-                    f"`base` names `{name}`, which is no factor of the model. {nearest(name, [f.name for f in factors])}"
+                    f"`base` names `{name}`, which is no factor of the model. "
+                    f"{nearest(name, [f.name for f in factors])}"
                 )
             asked.update(dict.fromkeys((factor.key for factor in named), level))
     elif not isinstance(base, str) or base not in ("first", "largest"):
@@ -202,7 +207,8 @@ def _chosen_bases(base: Any, variables: Mapping[str, Variable], asked: dict[str,
         chosen[key] = int(positions([level], levels)[0])
         if chosen[key] < 0:
             raise InputError(
-                f"`{variables[key].name}` has no level {level!r} to be its base. It has {listing(map(repr, levels))}."
+                f"`{variables[key].name}` has no level {level!r} to be its base. "
+                f"It has {listing(map(repr, levels))}."
             )
     return chosen
 
@@ -237,7 +243,9 @@ class Survey:
         return pulls
 
     def sound_base(self, cross: Cross, wanted: int | None, largest: bool) -> int:
-        """The cell asked for, else the first or largest, but never one that has no rows or no finite estimate."""
+        """The cell asked for, else the first or largest, but never one that has no rows or no finite
+        estimate.
+        """
         pull = self.pulls[_keys(cross)]
         size = (
             cell_totals(self.frames, [cross], "size")[0]
@@ -309,5 +317,6 @@ def _shown(label: Any) -> str:
 def refuse_unseen(found: list[dict[str, dict[str, int]]], advice: str) -> None:
     for name, labels in (total(found) or {}).items():
         raise InputError(
-            f"`{name}` has {'a level' if len(labels) == 1 else 'levels'} that the fit did not see: {listing(labels)}. {advice}"
+            f"`{name}` has {'a level' if len(labels) == 1 else 'levels'} that the fit did not see: "
+            f"{listing(labels)}. {advice}"
         )

@@ -21,7 +21,17 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _BINDING = {
-    **{"~": 1, "|": 2, "||": 2, "&": 3, "&&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11},
+    "~": 1,
+    "|": 2,
+    "||": 2,
+    "&": 3,
+    "&&": 3,
+    "+": 6,
+    "-": 6,
+    "*": 7,
+    "/": 7,
+    ":": 9,
+    "^": 11,
     **dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 5),
     **dict.fromkeys(["%%", "%/%", "%in%"], 8),
 }
@@ -126,7 +136,8 @@ class _Parser:
         first = max(0, start - 50)
         excerpt = re.sub(r"\s", " ", self.source[first : start + 30])
         raise InputError(
-            f"Syntax error at character {start + 1} of the formula: {problem}.\n  {excerpt}\n  {' ' * (start - first)}^"
+            f"Syntax error at character {start + 1} of the formula: "
+            f"{problem}.\n  {excerpt}\n  {' ' * (start - first)}^"
         )
 
     def unexpected(self, wanted: str) -> NoReturn:
@@ -212,7 +223,8 @@ def _unescape(quoted: str) -> str:
 def parse(source: str) -> Node:
     if len(source) > MAX_LENGTH:
         raise InputError(
-            f"The formula has {len(source):,} characters; the limit is {MAX_LENGTH:,}. Use `.` for many columns."
+            f"The formula has {len(source):,} characters; the limit is {MAX_LENGTH:,}. "
+            "Use `.` for many columns."
         )
     parser = _Parser(source)
     node = parser.expression()

@@ -75,7 +75,8 @@ class _Algebra:
         text, count = self._render(node.bare, adding, crossed)
         if count > MAX_TERMS:
             raise InputError(
-                f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. Use fewer interactions."
+                f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. "
+                "Use fewer interactions."
             )
         return text, count
 

@@ -158,8 +158,13 @@ def sequence(from_: Any = 1.0, to: Any = None, by: Any = None, length_out: Any =
 
 
 _ARITHMETIC: dict[str, Any] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
-    **{"%%": np.mod, "%/%": np.floor_divide},
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
 }
 _COMPARISONS = {
     "<": operator.lt,

@@ -23,7 +23,8 @@ def _infinite_note(coding: Coding, estimates: Estimates, binary: bool) -> str:
         if term.contrasts == (True,) and not term.numerics and infinite[term.positions].any()
     ]
     return (
-        f"{cause} on the rows singled out by {_named(coding, infinite)}. Such a coefficient is infinite and has no "
+        f"{cause} on the rows singled out by {_named(coding, infinite)}. "
+        "Such a coefficient is infinite and has no "
         f"standard error, and those rows get a mean of {'0 or 1' if binary else '0'}.{''.join(bases[:3])} "
         "Merge levels with `group()`, or drop the term."
     )
@@ -49,7 +50,8 @@ def conclude(training: Training) -> Model:
         )
     if aliased.any():
         notes.append(
-            f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {_named(coding, aliased, 20)}."
+            f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): "
+            f"{_named(coding, aliased, 20)}."
         )
     if estimates.covariance is None:
         doubts.append(
@@ -69,7 +71,8 @@ def conclude(training: Training) -> Model:
     ):
         if at_edge:
             doubts.append(
-                f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, or change the family."
+                f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, "
+                "or change the family."
             )
     if "alpha" in extras and extras["alpha"].estimated and extras["alpha"].value == 0:
         notes.append(

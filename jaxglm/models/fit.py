@@ -208,13 +208,16 @@ class Fit(Printable):
     def _errors(self, kind: str, cluster: Any) -> np.ndarray:
         estimates = self._model.estimates
         if kind != "expected" or cluster is not None:
-            variances = self._covariance(kind, cluster).diagonal()
+            variances: Any = self._covariance(kind, cluster).diagonal()
         else:
             variances = np.nan if estimates.covariance is None else estimates.covariance.variances()
         return np.sqrt(np.where(estimates.estimable, np.maximum(variances, 0), np.nan))
 
     def vcov(self, kind: str = "expected", cluster: str | None = None) -> pd.DataFrame:
-        """`kind` may also be "observed", "HC0", "HC1" or "HC3". `cluster` names a column: HC0 x G / (G - 1)."""
+        """`kind` may also be "observed", "HC0", "HC1" or "HC3".
+
+        `cluster` names a column: HC0 x G / (G - 1).
+        """
         known, names = self._model.estimates.estimable, self._model.coding.names
         return pd.DataFrame(
             np.where(known & known[:, None], self._covariance(kind, cluster), np.nan), names, names
@@ -253,7 +256,10 @@ class Fit(Printable):
         return pd.DataFrame(limits, list(names), ["lower", "upper"], dtype=float)
 
     def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
-        """Also "pearson", "response" and "quantile". `seed` drives the last one's draws for discrete responses."""
+        """Also "pearson", "response" and "quantile".
+
+        `seed` drives the last one's draws for discrete responses.
+        """
         check_choice("type", type, ("deviance", "pearson", "response", "quantile"))
         check_seed(seed)
         if type == "pearson":
@@ -289,7 +295,9 @@ class Fit(Printable):
         new = update_formula(old, formula)
         self._check(new)
         if data is not None or options or _outcome(new) != _outcome(old):
-            resets = {"link": None, "power": None, "alpha": None} if "family" in options else {}
+            resets: dict[str, Any] = (
+                {"link": None, "power": None, "alpha": None} if "family" in options else {}
+            )
             changed = self._model.options.for_formula(new)
             changed = dataclasses.replace(changed, **{**resets, **options})
             return self._from_data(

@@ -47,7 +47,8 @@ class Estimates:
     def known_covariance(self) -> Covariance:
         if self.covariance is None:
             raise InputError(
-                "This model is too wide for its information matrix to be formed, so it has no standard errors."
+                "This model is too wide for its information matrix to be formed, "
+                "so it has no standard errors."
             )
         return self.covariance
 
@@ -128,7 +129,8 @@ class Model:
     def require_exposure(self, purpose: str) -> None:
         if self.recipe.exposure is None and self.recipe.other_offsets and not self.weights_are_exposure:
             raise InputError(
-                f"{purpose} needs the exposure, and `offset({self.recipe.other_offsets[0].text})` does not show it. "
+                f"{purpose} needs the exposure, "
+                f"and `offset({self.recipe.other_offsets[0].text})` does not show it. "
                 "Fit with `exposure=` or with `offset(log(column))`."
             )
 

@@ -83,7 +83,8 @@ def _doubts(model: Model, design: Any, known: np.ndarray, index: pd.Index) -> di
     infinite = (estimates.limits(design) != 0) & known
     guessed = estimates.undetermined(design) & ~infinite & known
     reasons = {
-        "the fit saw no claims (or complete separation) at {names}, so the mean there is at the edge of its range. "
+        "the fit saw no claims (or complete separation) at {names}, "
+        "so the mean there is at the edge of its range. "
         "That is no price: merge levels and fit again.": (infinite, np.isinf(estimates.coefficients)),
         "the fit had no such rows, and the prediction takes the aliased {names} as 0. "
         "Merge levels or drop the term.": (guessed, np.isnan(estimates.coefficients)),

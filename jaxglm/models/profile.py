@@ -56,7 +56,8 @@ def profile_limits(model: Model, training: Training, position: int, quantile: fl
             return np.inf
         if solution.status is not Status.CONVERGED:
             warn(
-                f"A fit along the profile of `{model.coding.names[position]}` did not converge; its limits are doubtful."
+                f"A fit along the profile of `{model.coding.names[position]}` did not converge; "
+                "its limits are doubtful."
             )
         return float(np.sqrt(max(training.misfit(solution) - best, 0) / model.dispersion))
 

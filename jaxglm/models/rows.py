@@ -23,7 +23,9 @@ from jaxglm.models.prepare import check_levels, read_frames, with_variables
 
 @dataclass
 class Rows:
-    """One block. For counts, `claims` and `expected` are numbers of claims whether the response is a rate or not."""
+    """One block. For counts, `claims` and `expected` are numbers of claims whether the response is a rate or
+    not.
+    """
 
     model: Model
     frame: Frame
@@ -197,6 +199,7 @@ class RowSource:
     def require_local(self, purpose: str) -> None:
         if self.frames.on_cluster:
             raise InputError(
-                f"{purpose} cannot be distributed: it would bring a figure for every group or row to this machine. "
+                f"{purpose} cannot be distributed: "
+                "it would bring a figure for every group or row to this machine. "
                 "If the data fits here, call `.compute()` on the Dask frame and fit that."
             )

@@ -153,7 +153,8 @@ def _passed_again(specification: dict[str, Any], extras: dict[str, Any], env: An
     absent = [name for name in specification["functions"] if not callable((env or {}).get(name))]
     if absent:
         raise InputError(
-            f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. Pass it again in `env`."
+            f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. "
+            "Pass it again in `env`."
         )
     if specification["family"] != CustomFamily.name:
         if family is not None:

@@ -145,7 +145,10 @@ class Training:
         return self.solution.objective.evaluate(self.solution.x, observed=True)
 
     def inverse(self, observed: bool = False) -> Covariance | None:
-        """In working coordinates, at unit dispersion. Observed information covers the extra parameters too."""
+        """In working coordinates, at unit dispersion.
+
+        Observed information covers the extra parameters too.
+        """
         if not observed and self.held.family.has_expected_information:
             return self._invert(self._expected)
         if self._with_extras is self.held:

@@ -6,8 +6,8 @@ import jaxglm as jg
 from tests.shared import as_in_r, bus_companies, portfolio, reference
 
 CASES = """fremtpl2_tariff bus_quasipoisson free_exposure cell_interaction crossed nested_no_intercept splines
-integer_powers aliased raw_currency rate_with_weights nb2 nb2_heavy gamma_severity gamma_heavy invgauss tweedie
-logit cloglog gaussian"""
+integer_powers aliased raw_currency rate_with_weights nb2 nb2_heavy gamma_severity gamma_heavy invgauss
+tweedie logit cloglog gaussian"""
 
 
 @pytest.mark.parametrize("name", CASES.split())

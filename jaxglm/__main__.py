@@ -1,0 +1,3 @@
+from jaxglm.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,83 @@
+"""What must not change a fit, and what must not cause a compile."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import jaxglm as jg
+
+FORMULA = "n ~ a * b + x + a:age + offset(log(t))"
+TARIFF = "N ~ years + zone + car_age + premium_class + distance + sex:age + offset(log(t))"
+
+
+@pytest.mark.parametrize(
+    "terms", ["a * b + x + a:age", "0 + a:b + poly(x, 2):b", "factor(policy %% 300) + a + x", "0 + x + age"]
+)
+def test_against_dense_newton(book, terms):
+    frame = book.assign(n=book.n + 1)
+    fit, x = jg.glm(f"n ~ {terms} + offset(log(t))", frame), jg.model_matrix(f"~ {terms}", frame).to_numpy()
+    mean = frame.t.to_numpy() * np.exp(x @ fit.coef)
+    inverse = np.linalg.inv(x.T @ (x * mean[:, None]))
+    np.testing.assert_allclose(inverse @ x.T @ (frame.n - mean), 0, atol=1e-9)
+    np.testing.assert_allclose(fit.vcov(), inverse, rtol=1e-6, atol=1e-9)
+
+
+def test_row_order(book):
+    fit, shuffled = jg.glm(FORMULA, book), jg.glm(FORMULA, book.sample(frac=1, random_state=1))
+    assert [*shuffled.coef, *shuffled.se] == approx([*fit.coef, *fit.se], rel=1e-7)
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e6, 0), (1e-9, 0), (1, 1e6), (1e12, 1e13)])
+def test_units(book, factor, shift):
+    changed = book.assign(x=book.x * factor + shift, age=book.age * factor, t=book.t * 365)
+    np.testing.assert_allclose(jg.glm(FORMULA, changed).fitted, jg.glm(FORMULA, book).fitted, rtol=1e-8)
+
+
+@pytest.mark.parametrize("base", ["largest", {"a": "r", "b": "v"}])
+def test_base_level(book, base):
+    fit, other = jg.glm(FORMULA, book), jg.glm(FORMULA, book, base=base)
+    assert "b[u]" in other.coef
+    np.testing.assert_allclose(other.predict(se=True), fit.predict(se=True), rtol=1e-8)
+
+
+def test_chunk_size(book, monkeypatch):
+    formula = "n ~ a * b + ns(x, 3) + cut(age, 3) + poly(t, 2)"
+    whole = jg.glm(formula, book)
+    monkeypatch.setattr("jaxglm.data.table.CAPACITY", 137)
+    pieces = jg.glm(formula, book)
+    assert [*pieces.coef, *pieces.se, pieces.loglik] == approx(
+        [*whole.coef, *whole.se, whole.loglik], rel=1e-7
+    )
+
+
+def test_a_repeated_fit_is_identical(motor):
+    first, second = jg.glm(TARIFF, motor), jg.glm(TARIFF, motor)
+    assert len(first.coef) == 65
+    assert [*first.coef, *first.se] == [*second.coef, *second.se]
+
+
+def test_a_new_row_count_compiles_nothing(motor, compiles):
+    str(jg.glm(TARIFF, motor[:40_000]))
+    compiles.clear()
+    for rows in (30_001, 150_000):
+        str(jg.glm(TARIFF, motor[:rows]))
+    assert not compiles
+
+
+def test_the_compile_counter_sees_a_compile(compiles):
+    import jax
+
+    jax.jit(lambda x: x + x)(1.0)
+    assert compiles
+
+
+def test_import_changes_no_setting_and_starts_no_backend():
+    program = (
+        "import jax, jaxglm; from jax._src import xla_bridge; "
+        "assert not xla_bridge.backends_are_initialized();"
+        "jaxglm.glm('y ~ 1', {'y': [1, 2]}); print(jax.numpy.ones(1).dtype)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "float32"
