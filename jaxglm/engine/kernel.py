@@ -206,7 +206,8 @@ def sweep_chunk(
 
     def step(index: Array, sums: Any) -> Any:
         tile, terms = evaluate(index * TILE)
-        scalars, before = sums if sums else ((0.0,) * len(terms.scalars), {})
+        scalars = (0.0,) * len(terms.scalars) if sums is None else sums[0]
+        before: dict[Any, Array] = {} if sums is None else sums[1]
         after = {key: _add_rows(before.get(key), *rest) for key, rest in _updates(plan, tile, terms).items()}
         return tuple(a + b for a, b in zip(scalars, terms.scalars, strict=True)), after
 

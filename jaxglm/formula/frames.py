@@ -304,11 +304,15 @@ def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame
     return maker.finish(values, response, weight, exposure, maker.offset(exposure))
 
 
-def prediction_frame(recipe: Recipe, with_exposure: bool, extra: tuple[Node, ...], block: Block) -> Frame:
+def prediction_frame(
+    recipe: Recipe, with_exposure: bool, extra: tuple[Node, ...], block: Block, weights: Node | None = None
+) -> Frame:
     maker = FrameMaker(recipe, block)
     exposure = maker.amount(recipe.exposure if with_exposure else None, "exposure")
     values = maker.variables([*recipe.formula.variables, *extra])
-    frame = maker.finish(values, None, None, exposure, maker.offset(exposure))
+    weight = maker.amount(weights, "weight")
+    maker.drops += [] if weight is None else [(NO_WEIGHT, weight == 0)]
+    frame = maker.finish(values, None, weight, exposure, maker.offset(exposure))
     for call, rows in maker.evaluator.beyond.items():
         message = f"`{call}` is extrapolated beyond its boundary knots in {{rows}}, where it can run far off."
         maker.note(frame.findings.warnings, message, rows)

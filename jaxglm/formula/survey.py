@@ -172,7 +172,7 @@ Cross = tuple[Variable, ...]
 def cell_totals(
     frames: Parts[Frame], crosses: list[Cross], measure: str, edge: float | None = None
 ) -> list[np.ndarray]:
-    """For each cell of each cross: its `size` (exposure, else weight, else rows) or its `rows` off an edge."""
+    """For each cell of each cross: `size` (exposure, else weight, else rows) or its `rows` off an edge."""
 
     def count(frame: Frame) -> list[np.ndarray]:
         rows = np.arange(frame.size) if edge is None else np.flatnonzero(frame.response != edge)
@@ -233,7 +233,7 @@ class Survey:
 
     @functools.cached_property
     def pulls(self) -> dict[tuple[str, ...], np.ndarray]:
-        """-1 for a cell with every response at the lower boundary, 1 for the upper; 0 if neither, or no rows."""
+        """-1 where every response is at the lower boundary, 1 for the upper; 0 if neither, or no rows."""
         pulls = {keys: np.zeros(math.prod(f.size for f in cross)) for keys, cross in self.crosses.items()}
         for sign, edge in zip((-1, 1), self.boundaries, strict=True):
             if edge is not None:

@@ -350,6 +350,14 @@ def model_of(fit: Any) -> Model:
     return fit._model
 
 
+def glm_of(fit: Any, purpose: str) -> Model:
+    if model_of(fit).is_mixed:
+        raise InputError(
+            f"{purpose} is not defined for a random-effect model. Fit `jg.glm` without `(1 | ...)`."
+        )
+    return model_of(fit)
+
+
 def training_of(fit: Fit, purpose: str) -> Training:
     model_of(fit)
     if fit._training is None:

@@ -89,7 +89,7 @@ class Extra(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """`family` and `theta` give the fitted distribution: a negative binomial with alpha 0 is a Poisson here."""
+    """`family` and `theta` give the fitted distribution: an NB with alpha 0 is a Poisson here."""
 
     options: Options
     recipe: Recipe

@@ -14,8 +14,8 @@ from jaxglm.data.columns import factorize, has_own_order, merge_levels
 from jaxglm.data.table import Table
 from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError
-from jaxglm.formula.frames import Frame, column_node
-from jaxglm.formula.survey import codes_of
+from jaxglm.formula.frames import Frame, column_node, prediction_frame
+from jaxglm.formula.survey import codes_of, review
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.models.model import Model
 from jaxglm.models.prepare import check_levels, read_frames, with_variables
@@ -149,6 +149,22 @@ class RowSource:
         check_levels(frames, model.coding, "Drop those rows, or merge the level into another.")
         return RowSource(model, table, frames)
 
+    @staticmethod
+    def unobserved(model: Model, table: Table) -> "RowSource":
+        """Other rows, with their weights and groups. They need a response only for its numbers of trials."""
+        recipe = model.recipe
+        if recipe.formula.response is not None and recipe.formula.response.calls("cbind"):
+            return RowSource.of(model, table)
+        weights = None if recipe.weights is None else column_node(recipe.weights)
+        nodes = recipe.nodes(response=False) + ([] if weights is None else [weights])
+        blocks = table.blocks(recipe.scope.columns(nodes, learning=False))
+        frames = blocks.map(
+            functools.partial(prediction_frame, recipe, True, tuple(recipe.grouping), weights=weights)
+        )
+        review(frames)
+        check_levels(frames, model.coding, "Drop those rows, or merge the level into another.")
+        return RowSource(model, table, frames)
+
     def having(self, *nodes: Node) -> "RowSource":
         recipe = self.model.recipe
         held = {node.key for node in recipe.formula.variables + recipe.grouping}
@@ -178,6 +194,9 @@ class RowSource:
     def sum(self, function: Callable[[Rows], Any]) -> Any:
         return self.frames.sum(self._on_rows(function))
 
+    def map(self, function: Callable[..., Any], *others: Parts[Any]) -> Parts[Any]:
+        return self.frames.map(self._on_rows(function), *others)
+
     def gather(self, function: Callable[[Rows], Any]) -> list[Any]:
         return self.frames.gather(self._on_rows(function))
 
@@ -192,9 +211,7 @@ class RowSource:
                 else pd.Series(values, rows.index, name=name)
             )
 
-        return self.table.assemble(
-            self.frames.map(self._on_rows(piece), self.frames.numbers()), lambda made: made
-        )
+        return self.table.assemble(self.map(piece, self.frames.numbers()), lambda made: made)
 
     def require_local(self, purpose: str) -> None:
         if self.frames.on_cluster:

@@ -104,10 +104,7 @@ def summarise(
             "Std. Error": _aligned(se),
             f"{letter} value": [f"{value:.2f}".replace("nan", "NaN") for value in statistic],
             f"Pr(>|{letter}|)": [pvalue_text(value) for value in pvalue],
-            "": [
-                f"{'***' if p < 0.001 else '**' if p < 0.01 else '*' if p < 0.05 else '.' if p < 0.1 else '':<3}"
-                for p in pvalue
-            ],
+            "": [_stars(p).ljust(3) for p in pvalue],
         },
         table.index,
     )
@@ -126,3 +123,7 @@ def _aligned(values: np.ndarray) -> list[str]:
         figure(v) if not np.isfinite(v) else f"{v:.5f}" if 1e-3 <= abs(v) < 1e7 or v == 0 else f"{v:.3e}"
         for v in values
     ]
+
+
+def _stars(pvalue: float) -> str:
+    return "*" * sum(pvalue < limit for limit in (0.001, 0.01, 0.05)) or ("." if pvalue < 0.1 else "")

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxglm.engine.aliasing import NullSpace
+from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Search, Solution, can_factor, choose_solver
 from jaxglm.engine.extras import maximise, tweedie_dispersion
 from jaxglm.engine.information import Covariance, Information
 from jaxglm.engine.likelihood import Goodness, Likelihood, Point
 from jaxglm.engine.newton import Restriction, Status
 from jaxglm.errors import InputError
+from jaxglm.families.counts import NB2
 from jaxglm.families.tweedie import CompoundPoisson, PowerAndDispersion
 from jaxglm.models.model import Estimates, Extra
 from jaxglm.models.prepare import Prepared
@@ -241,12 +243,24 @@ class Training:
         restriction.fixed[plain] = True
         return restriction
 
+    def nearest_inside(self, restriction: Restriction) -> np.ndarray:
+        """Where the likelihood's quadratic approximation peaks inside `restriction`: a close start."""
+        best, information = self.solution.x, self.solution.point.information
+        restriction = restriction.resized(len(best))
+        start = restriction.enforce(best)
+        if not isinstance(information, Information):
+            return start
+        inverse = restriction.stiffen(information).invert(self.solution.active & ~restriction.fixed)
+        if inverse is not None:
+            start[: self.size] += restriction.step(inverse, information @ (best - start))[: self.size]
+        return start
+
     def within(self, restriction: Restriction, start: np.ndarray | None = None) -> Solution:
         """The best fit inside `restriction`, from this fit or from the working coefficients `start`."""
         likelihood = (
             self.held.on(self.likelihood.design) if self.held.family.has_dispersion else self.likelihood
         )
-        start = self.solution.x if start is None else start
+        start = self.nearest_inside(restriction) if start is None else start
         start = start[: self.size + len(likelihood.parameters)]
         solver = "newton" if can_factor(likelihood.design.layout) else "lbfgs"
         return maximise(likelihood, Search(restriction, solver, start, self.search.direction))
@@ -257,8 +271,20 @@ class Training:
             return _goodness(_held(solution), solution.coefficients)
         return -2 * _goodness(_held(solution), solution.coefficients, 1.0)
 
-    def require_factorable(self, purpose: str) -> None:
-        if not can_factor(self.likelihood.design.layout):
+    def point_on(self, design: Design) -> Point:
+        """The likelihood on another design, whose offset is this fit's linear predictor."""
+        parameters = self.solution.x[self.size :]
+        # Where the extra parameters are orthogonal to the coefficients, they can be held.
+        if not len(parameters) or self.held.family.has_dispersion or isinstance(self.held.family, NB2):
+            return self.held.on(design).evaluate(
+                np.zeros(design.size), not self.held.family.has_expected_information
+            )
+        return self.solution.objective.on(design).evaluate(
+            np.concatenate([np.zeros(design.size), parameters]), True
+        )
+
+    def require_factorable(self, purpose: str, design: Design | None = None) -> None:
+        if not can_factor((design or self.likelihood.design).layout):
             raise InputError(
                 f"{purpose} needs the information matrix, and this model is too wide to form it."
             )

@@ -1,0 +1,107 @@
+"""Likelihood-ratio tables, a row for each term."""
+
+import itertools
+import math
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.engine.estimate import Solution
+from jaxglm.engine.newton import Status
+from jaxglm.errors import check_choice, warn
+from jaxglm.formula.coding import CodedTerm, cell_of
+from jaxglm.inference.result import ratio_pvalue
+from jaxglm.models.fit import Fit, model_of, training_of
+from jaxglm.models.training import Training
+
+
+def _positions(terms: list[CodedTerm]) -> np.ndarray:
+    return np.concatenate([np.arange(0), *(term.positions for term in terms)])
+
+
+def _averaged_effect(term: CodedTerm, others: list[CodedTerm], size: int) -> np.ndarray | None:
+    """Each coefficient of `term` as it would be if the other factors were averaged over, level by level.
+
+    Setting these to zero is dropping the term under sum-to-zero coding, so no base level matters.
+    None if they are the coefficients themselves.
+    """
+    own, numerics = [factor.key for factor in term.factors], {variable.key for variable in term.numerics}
+    contrasted = set(itertools.compress(own, term.contrasts))
+    others = [
+        o for o in others if {v.key for v in o.numerics} == numerics and contrasted <= o.keys and o.factors
+    ]
+    if not others:
+        return None
+    shape, width = [factor.size for factor in term.factors], term.columns.shape[1]
+    means = np.zeros((len(term.columns), width, size + 1))
+    for other in [term, *others]:
+        grid = term.factors + tuple(factor for factor in other.factors if factor.key not in own)
+        count = math.prod(factor.size for factor in grid)
+        levels = np.indices([factor.size for factor in grid]).reshape(len(grid), count)
+        codes = {factor.key: row for factor, row in zip(grid, levels, strict=True)}
+        columns = other.columns[cell_of(other.factors, codes, count)]
+        place = (cell_of(term.factors, codes, count)[:, None], np.arange(width), columns)
+        np.add.at(means, place, len(term.columns) / count)
+    table = means.reshape(*shape, width, size + 1, order="F")
+    for axis in itertools.compress(range(len(own)), term.contrasts):
+        table = table - table.take([term.factors[axis].base], axis)
+    means = table.reshape(means.shape, order="F")
+    if term.base_cell is not None:
+        means = means - means[term.base_cell]
+    rows = means[term.columns >= 0][:, :size]
+    return rows * (np.abs(rows) > 1e-12)
+
+
+class _Refits:
+    """The fit with some terms left out: its misfit and its rank. Each is fitted once."""
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+        self.known: dict[tuple[str, ...], tuple[float, int]] = {(): self._outcome(training.solution)}
+
+    def _outcome(self, solution: Solution) -> tuple[float, int]:
+        if solution.status is not Status.CONVERGED:
+            warn(f"A fit in this table did not converge: {solution.status.value}. Do not rely on the table.")
+        return self.training.misfit(solution), solution.rank
+
+    def without(self, terms: list[CodedTerm], rows: np.ndarray | None = None) -> tuple[float, int]:
+        key, training = tuple(sorted(term.name for term in terms)), self.training
+        if rows is not None:
+            return self._outcome(training.within(training.restriction(_positions(terms), rows)))
+        if key not in self.known:
+            self.known[key] = self._outcome(training.within(training.restriction(_positions(terms))))
+        return self.known[key]
+
+
+def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
+    """Test each term by refitting without it: `df`, `deviance`, `chisq`, `F` and `pvalue`.
+
+    Type 1 adds the terms in order. Type 2 tests each after all that do not contain it, and type 3 after
+    all others, with every level of an interacting factor counting equally. `chisq` is the fall in
+    `deviance` over the full fit's dispersion, and `F` is `chisq` / `df`. `pvalue` is the F test's where
+    the dispersion is estimated, and else the chi-square test's.
+
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("claims ~ zone + bus_age", jg.datasets.bus(), exposure="duration")
+    >>> jg.anova(fit).chisq.round(1).to_dict()
+    {'zone': 49.5, 'bus_age': 147.6}
+    """
+    check_choice("type", type, (1, 2, 3))
+    model, refits = model_of(fit), _Refits(training_of(fit, "`anova`"))
+    terms, residual_df, rows = model.coding.terms, fit.df_resid if model.family.has_dispersion else None, []
+    for i, term in enumerate(terms):
+        absent = terms[i + 1 :] if type == 1 else [t for t in terms if type == 2 and term.keys < t.keys]
+        others = [other for other in terms if type > 1 and other is not term and other not in absent]
+        effect = _averaged_effect(term, others, model.coding.size)
+        if effect is not None:
+            effect[:, _positions(absent)] = 0
+        with_term, rank = refits.without(absent)
+        misfit, lower_rank = (
+            refits.without([*absent, term]) if effect is None else refits.without(absent, effect)
+        )
+        df = rank - lower_rank
+        fall = max(misfit - with_term, 0.0) if df else 0.0
+        chisq = fall / model.dispersion if model.dispersion else np.nan
+        rows.append((df, fall, chisq, chisq / df if df else np.nan, ratio_pvalue(chisq, df, residual_df)))
+    index = pd.Index([term.name for term in terms], name="term")
+    return pd.DataFrame(rows, index, ["df", "deviance", "chisq", "F", "pvalue"])

@@ -1,0 +1,189 @@
+"""Several fits of the same rows, side by side."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.engine.parts import Parts
+from jaxglm.engine.projection import lies_in_span
+from jaxglm.errors import InputError
+from jaxglm.inference.result import ratio_pvalue
+from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.model import Model
+from jaxglm.models.rows import Rows
+
+
+class _Print(NamedTuple):
+    """Enough about a fit's rows to tell whether another has the same."""
+
+    sizes: list[int]
+    moments: np.ndarray
+    in_order: float
+    weights: float
+    labels: int
+    table_labels: int
+
+
+def _label_hash(index: pd.Index) -> int:
+    return int(pd.util.hash_pandas_object(index, index=False).to_numpy().sum())
+
+
+def _block_print(rows: Rows) -> tuple[Any, ...]:
+    counts = rows.model.family.counts_claims
+    y, weights = (rows.claims, 0.0) if counts else (rows.response, np.log(rows.weight).sum())
+    y = np.arcsinh(y)
+    moments = np.array([y.sum(), (y**2).sum(), (y**3).sum()])
+    place = (y * np.arange(len(y))).sum()
+    return len(y), moments, place, weights, _label_hash(rows.index), _label_hash(rows.frame.index)
+
+
+def _fingerprint(fit: Fit) -> _Print:
+    sizes, moments, places, weights, labels, table = zip(
+        *rows_of(fit, "`compare`").gather(_block_print), strict=True
+    )
+    starts = np.cumsum([0, *sizes[:-1]])
+    in_order = sum(places) + starts @ np.array(moments)[:, 0]
+    return _Print(
+        list(sizes), np.sum(moments, axis=0), in_order, sum(weights), sum(labels) % 2**64, sum(table) % 2**64
+    )
+
+
+def _close(first: Any, second: Any) -> bool:
+    return bool(np.allclose(first, second, rtol=1e-11, atol=1e-9))
+
+
+def _same_rows(a: _Print, b: _Print) -> bool:
+    if sum(a.sizes) != sum(b.sizes) or not _close(a.moments, b.moments):
+        return False
+    # One table with other rows dropped is not the same rows, even if their responses agree.
+    return a.labels == b.labels or a.table_labels != b.table_labels and _close(a.in_order, b.in_order)
+
+
+def _boundary_parameters(small: Model, large: Model) -> int | None:
+    """How many parameters `small` holds at 0 that `large` sets free. None if the families do not nest."""
+    grouping = [{node.key for node in model.recipe.grouping} for model in (small, large)]
+    if small.is_mixed and (small.options.mixing != large.options.mixing or grouping[0] != grouping[1]):
+        return None
+    same = small.name == large.name and (small.name != "custom" or small.family == large.family)
+    if (
+        not (same or small.name == "poisson" and large.name in ("nb1", "nb2"))
+        or small.family.link != large.family.link
+    ):
+        return None
+    count = 0
+    for name, extra in large.extras.items():
+        value, _, estimated = small.extras.get(name, (0.0, 0.0, False))
+        if not extra.estimated and (estimated or value != extra.value):
+            return None
+        count += extra.estimated and not estimated and value == 0
+    return count
+
+
+def _random_predictor(rows: Rows) -> np.ndarray:
+    """A linear predictor that the model could have, in general position."""
+    model = rows.model
+    coefficients = model.estimates.finite * np.random.default_rng(0).uniform(1, 2, model.coding.size)
+    coefficients[model.estimates.finite == 0] = np.random.default_rng(1).uniform(
+        1, 2, (model.estimates.finite == 0).sum()
+    )
+    return model.coding.multiply(coefficients, rows.codes, len(rows)) + _known_part(rows)
+
+
+def _known_part(rows: Rows) -> Any:
+    offset = 0.0 if rows.frame.offset is None else rows.frame.offset
+    return (
+        offset + np.log(rows.weight)
+        if rows.model.family.counts_claims and rows.model.family.link.name == "log"
+        else offset
+    )
+
+
+def _design_nests(small: Fit, large: Fit, prints: tuple[_Print, _Print]) -> bool:
+    """By regression on the rows, so that merged levels, smaller splines and freed offsets all count."""
+    source, target = rows_of(small, "`compare`"), rows_of(large, "`compare`")
+    ordered = _close(prints[0].in_order, prints[1].in_order)
+    if ordered and prints[0].sizes == prints[1].sizes and type(source.frames) is type(target.frames):
+        etas: Parts[Any] = source.map(_random_predictor)
+    else:
+        for rows in (source, target):
+            rows.require_local("Comparing fits whose partitions differ")
+        eta = source.series(lambda rows, _: _random_predictor(rows), "eta")
+        if not ordered:
+            if not eta.index.is_unique:
+                return False
+            eta = eta.reindex(target.series(lambda rows, _: rows.response, "y").index)
+        etas = Parts(np.split(eta.to_numpy(), np.cumsum(prints[1].sizes)[:-1]))
+    gaps = target.map(lambda rows, eta: eta - _known_part(rows), etas)
+    training = training_of(large, "`compare`")
+    training.require_factorable("`compare`")
+    return lies_in_span(training.prepared.encoded.design, gaps)
+
+
+def _ratio_test(pair: list[tuple[Fit, _Print]]) -> tuple[float, float, float]:
+    (small, small_print), (large, large_print) = sorted(
+        pair, key=lambda item: model_of(item[0]).parameter_count
+    )
+    first, second = model_of(small), model_of(large)
+    df, on_boundary = second.parameter_count - first.parameter_count, _boundary_parameters(first, second)
+    if not df or on_boundary is None or not _close(small_print.weights, large_print.weights):
+        return np.nan, np.nan, np.nan
+    if not _design_nests(small, large, (small_print, large_print)):
+        return np.nan, np.nan, np.nan
+    if second.family.has_dispersion and not any(extra.estimated for extra in second.extras.values()):
+        chisq = max(small.deviance - large.deviance, 0) / large.dispersion
+        return chisq, df, ratio_pvalue(chisq, df, large.df_resid)
+    chisq = 2 * (large.loglik - small.loglik)
+    chisq = chisq if chisq > 1e-13 * abs(large.loglik) else 0.0
+    return chisq, df, ratio_pvalue(chisq, df, on_boundary=on_boundary)
+
+
+def compare(*fits: Fit) -> pd.DataFrame:
+    """A row for each fit, with `aic` and `bic`, and a likelihood-ratio test against the fit above it.
+
+    `statistic`, `df` and `pvalue` are NaN unless one of the two is nested in the other. With an estimated
+    dispersion the statistic is divided by the larger fit's, and the p-value is the F test's. Where the
+    smaller fit has alpha or a variance at 0, the p-value is from the mixture of chi-squares.
+    """
+    if len(fits) < 2:
+        raise InputError("`compare` needs two fits or more, as in `compare(small, large)`.")
+    prints = [_fingerprint(fit) for fit in fits]
+    for number, (fit, found) in enumerate(zip(fits, prints, strict=True), 1):
+        if not _same_rows(prints[0], found):
+            raise InputError(
+                f"Fits 1 and {number} are on different rows or responses ({fits[0].nobs:,} and {fit.nobs:,} "
+                "rows), "
+                "so their likelihoods cannot be compared. Drop the rows with missing values first, "
+                "and fit both again."
+            )
+    tests = [
+        (np.nan,) * 3,
+        *(_ratio_test(list(pair)) for pair in itertools.pairwise(zip(fits, prints, strict=True))),
+    ]
+    rows = [
+        (
+            fit.formula,
+            fit.family,
+            model_of(fit).parameter_count,
+            fit.deviance,
+            fit.loglik,
+            fit.aic,
+            fit.bic,
+            *test,
+        )
+        for fit, test in zip(fits, tests, strict=True)
+    ]
+    columns = [
+        "formula",
+        "family",
+        "parameters",
+        "deviance",
+        "loglik",
+        "aic",
+        "bic",
+        "statistic",
+        "df",
+        "pvalue",
+    ]
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(fits) + 1, name="fit"), columns)

@@ -1,0 +1,64 @@
+"""The result of a hypothesis test."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from scipy import special
+
+from jaxglm.display import Document, Printable, figure, pvalue_text
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult(Printable):
+    """A standard normal statistic has `df` None.
+
+    `details` are further figures, also readable as attributes.
+    """
+
+    __test__ = False
+
+    name: str
+    statistic: float
+    df: int | None
+    pvalue: float
+    meaning: str
+    details: Mapping[str, float] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> float:
+        if name != "details" and name in self.details:
+            return self.details[name]
+        raise AttributeError(name)
+
+    def _document(self) -> Document:
+        scale = "standard normal, one-sided" if self.df is None else f"chi-square on {self.df} df"
+        facts = [("statistic", f"{figure(self.statistic)} ({scale})"), ("pvalue", pvalue_text(self.pvalue))]
+        details = [(name, figure(value)) for name, value in self.details.items()]
+        return Document(self.name, facts + details, notes=[self.meaning])
+
+
+def _verdict(pvalue: float, rejected: str, kept: str) -> str:
+    if pvalue != pvalue:
+        return "The test is undefined on this fit."
+    return f"At the 5% level, {rejected if pvalue < 0.05 else kept}"
+
+
+def chi_square_test(
+    name: str, statistic: float, df: int, rejected: str, kept: str, **details: float
+) -> TestResult:
+    pvalue = float(special.chdtrc(df, statistic))
+    return TestResult(name, float(statistic), int(df), pvalue, _verdict(pvalue, rejected, kept), details)
+
+
+def one_sided_test(name: str, score: float, rejected: str, kept: str, **details: float) -> TestResult:
+    pvalue = float(special.ndtr(-score))
+    return TestResult(name, float(score), None, pvalue, _verdict(pvalue, rejected, kept), details)
+
+
+def ratio_pvalue(chisq: float, df: int, residual_df: int | None = None, on_boundary: int = 0) -> float:
+    """For a likelihood ratio: F with `residual_df`, else chi-square, mixed for parameters `on_boundary`."""
+    if df <= 0:
+        return float("nan")
+    if residual_df is not None:
+        return float(special.fdtrc(df, residual_df, chisq / df))
+    tails = [special.chdtrc(df - k, chisq) if df > k else float(chisq <= 0) for k in range(on_boundary + 1)]
+    return float(sum(special.comb(on_boundary, k) * tail for k, tail in enumerate(tails)) / 2**on_boundary)

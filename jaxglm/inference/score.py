@@ -1,0 +1,60 @@
+"""Rao's score test for further terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxglm.engine.aliasing import find_null_space
+from jaxglm.engine.newton import Restriction
+from jaxglm.errors import InputError
+from jaxglm.formula.terms import Formula, term_keys, update_formula
+from jaxglm.inference.result import TestResult, chi_square_test
+from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.prepare import prepare_terms
+from jaxglm.models.rows import Rows
+
+
+def _fixed_parts(formula: Formula) -> tuple[object, ...]:
+    nodes = (formula.response, *formula.offsets, *(node for group in formula.groups for node in group))
+    return formula.intercept, *(node.key for node in nodes if node is not None)
+
+
+def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
+    finite = np.isfinite(rows.link)
+    return {"offset": np.where(finite, rows.link - rows.model.estimates.shift, 0), "repeats": finite * 1.0}
+
+
+def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
+    """Would `terms` improve the fit? The statistic is U' I^-1 U over the dispersion, against chi-square.
+
+    U and I are the larger model's score and information at this fit, so nothing is fitted.
+    """
+    model, training = model_of(fit), training_of(fit, "`score_test`")
+    text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)
+    old = model.recipe.formula
+    new = update_formula(old, text if "~" in text else f". ~ . + {text}")
+    if _fixed_parts(new) != _fixed_parts(old) or not set(map(term_keys, old.terms)) <= set(
+        map(term_keys, new.terms)
+    ):
+        raise InputError(
+            f"`score_test` only adds fixed terms, and `{text}` changes more. Use `update` and `compare`."
+        )
+    design = prepare_terms(training.prepared, new).encoded.design
+    training.require_factorable("`score_test`", design)
+    design = design.with_columns(lambda columns: columns, rows_of(fit, "`score_test`").map(_fitted_as_offset))
+    point = training.point_on(design)
+    active = ~find_null_space(design, point.information, Restriction.none(len(point.gradient))).aliased
+    df = active.sum() - training.solution.active[: training.size].sum()
+    if df <= 0:
+        raise InputError(f"`{text}` adds nothing that the model does not already hold. Test another term.")
+    inverse = point.information.invert(
+        np.concatenate([active, training.solution.active[training.size :]])[: len(point.gradient)]
+    )
+    if inverse is None:
+        raise InputError(
+            "The larger model's information is not positive definite at this fit. Use `update` and `compare`."
+        )
+    statistic = point.gradient @ (inverse @ point.gradient) / model.dispersion
+    return chi_square_test(
+        f"Score test for adding {text}", statistic, df, "it improves the fit.", "it does not improve the fit."
+    )
