@@ -1,5 +1,9 @@
 """Insurance pricing models from R formulas, fitted with JAX."""
 
+from jaxglm.actuarial.decomposition import decompose
+from jaxglm.actuarial.overdispersion import dispersion_test, exposure_test, mean_variance
+from jaxglm.actuarial.sample_size import claims_needed, full_credibility
+from jaxglm.actuarial.variance_power import variance_power
 from jaxglm.data import datasets
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.families.custom import family
@@ -12,6 +16,7 @@ from jaxglm.inference.wald import delta, wald_test
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import glm, model_matrix
 from jaxglm.models.load import load
+from jaxglm.output import plot
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,16 +24,24 @@ __all__ = [
     "FitWarning",
     "InputError",
     "anova",
+    "claims_needed",
     "compare",
     "cooks_distance",
     "datasets",
+    "decompose",
     "delta",
+    "dispersion_test",
+    "exposure_test",
     "family",
+    "full_credibility",
     "glm",
     "leverage",
     "load",
+    "mean_variance",
     "model_matrix",
+    "plot",
     "score_test",
     "simulate",
+    "variance_power",
     "wald_test",
 ]

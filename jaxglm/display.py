@@ -87,3 +87,22 @@ class Printable:
 
     def _repr_html_(self) -> str:
         return self._document().html()
+
+
+class _Explained(pd.DataFrame):
+    """A table that prints a sentence below itself. Whatever is derived from it is a plain table."""
+
+    _metadata = ["_meaning"]
+    _meaning = ""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n\n{textwrap.fill(self._meaning, _WIDTH)}"
+
+    def _repr_html_(self) -> str:
+        return f"{super()._repr_html_()}<p>{html.escape(self._meaning)}</p>"
+
+
+def explained(table: pd.DataFrame, meaning: str) -> pd.DataFrame:
+    result = _Explained(table)
+    result._meaning = meaning
+    return result

@@ -136,6 +136,16 @@ def node_for(table: Table, name: Any, argument: str) -> Node:
     )
 
 
+def nodes_for(table: Table, names: Any, argument: str) -> list[Node]:
+    """From one name, a list of names, or "a:b"."""
+    if isinstance(names, str) and names not in table.names and "(" not in names:
+        names = [name.strip() for name in names.split(":")]
+    return [
+        node_for(table, name, argument)
+        for name in (names if isinstance(names, list | tuple) and names else [names])
+    ]
+
+
 @dataclass(frozen=True)
 class RowSource:
     model: Model
@@ -175,15 +185,7 @@ class RowSource:
         return dataclasses.replace(self, frames=with_variables(recipe, self.table, self.frames, wanted))
 
     def grouped(self, names: Any, argument: str) -> tuple["RowSource", Grouping]:
-        names = names if isinstance(names, list | tuple) else [names]
-        if (
-            len(names) == 1
-            and isinstance(names[0], str)
-            and names[0] not in self.table.names
-            and "(" not in names[0]
-        ):
-            names = [name.strip() for name in names[0].split(":")]
-        nodes = [node_for(self.table, name, argument) for name in names]
+        nodes = nodes_for(self.table, names, argument)
         source = self.having(*nodes)
         return source, find_grouping(source.frames, nodes)
 

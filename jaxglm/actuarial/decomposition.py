@@ -1,0 +1,246 @@
+"""How much of the variation between policies a tariff explains (Hössjer et al., 2009)."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxglm.actuarial.variation_panel import Panel
+from jaxglm.actuarial.variation_terms import (
+    FIGURES,
+    NOISY,
+    SHORT_SHARE,
+    Measured,
+    Sums,
+    Variation,
+    figures_and_slopes,
+)
+from jaxglm.display import Document, Printable, figure
+from jaxglm.errors import InputError, check_choice, check_fraction, counted, is_number, warn
+from jaxglm.formula.syntax import Node
+from jaxglm.inference.sums import FittedSums
+from jaxglm.models.fit import Fit, glm_of, rows_of, training_of
+from jaxglm.models.model import Model
+from jaxglm.models.predict import estimate_table, normal_quantile
+from jaxglm.models.rows import Rows, node_for
+
+_COUNTS, _AMOUNTS = ("poisson", "quasipoisson", "nb2"), ("gamma", "invgauss", "tweedie")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Decomposition(Printable):
+    """`table` is an estimate table. `unit_noise` is the noise variance at one unit of exposure.
+
+    `phi_gamma` is phi with the error of a gamma risk (A.7), and `autocorrelation` is by lag.
+    """
+
+    table: pd.DataFrame
+    unit_noise: float
+    phi_gamma: pd.Series | None = None
+    autocorrelation: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+
+    def _individual(self) -> float:
+        if np.isnan(self.unit_noise):
+            raise InputError(
+                "An overdispersed Poisson has no lasting individual risk, so R² has no limit in time."
+            )
+        return self.table.estimate["explained"] + self.table.estimate["unexplained"]
+
+    def r2_at(self, duration: Any) -> Any:
+        """R² if every policy were observed for `duration`, a number or an array."""
+        if not (np.asarray(duration, float) > 0).all():
+            raise InputError(f"`duration` must be above 0, not {duration!r}.")
+        return self.table.estimate["explained"] / (
+            self._individual() + self.unit_noise / np.asarray(duration, float)
+        )
+
+    def duration_for(self, share: float = 0.5) -> float:
+        """The duration at which R² reaches `share` of CID."""
+        check_fraction("share", share)
+        if self._individual() <= 0:
+            raise InputError(
+                "The individual variance is estimated at 0 or less, so no duration reaches that share."
+            )
+        return float(share / (1 - share) * self.unit_noise / self._individual())
+
+    def _document(self) -> Document:
+        estimate, tables = self.table.estimate, [("", self.table)]
+        if self.phi_gamma is not None:
+            tables.append(("If each policy's risk is gamma", self.phi_gamma.to_frame("phi").T))
+        if self.autocorrelation is not None:
+            tables.append(("Autocorrelation of the unexplained risk", self.autocorrelation))
+        if estimate["unexplained"] >= 0:
+            meaning = (
+                f"The rating factors explain {estimate['cid']:.1%} of the real differences between policies "
+                "(CID), "
+                f"and {estimate['r2']:.2%} of the variation observed, which includes chance (R²)."
+            )
+        else:
+            meaning = "The data shows no differences between policies beyond the rating factors and chance."
+        return Document("Variance decomposition", tables=tables, notes=[meaning, *self.notes])
+
+
+def _kind(model: Model, squares: str | None, overdispersed: bool) -> Any:
+    if model.name not in _COUNTS + _AMOUNTS or model.family.link.name != "log":
+        raise InputError(
+            f"`decompose` needs the log link and one of the families {', '.join(_COUNTS + _AMOUNTS)}. "
+            f"This fit is {model.name} with the {model.family.link.name} link."
+        )
+    if squares is None and model.name in _AMOUNTS:
+        raise InputError(
+            "For claim cost, `decompose` needs `squares`: "
+            "a column with each row's sum of squared claim amounts. "
+            "Without it, chance in the amounts cannot be told from real differences."
+        )
+    if squares is not None and overdispersed:
+        raise InputError("`overdispersed` is for claim counts, and `squares` for claim cost. Leave one out.")
+    if squares is None:
+        return "overdispersed" if overdispersed else "counts"
+    return "average" if model.family.support.includes_low is False else "cost"
+
+
+def _columns(given: Node | None, squares: Node | None, rows: Rows) -> tuple[np.ndarray, ...]:
+    exposure = np.ones(len(rows)) if rows.frame.exposure is None else rows.frame.exposure
+    if given is None and squares is None:
+        return (exposure,)
+    if given is not None and (rows.numbers(given) < 0).any():
+        raise InputError(f"The weights `{given.title}` are negative in some rows. Correct them.")
+    # Positive amounts have squares from total² / number, which is above 0, up to total².
+    if squares is not None and not ((rows.numbers(squares) > 0) == (rows.claims > 0)).all():
+        raise InputError(
+            f"`{squares.title}` must be each row's sum of squared claim amounts: "
+            "above 0 just where the cost is."
+        )
+    return exposure, *(exposure if node is None else rows.numbers(node) for node in (given, squares))
+
+
+def _measure(
+    fit: Fit, variation: Variation, extras: Any, nodes: list[Node], power: float, adjust: bool
+) -> Measured:
+    fitted = FittedSums(fit, variation, np.float64(power), extras, nodes)
+    sums, adjustments = Sums(*fitted.values[:-1]), np.zeros(3)
+    xi = np.asarray(figures_and_slopes(variation, fitted.values, adjustments)[0])[FIGURES.index("xi")]
+    shared = (power, *variation.centres(sums, xi), SHORT_SHARE * fitted.values[-1] / fit.nobs)
+    covariance, checks = fitted.covariance(tuple(map(np.float64, shared)), NOISY)
+    if adjust:
+        spread, own = fitted.trace(Variation.fitted_spread, True), fitted.trace(Variation.own_pull, False)
+        mean = sums.rate / sums.weight
+        # The mean is fitted too, and takes its share of the fitted rates' spread with it.
+        adjustments = np.array([spread - covariance[1, 1] / sums.weight, 2 * own - spread, fit.rank])
+        adjustments[0] -= (mean**2 * covariance[0, 0] - 2 * mean * covariance[0, 1]) / sums.weight
+    figures, slopes = jax.device_get(figures_and_slopes(variation, fitted.values, adjustments))
+    return Measured(np.array(figures), np.sqrt(np.abs(np.diag(slopes @ covariance @ slopes.T))), sums, checks)
+
+
+def _doubts(table: pd.DataFrame, measured: Measured) -> list[str]:
+    doubts = [
+        f"The {name} variance is estimated below zero, "
+        f"at {figure(table.estimate[name])} (se {figure(table.se[name])}), "
+        f"so {root} is undefined and CID is not a share. Read it as none that this data can detect."
+        for name, root in (("unexplained", "cuiv"), ("explained", "ceiv"))
+        if table.estimate[name] < 0
+    ]
+    count, squares, excess, all_excess = measured.checks[:4]
+    if squares > measured.sums.squares / 2 or excess > 0.8 * all_excess:
+        doubts.append(
+            "Very short exposures dominate these sums: "
+            f"{counted(count, 'row')} under {SHORT_SHARE:.0%} of the mean "
+            f"exposure give {squares / measured.sums.squares:.0%} of the squared residuals and "
+            f"{excess / (all_excess or 1):.0%} of the uncertainty in the unexplained variance. "
+            "Drop or merge them."
+        )
+    return doubts
+
+
+def decompose(
+    fit: Fit,
+    power: float = 1,
+    weights: str = "exposure",
+    noise: str = "observed",
+    adjust_df: bool = False,
+    *,
+    level: float = 0.95,
+    overdispersed: bool = False,
+    squares: str | None = None,
+    policy: Any = None,
+    period: str | None = None,
+    by: str = "policy",
+) -> Decomposition:
+    """Split the variance of the claim rates into explained, unexplained and noise.
+
+    A policy's own rate has the mean lambda of the fit and the variance xi lambda^`power`. R² is explained
+    over all three, and CID is explained over the first two. `weights` is "exposure", "inverse_variance" or a
+    column. `noise="fitted"` gives the paper's form, which is biased when durations differ. `adjust_df`
+    removes the bias from estimating the coefficients. `overdispersed` takes the variance as phi lambda / t.
+    `squares` names each row's sum of squared claim amounts, for a fit of claim cost. With `policy`, rows are
+    periods, and the rates decomposed are `by` "policy" or by "period"; `period` adds their autocorrelation.
+    """
+    model, source = glm_of(fit, "`decompose`"), rows_of(fit, "`decompose`")
+    model.require_exposure("`decompose`")
+    check_choice("noise", noise, ("observed", "fitted"))
+    check_choice("by", by, ("policy", "period"))
+    normal_quantile(level)
+    if not is_number(power):
+        raise InputError(f"`power` must be a number, not {power!r}.")
+    if period is not None and policy is None:
+        raise InputError("`period` needs `policy`, the column that says which rows belong together.")
+    if squares is not None and noise == "fitted":
+        raise InputError('For claim cost the noise comes from `squares`. Leave out noise="fitted".')
+    own = weights not in ("exposure", "inverse_variance") if isinstance(weights, str) else True
+    given = node_for(source.table, weights, "weights") if own else None
+    squared = None if squares is None else node_for(source.table, squares, "squares")
+    variation = Variation(_kind(model, squares, overdispersed), "given" if own else weights, noise)  # type: ignore[arg-type]
+    if training_of(fit, "").solution.directions and (
+        weights == "inverse_variance" or overdispersed or power < 0
+    ):
+        raise InputError(
+            "A level with no claims has a rate of 0, which these options divide by. Merge it with `group()`."
+        )
+    extras, nodes = (
+        functools.partial(_columns, given, squared),
+        [node for node in (given, squared) if node is not None],
+    )
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        if policy is None:
+            measured = _measure(fit, variation, extras, nodes, float(power), adjust_df)
+        else:
+            measured = Panel(fit, variation, extras, nodes, policy, period).measure(
+                by == "policy", float(power), adjust_df
+            )
+    return _present(measured, variation, level, independent=policy is None)
+
+
+def _present(measured: Measured, variation: Variation, level: float, independent: bool) -> Decomposition:
+    sums, table = measured.sums, estimate_table(measured.figures, measured.errors, level, list(FIGURES))
+    if variation.kind == "average" and not sums.scale > 0:
+        raise InputError(
+            "No row has two claims, so chance in the amounts cannot be measured. "
+            "Give the fit `weights=` the number of claims."
+        )
+    for name, root in (("unexplained", "cuiv"), ("explained", "ceiv")):
+        if table.estimate[name] < 0:
+            table.loc[root] = np.nan
+    notes, phi_gamma, phi = _doubts(table, measured), None, table.estimate["phi"]
+    for note in notes:
+        warn(note)
+    if variation.kind == "overdispersed":
+        table.loc["xi"] = np.nan
+        notes.append("An overdispersed Poisson has no random effect, so it has no xi.")
+    if variation.kind == "counts" and independent:
+        second, third, fourth = measured.checks[4:]
+        by_fit = variation.noise == "fitted" and variation.weights != "exposure"
+        variance = fourth if by_fit else fourth - 2 * phi * third + phi**2 * second
+        error = np.sqrt(variance) / (sums.plain_noise if by_fit else sums.evidence)
+        exact = variation.weights != "inverse_variance" or not by_fit  # there the fitted weights matter
+        phi_gamma = estimate_table([phi], error, level).iloc[0].rename("phi") if exact else None
+    totals = {"counts": sums.rate, "cost": sums.sized_evidence, "overdispersed": np.nan}
+    unit_noise = (
+        totals[variation.kind] if variation.kind in totals else sums.rate_squared * sums.evidence / sums.scale
+    )
+    lags = measured.autocorrelation
+    by_lag = lags and estimate_table(lags[1], lags[2], level, pd.Index(lags[0], name="lag"))
+    return Decomposition(table, float(unit_noise / sums.weight), phi_gamma, by_lag, tuple(notes))

@@ -1,0 +1,191 @@
+"""Is there more variation than Poisson's? Charpentier's checks, and four tests."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.actuarial.totals import read_experience, totals
+from jaxglm.actuarial.variation_terms import SHORT_SHARE
+from jaxglm.display import explained, figure
+from jaxglm.errors import InputError, check_choice, counted, warn
+from jaxglm.formula.frames import Frame
+from jaxglm.formula.syntax import parse, quote_name
+from jaxglm.inference.result import TestResult, chi_square_test, one_sided_test
+from jaxglm.models.fit import Fit, glm_of, model_of, rows_of, training_of
+from jaxglm.models.model import Model
+from jaxglm.models.predict import normal_quantile
+from jaxglm.models.rows import Rows
+from jaxglm.models.sandwich import unit_inverse
+
+_TITLES = {
+    "excess": "Excess variance test",
+    "pearson": "Pearson's test of overdispersion",
+    "nb1": "Cameron and Trivedi's test against NB1",
+    "nb2": "Cameron and Trivedi's test against NB2",
+}
+
+
+def _moments(frame: Frame) -> dict[str, Any]:
+    n, t = np.asarray(frame.response), np.ones(frame.size) if frame.exposure is None else frame.exposure
+    return {"n": n, "t": t, "nn": n * n, "nt": n * t, "tt": t * t}
+
+
+def _mean_and_variance(sums: pd.DataFrame) -> pd.DataFrame:
+    mean = sums.n / sums.t
+    variance = (sums.nn - 2 * mean * sums.nt + mean**2 * sums.tt).clip(lower=0) / sums.t
+    return pd.DataFrame({"mean": mean, "variance": variance, "exposure": sums.t})
+
+
+def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any = None) -> pd.DataFrame:
+    """The `mean` m = sum N / sum t and the `variance` sum (N - m t)^2 / sum t, overall or `by` level.
+
+    The two are equal for Poisson counts with one rate. A level's variance is about its own mean.
+
+    >>> import jaxglm as jg
+    >>> jg.mean_variance({"N": [0, 4], "t": [1, 1]}, "N", "t").iloc[0].tolist()
+    [2.0, 4.0, 2.0]
+    """
+    sums = totals(*read_experience(data, claims, exposure, by), _moments)
+    mean, variance, _ = _mean_and_variance(sums.sum().to_frame().T).iloc[0]
+    ratio = figure(variance / mean, 3) if mean else "undefined"
+    meaning = (
+        f"Overall the mean is {figure(mean)} and the variance {figure(variance)}: their ratio is {ratio}, "
+        "where Poisson's is 1."
+    )
+    return explained(_mean_and_variance(sums), meaning)
+
+
+def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
+    """Are claims proportional to exposure? A Wald test that the coefficient of log exposure is 1.
+
+    The result also has that coefficient's `estimate`, `se`, `lower` and `upper`.
+    """
+    model, quantile = model_of(fit), normal_quantile(level)
+    model.require_exposure("`exposure_test`")
+    recipe, column = model.recipe, model.recipe.exposure_column or model.recipe.weights
+    if recipe.exposure is None and not model.weights_are_exposure or model.family.link.name != "log":
+        raise InputError(
+            "`exposure_test` needs a fit with the log link and an exposure. Fit with `exposure=`."
+        )
+    text = (
+        recipe.exposure.text
+        if recipe.exposure is not None and not recipe.exposure_column
+        else quote_name(str(column))
+    )
+    sizes = rows_of(fit, "`exposure_test`").gather(lambda rows: np.unique(rows.exposure)[:2])
+    if len(np.unique(np.concatenate(sizes))) < 2:
+        raise InputError(f"Every row has the same exposure `{text}`, so its coefficient cannot be estimated.")
+    # The offset stays, so the new coefficient is the distance from 1.
+    free, key = fit.update(f". ~ . + log({text})"), parse(f"log({text})").key
+    place = next(term.positions[0] for term in model_of(free).coding.terms if term.keys == {key})
+    gap, se = free.coef.iloc[place], free.se.iloc[place]
+    if not np.isfinite(se):
+        raise InputError(
+            f"The other terms already determine `log({text})`, so it cannot be tested. Drop them."
+        )
+    return chi_square_test(
+        "Test of claims in proportion to exposure",
+        (gap / se) ** 2,
+        1,
+        "claims are not proportional to exposure: "
+        f"twice the exposure brings {2 ** (1 + gap):.2f} times the claims.",
+        "the data agrees with claims in proportion to exposure.",
+        estimate=1 + gap,
+        se=se,
+        lower=1 + gap - quantile * se,
+        upper=1 + gap + quantile * se,
+    )
+
+
+def poisson_of(fit: Fit, purpose: str) -> Model:
+    model = glm_of(fit, purpose)
+    if model.name not in ("poisson", "quasipoisson") or model.family.link.name != "log":
+        raise InputError(
+            f'{purpose} needs a Poisson fit with the log link. Use `fit.update(family="poisson")`.'
+        )
+    return model
+
+
+def _check_short_exposures(fit: Fit, part: Any) -> None:
+    source = rows_of(fit, "`dispersion_test`")
+    limit = SHORT_SHARE * source.sum(lambda rows: rows.exposure.sum()) / fit.nobs
+
+    def shares(rows: Rows) -> np.ndarray:
+        short, values = rows.exposure < limit, np.nan_to_num(np.abs(part(rows)))
+        return np.array([short.sum(), values[short].sum(), values.sum()])
+
+    count, short, whole = source.sum(shares)
+    if short > whole / 2:
+        warn(
+            "Very short exposures dominate this test: "
+            f"{counted(count, 'row')} under {SHORT_SHARE:.0%} of the mean "
+            f"exposure give {short / whole:.0%} of its sum. Drop or merge them."
+        )
+
+
+def _term(method: str, rows: Rows) -> np.ndarray:
+    """Each row's part in the statistic. A level with no claims has none."""
+    claims, expected = rows.claims, rows.expected
+    squares = (claims - expected) ** 2 - (0 if method == "pearson" else claims)
+    return np.where(expected > 0, squares / (rows.exposure if method == "excess" else expected), 0)
+
+
+def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -> TestResult:
+    """A one-sided test of a Poisson fit against overdispersion.
+
+    "excess" is equation 23 of Hössjer et al. "pearson" divides chi-square - n by the root of its variance,
+    2n + sum 1/mu - c'(X'WX)^-1 c; their equation 30 leaves out the last two, and is `paper_statistic`.
+    `adjust_df` allows in these two for the fitted coefficients. "nb1" and "nb2" are Cameron and Trivedi's.
+    """
+    model, source = poisson_of(fit, "`dispersion_test`"), rows_of(fit, "`dispersion_test`")
+    check_choice("method", method, _TITLES)
+    inverse = unit_inverse(training_of(fit, "")) if method == "pearson" or adjust_df else None
+
+    def sums(rows: Rows) -> dict[str, Any]:
+        term, mu, live = _term(method, rows), rows.expected, rows.expected > 0
+        found = {"n": live.sum(), "term": term.sum()}
+        if method == "excess":
+            rate = mu / rows.exposure
+            bias = 0 if inverse is None else (mu * rate * inverse.of_rows(rows.design)).sum()
+            return {
+                **found,
+                "squares": (rate**2).sum(),
+                "bias": bias,
+                "noise": (rows.claims / rows.exposure).sum(),
+            }
+        if method == "pearson":
+            return {**found, "inverse": (1 / mu[live]).sum(), "c": rows.design.T @ live.astype(float)}
+        x = mu if method == "nb2" else live * 1.0
+        return {**found, "xx": (x * x).sum(), "xy": (x * term).sum(), "yy": (term * term).sum()}
+
+    s = source.sum(sums)
+    if s["n"] <= model.rank:
+        raise InputError("No residual degrees of freedom are left to test. Use fewer terms or more rows.")
+    if method == "excess":
+        model.require_exposure("The excess variance test")
+        statistic, details = (
+            (s["term"] + s["bias"]) / np.sqrt(2 * s["squares"]),
+            {"phi": 1 + (s["term"] + s["bias"]) / s["noise"]},
+        )
+    elif method == "pearson":
+        assert inverse is not None
+        df = s["n"] - adjust_df * model.estimates.estimable.sum()
+        statistic = (s["term"] - df) / np.sqrt(2 * df + s["inverse"] - s["c"] @ (inverse @ s["c"]))
+        details = {
+            "chisq": s["term"],
+            "phi": s["term"] / df,
+            "paper_statistic": (s["term"] - df) / np.sqrt(2 * df),
+        }
+    else:
+        alpha = s["xy"] / s["xx"]
+        statistic, details = (
+            alpha / np.sqrt((s["yy"] - alpha * s["xy"]) / (s["n"] - 1) / s["xx"]),
+            {"alpha": alpha},
+        )
+    _check_short_exposures(fit, lambda rows: _term(method, rows))
+    verdicts = (
+        "the claims vary more than a Poisson model allows.",
+        "the claims vary no more than a Poisson model allows.",
+    )
+    return one_sided_test(_TITLES[method], statistic, *verdicts, **details)

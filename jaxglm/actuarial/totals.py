@@ -1,0 +1,60 @@
+"""Sums by level, straight from a table or from a fit's rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.table import as_table
+from jaxglm.engine.parts import Parts
+from jaxglm.errors import counted, warn
+from jaxglm.formula.frames import MISSING, Frame, Recipe
+from jaxglm.formula.syntax import Node
+from jaxglm.formula.terms import Formula
+from jaxglm.models.prepare import Options, read_frames
+from jaxglm.models.rows import Grouping, find_grouping, node_for, nodes_for
+
+
+def sum_by(cells: np.ndarray, columns: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(cells))).groupby(cells).sum()
+
+
+def merged(pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    together = pd.concat(pieces)
+    return together.groupby(level=list(range(together.index.nlevels))).sum()
+
+
+def totals(
+    frames: Parts[Frame], grouping: Grouping | None, columns: Callable[[Frame], dict[str, Any]]
+) -> pd.DataFrame:
+    """A row for each occupied cell of `grouping`, or the one row "all"."""
+
+    def piece(frame: Frame) -> pd.DataFrame:
+        return sum_by(
+            np.zeros(frame.size, int) if grouping is None else grouping.cells(frame), columns(frame)
+        )
+
+    table = merged(frames.gather(piece))
+    return table.set_axis(["all"] if grouping is None else grouping.index(table.index.to_numpy(np.intp)))
+
+
+def read_experience(
+    data: Any, claims: str, exposure: str | None, by: Any, others: Sequence[Node] = ()
+) -> tuple[Parts[Frame], Grouping | None]:
+    """Claims and exposure under the rules of a fit, with the variables `others` beside them."""
+    table = as_table(data)
+    nodes = [] if by is None else nodes_for(table, by, "by")
+    response, duration = (
+        node_for(table, claims, "claims"),
+        None if exposure is None else node_for(table, exposure, "exposure"),
+    )
+    offsets = (
+        () if duration is None else (Node("call", "log", f"log({duration.text})", (duration,), (None,)),)
+    )
+    formula = Formula("", response, tuple((node,) for node in (*nodes, *others)), True, offsets, ())
+    recipe = Recipe.resolve(formula, table, None, None, None)
+    frames, _, dropped = read_frames(recipe, table, Options("quasipoisson"), learn=True)
+    if MISSING in dropped:
+        warn(f"{counted(dropped[MISSING], 'row')} with missing values are left out of this table.")
+    return frames, find_grouping(frames, nodes) if nodes else None

@@ -1,0 +1,121 @@
+"""How the unexplained variance grows with the premium (the appendix of Hössjer et al.)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.actuarial.totals import merged, sum_by
+from jaxglm.display import Document, Printable, figure
+from jaxglm.errors import InputError, check_choice, check_count, listing, warn
+from jaxglm.formula.scan import Scan
+from jaxglm.models.fit import Fit, glm_of, rows_of
+from jaxglm.models.rows import Rows
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class VariancePower(Printable):
+    """excess variance = `scale` x rate^`power`, fitted to the groups that `table` marks as `used`.
+
+    `linear_scale` is the scale if the power is 1.
+    """
+
+    power: float
+    power_se: float
+    scale: float
+    linear_scale: float
+    table: pd.DataFrame
+
+    def _document(self) -> Document:
+        facts = [
+            ("power", f"{figure(self.power)} (se {figure(self.power_se)})"),
+            ("scale", figure(self.scale)),
+        ]
+        meaning = (
+            f"The unexplained variance grows as the rate to the power {self.power:.2f}: 1 suggests NB1, "
+            "and 2 NB2."
+        )
+        note = (
+            meaning if np.isfinite(self.power) else "Too few groups show an excess variance to give a power."
+        )
+        return Document("Power of the variance function", facts, [("Premium groups", self.table)], [note])
+
+
+def regress(table: pd.DataFrame) -> VariancePower:
+    """log `excess` on log `rate` over the `used` groups, weighted by `exposure`."""
+    used = table[table.used]
+    if len(used) < 2:
+        warn("Fewer than two premium groups have an excess variance above 0, so the power is undefined.")
+        return VariancePower(np.nan, np.nan, np.nan, np.nan, table)
+    x, y, w = np.log(used.rate), np.log(used.excess), used.exposure / used.exposure.sum()
+    centred = x - w @ x
+    power = (w * centred) @ y / (w @ centred**2)
+    intercept = w @ (y - power * x)
+    spread = w @ (y - intercept - power * x) ** 2 / (len(used) - 2) if len(used) > 2 else np.nan
+    se = np.sqrt(spread / (w @ centred**2))
+    return VariancePower(float(power), float(se), float(np.exp(intercept)), float(np.exp(w @ (y - x))), table)
+
+
+def _rate(rows: Rows) -> np.ndarray:
+    # Rounded, so that one tariff cell cannot straddle a break.
+    return (rows.expected / rows.exposure).astype(np.float32).astype(float)
+
+
+def variance_power(
+    fit: Fit, groups: int | Sequence[float] = 10, use: Iterable[int] | None = None, noise: str = "observed"
+) -> VariancePower:
+    """Group the policies by fitted rate, and regress the log excess variance on the log rate.
+
+    `groups` is a number of equally large groups, or their breaks. `use` numbers those for the regression,
+    from 1; a group whose excess is not above 0 is always left out. `noise` is as in `decompose`.
+    """
+    model, source = glm_of(fit, "`variance_power`"), rows_of(fit, "`variance_power`")
+    if not model.family.counts_claims:
+        raise InputError(f"`variance_power` needs a fit of claim counts, not {model.name}.")
+    model.require_exposure("`variance_power`")
+    check_choice("noise", noise, ("observed", "fitted"))
+    if isinstance(groups, Integral | float | str):
+        check_count("groups", groups, 2)
+        rates = Scan(source.map(_rate), lambda rates: rates)
+        breaks = np.array([0, *np.unique(rates.quantiles(np.linspace(0, 1, int(groups) + 1)[1:]))])
+    else:
+        breaks = np.asarray(groups, float)
+        if breaks.ndim != 1 or len(breaks) < 3 or not (np.diff(breaks) > 0).all():
+            raise InputError("`groups` must be a number of groups, or three or more rising breaks.")
+
+    def sums(rows: Rows) -> pd.DataFrame:
+        t, rate = rows.exposure, _rate(rows)
+        squares = (
+            (rows.claims - rows.expected) ** 2 - (rows.claims if noise == "observed" else rows.expected)
+        ) / t
+        columns: dict[str, Any] = {
+            "rate": rows.expected,
+            "excess": squares,
+            "policies": 1,
+            "exposure": t,
+            "claims": rows.claims,
+        }
+        return sum_by(np.searchsorted(breaks, rate) + (rate == breaks[0]), columns)
+
+    table = merged(source.gather(sums)).rename_axis("group")
+    if outside := table.policies.reindex([0, len(breaks)]).sum():
+        warn(f"{outside:,.0f} rows have a fitted rate outside the breaks in `groups`, and are left out.")
+    table = table.loc[1 : len(breaks) - 1]
+    table = table.assign(rate=table.rate / table.exposure, excess=table.excess / table.exposure)
+    table.insert(0, "lower", breaks[table.index - 1])
+    table.insert(1, "upper", breaks[table.index])
+    chosen = table.index if use is None else list(use)
+    if unknown := set(chosen) - set(range(1, len(breaks))):
+        raise InputError(
+            f"`use` names group {listing(unknown)}, but the groups run from 1 to {len(breaks) - 1}."
+        )
+    result = regress(table.assign(used=table.index.isin(chosen) & (table.excess > 0)))
+    if np.isfinite(result.power) and len(lost := table.index[table.index.isin(chosen) & (table.excess <= 0)]):
+        warn(
+            f"Group {listing(lost)} has no excess variance and is left out, which biases the power. "
+            "Use fewer groups."
+        )
+    return result

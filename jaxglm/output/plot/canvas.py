@@ -1,0 +1,36 @@
+"""What all pictures share."""
+
+from typing import Any
+
+from jaxglm.data.labels import label_text
+from jaxglm.errors import InputError, missing_extra
+
+BLUE, ORANGE, GREY = "#2b6cb0", "#dd6b20", "#c9ced6"
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        raise missing_extra("A plot", "matplotlib", "plot") from error
+
+
+def axes_for(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
+    if ax is None:
+        require_matplotlib()
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(label: Any, most: int = 40) -> str:
+    """A user's text, shortened, that matplotlib will not read as mathematics."""
+    text = label_text(label)
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def expect(value: Any, kind: type, source: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"This plot needs a fit or the result of `{source}`, not a {type(value).__name__}.")

@@ -1,0 +1,104 @@
+"""Pictures of overdispersion and unexplained variation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.actuarial import overdispersion
+from jaxglm.actuarial import variance_power as powers
+from jaxglm.actuarial.decomposition import Decomposition, decompose
+from jaxglm.models.fit import Fit
+from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
+
+_MOST_LABELS = 8
+
+
+def mean_variance(
+    data: Any, claims: str | None = None, exposure: str | None = None, by: Any = None, *, ax: Any = None
+) -> Any:
+    """Each level's variance against its mean, with areas by exposure.
+
+    Takes `jg.mean_variance`'s table or arguments.
+    """
+    table = data if claims is None else overdispersion.mean_variance(data, claims, exposure, by)
+    expect(table, pd.DataFrame, "mean_variance")
+    ax, mean, variance = axes_for(ax), table["mean"], table["variance"]
+    ax.scatter(
+        mean, variance, 4 + 900 * table.exposure / table.exposure.max(), BLUE, alpha=0.45, edgecolors=BLUE
+    )
+    ax.axline((mean.min(), mean.min()), slope=1, color=ORANGE, label="Poisson: variance = mean")
+    for place in np.argsort(-(variance - mean).abs().to_numpy())[
+        : _MOST_LABELS if len(table) <= _MOST_LABELS else 3
+    ]:
+        point = (mean.iloc[place], variance.iloc[place])
+        ax.annotate(literal(table.index[place]), point, (7, 7), textcoords="offset points", fontsize=8)
+    ax.set(xlabel="mean", ylabel="variance", title="Mean and variance; area is exposure")
+    ax.margins(0.12)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _decomposed(result: Any) -> Decomposition:
+    result = decompose(result) if isinstance(result, Fit) else result
+    expect(result, Decomposition, "decompose")
+    return result
+
+
+def decomposition(result: Decomposition | Fit, *, ax: Any = None) -> Any:
+    """The three variances as shares of their total, with intervals."""
+    table, ax = _decomposed(result).table, axes_for(ax, height=2.8)
+    parts = table.loc[["noise", "unexplained", "explained"]]
+    parts = parts / parts.estimate.sum()
+    ax.barh(
+        parts.index, parts.estimate, xerr=parts.upper - parts.estimate, color=[GREY, ORANGE, BLUE], capsize=3
+    )
+    for place, (share, end) in enumerate(zip(parts.estimate, parts.upper, strict=True)):
+        ax.annotate(f"{share:.2%}", (max(end, 0), place), (6, 0), textcoords="offset points", va="center")
+    ax.set(
+        xlabel="share of the total variance",
+        title=f"R² {table.estimate['r2']:.2%}, CID {table.estimate['cid']:.1%}",
+    )
+    ax.margins(x=0.15)
+    ax.xaxis.set_major_formatter("{x:.0%}")
+    return ax
+
+
+def r2_by_duration(result: Decomposition | Fit, longest: float | None = None, *, ax: Any = None) -> Any:
+    """R² and CID as the time observed grows: figure 1 of Hössjer et al."""
+    result = _decomposed(result)
+    half, cid, ax = result.duration_for(0.5), result.table.estimate["cid"], axes_for(ax)
+    durations = np.linspace(0, longest or 4 * half, 400)[1:]
+    ax.plot(durations, result.r2_at(durations), color=BLUE, label="R²")
+    ax.axhline(cid, color=ORANGE, linestyle=":", label="CID")
+    ax.plot([half], [cid / 2], "o", color=BLUE, label=f"half of CID at {half:.3g}")
+    ax.set(xlabel="duration", ylabel="share explained", xlim=(0, durations[-1]), ylim=(0, 1.1 * cid))
+    ax.yaxis.set_major_formatter("{x:.1%}")
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def variance_power(result: powers.VariancePower | Fit, *, ax: Any = None) -> Any:
+    """The premium groups' excess variance, with the fitted curves: figure 2 of Hössjer et al."""
+    result = powers.variance_power(result) if isinstance(result, Fit) else result
+    expect(result, powers.VariancePower, "variance_power")
+    table, ax = result.table, axes_for(ax)
+    used, others = table[table.used], table[~table.used]
+    rates = np.linspace(0, 1.05 * (used if len(used) else table).rate.max(), 200)[1:]
+    ax.plot(used.rate, used.excess, "o", color=BLUE, label="premium groups")
+    ax.plot(rates, result.linear_scale * rates, color=ORANGE, label="power 1")
+    ax.plot(rates, result.scale * rates**result.power, ":", color=BLUE, label=f"power {result.power:.2f}")
+    if len(others):  # often wild, so they do not set the scale
+        ax.plot(
+            others.rate,
+            others.excess,
+            "o",
+            color=GREY,
+            label="not used",
+            scalex=not len(used),
+            scaley=not len(used),
+        )
+        ax.autoscale(False)
+    ax.set(xlabel="fitted rate", ylabel="excess variance")
+    ax.legend(frameon=False)
+    return ax
