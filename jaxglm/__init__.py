@@ -1,8 +1,10 @@
 """Insurance pricing models from R formulas, fitted with JAX."""
 
 from jaxglm.actuarial.decomposition import decompose
+from jaxglm.actuarial.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
 from jaxglm.actuarial.overdispersion import dispersion_test, exposure_test, mean_variance
 from jaxglm.actuarial.sample_size import claims_needed, full_credibility
+from jaxglm.actuarial.shared_effect import shared_effect_test
 from jaxglm.actuarial.variance_power import variance_power
 from jaxglm.data import datasets
 from jaxglm.errors import FitWarning, InputError
@@ -15,6 +17,7 @@ from jaxglm.inference.simulate import simulate
 from jaxglm.inference.wald import delta, wald_test
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import glm, model_matrix
+from jaxglm.models.glmm import MixedFit, glmm
 from jaxglm.models.load import load
 from jaxglm.output import plot
 
@@ -23,7 +26,12 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "MixedFit",
     "anova",
+    "bonus_malus",
+    "bonus_malus_table",
+    "buhlmann",
+    "buhlmann_straub",
     "claims_needed",
     "compare",
     "cooks_distance",
@@ -35,12 +43,14 @@ __all__ = [
     "family",
     "full_credibility",
     "glm",
+    "glmm",
     "leverage",
     "load",
     "mean_variance",
     "model_matrix",
     "plot",
     "score_test",
+    "shared_effect_test",
     "simulate",
     "variance_power",
     "wald_test",

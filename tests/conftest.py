@@ -54,3 +54,11 @@ def compiles():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def panel(book):
+    """Unbalanced and unsorted, with a shared effect and further overdispersion."""
+    generator = np.random.default_rng(8)
+    effect = generator.lognormal(-0.3, 0.6**0.5, 600)[book.policy] * generator.gamma(3, 1 / 3, len(book))
+    return book.assign(n=generator.poisson(book.t * effect * np.exp(0.3 * (book.a == "q") + 0.2 * book.x)))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.totals import read_experience, totals
+from jaxglm.actuarial.totals import read_columns, totals
 from jaxglm.actuarial.variation_terms import SHORT_SHARE
 from jaxglm.display import explained, figure
 from jaxglm.errors import InputError, check_choice, counted, warn
@@ -15,6 +15,7 @@ from jaxglm.inference.result import TestResult, chi_square_test, one_sided_test
 from jaxglm.models.fit import Fit, glm_of, model_of, rows_of, training_of
 from jaxglm.models.model import Model
 from jaxglm.models.predict import normal_quantile
+from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Rows
 from jaxglm.models.sandwich import unit_inverse
 
@@ -46,7 +47,7 @@ def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any =
     >>> jg.mean_variance({"N": [0, 4], "t": [1, 1]}, "N", "t").iloc[0].tolist()
     [2.0, 4.0, 2.0]
     """
-    sums = totals(*read_experience(data, claims, exposure, by), _moments)
+    sums = totals(*read_columns(data, claims, exposure, by, Options("quasipoisson")), _moments)
     mean, variance, _ = _mean_and_variance(sums.sum().to_frame().T).iloc[0]
     ratio = figure(variance / mean, 3) if mean else "undefined"
     meaning = (

@@ -331,7 +331,6 @@ def claims_needed(
         return _from_counts(formula, excuse, target)
     table = as_table(data)
     parsed = parse_formula(formula, [name for name in table.names if name not in (exposure, weights)])  # type: ignore[arg-type]
-    Fit._check(parsed)
-    return _from_data(
-        prepare(parsed, table, Options(exposure=exposure, weights=weights, env=env)), excuse, target, exact
-    )
+    options = Options(exposure=exposure, weights=weights, env=env)
+    Fit._check(parsed, options)
+    return _from_data(prepare(parsed, table, options), excuse, target, exact)

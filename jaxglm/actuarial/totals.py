@@ -39,10 +39,10 @@ def totals(
     return table.set_axis(["all"] if grouping is None else grouping.index(table.index.to_numpy(np.intp)))
 
 
-def read_experience(
-    data: Any, claims: str, exposure: str | None, by: Any, others: Sequence[Node] = ()
+def read_columns(
+    data: Any, claims: str, exposure: str | None, by: Any, options: Options, others: Sequence[Node] = ()
 ) -> tuple[Parts[Frame], Grouping | None]:
-    """Claims and exposure under the rules of a fit, with the variables `others` beside them."""
+    """A response and its exposure under the rules of a fit, with the variables `others` beside them."""
     table = as_table(data)
     nodes = [] if by is None else nodes_for(table, by, "by")
     response, duration = (
@@ -53,8 +53,8 @@ def read_experience(
         () if duration is None else (Node("call", "log", f"log({duration.text})", (duration,), (None,)),)
     )
     formula = Formula("", response, tuple((node,) for node in (*nodes, *others)), True, offsets, ())
-    recipe = Recipe.resolve(formula, table, None, None, None)
-    frames, _, dropped = read_frames(recipe, table, Options("quasipoisson"), learn=True)
+    recipe = Recipe.resolve(formula, table, options.weights, None, None)
+    frames, _, dropped = read_frames(recipe, table, options, learn=True)
     if MISSING in dropped:
         warn(f"{counted(dropped[MISSING], 'row')} with missing values are left out of this table.")
     return frames, find_grouping(frames, nodes) if nodes else None

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,17 +14,17 @@ TILE = 4096
 CAPACITY = 32 * TILE
 
 
-def buffer(dtype: Any = np.float64, width: int | None = None) -> np.ndarray:
+def buffer(dtype: Any = np.float64, width: int | None = None, rows: int = CAPACITY) -> np.ndarray:
     """Zeros, aligned so that JAX on a CPU reads them in place. Pages never written take no memory."""
-    shape = (CAPACITY,) if width is None else (width, CAPACITY)
+    shape = (rows,) if width is None else (width, rows)
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def padded(values: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
-    result = buffer(dtype, None if values.ndim == 1 else len(values))
+def padded(values: np.ndarray, dtype: Any = np.float64, rows: int = CAPACITY) -> np.ndarray:
+    result = buffer(dtype, None if values.ndim == 1 else len(values), rows)
     result[..., : values.shape[-1]] = values
     return result
 
@@ -91,25 +91,9 @@ class Chunk:
         return jax.tree.map(place, self.columns.filled())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.rows, jax.tree.map(lambda array: array[..., : self.rows], self.columns))
+        used = jax.tree.map(lambda array: array[..., : self.rows], self.columns)
+        return _restore, (self.rows, len(self.columns.response), used)
 
 
-def _restore(rows: int, columns: Columns) -> Chunk:
-    return Chunk(rows, jax.tree.map(lambda array: padded(array, array.dtype), columns))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _apply(function: Callable[..., Any], columns: tuple[jax.Array, ...], shared: Any) -> Any:
-    return function(*columns, shared)
-
-
-def apply_rows(function: Callable[..., Any], *columns: np.ndarray, shared: Any = ()) -> Any:
-    """`function(*columns, shared)` in float64, a tile at a time. `function` keys the compiled code."""
-    rows, pieces = len(columns[0]), []
-    with jax.enable_x64(True):
-        for start in range(0, max(rows, 1), TILE):
-            tiles = np.ones((len(columns), TILE))
-            for tile, column in zip(tiles, columns, strict=True):
-                tile[: min(TILE, rows - start)] = column[start : start + TILE]
-            pieces.append(_apply(function, tuple(tiles), shared))
-        return jax.tree.map(lambda *tiles: np.concatenate(tiles)[:rows], *pieces)
+def _restore(rows: int, capacity: int, columns: Columns) -> Chunk:
+    return Chunk(rows, jax.tree.map(lambda array: padded(array, array.dtype, capacity), columns))

@@ -24,6 +24,7 @@ class Status(enum.Enum):
     ITERATION_LIMIT = "the iteration limit was reached"
     NO_PROGRESS = "no step improved the likelihood, so the best mean may lie at the edge of its range"
     UNBOUNDED = "the likelihood keeps rising as some coefficients grow without bound"
+    QUADRATURE = "the integral over the random effect did not settle with 256 nodes"
     SEPARATED = "some rows are fitted exactly in the limit"
 
 
@@ -137,11 +138,13 @@ def newton(
     restriction: Restriction,
     scale: np.ndarray,
     separates: Callable[[np.ndarray], bool] | None = None,
+    rough: bool = False,
 ) -> Outcome:
     """Maximise over the `active` entries of x, from `point`. `scale` makes a step unit-free.
 
     Fisher scoring takes the long steps, and observed information the short ones. When the likelihood
-    has levelled off but the steps have not, `separates` is asked about their direction.
+    has levelled off but the steps have not, `separates` is asked about their direction. A `rough` search
+    stops within a tenth of a standard error, where it stands.
     """
     count, at_edge, before = objective.design.size, np.zeros(len(x), bool), np.inf
     for iteration in range(1, MAX_ITERATIONS + 1):
@@ -158,6 +161,8 @@ def newton(
         step = restriction.step(inverse, point.gradient)
         sizes = np.abs(step) * scale
         size, decrement = sizes.max(initial=0), abs(step @ point.gradient) / max(point.dispersion, 1e-300)
+        if rough and decrement < 1e-2:
+            return Outcome(x, point, Status.CONVERGED, iteration - 1, at_edge)
         at_noise = decrement < DECREMENT_TOLERANCE or before / 2 < decrement < 1e-10
         if size < 1e-14 or size < STEP_TOLERANCE and decrement < 1e-6 or at_noise and size < 1e-3:
             return Outcome(x + step, point, Status.CONVERGED, iteration, at_edge)

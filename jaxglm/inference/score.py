@@ -7,16 +7,11 @@ import numpy as np
 from jaxglm.engine.aliasing import find_null_space
 from jaxglm.engine.newton import Restriction
 from jaxglm.errors import InputError
-from jaxglm.formula.terms import Formula, term_keys, update_formula
+from jaxglm.formula.terms import term_keys, update_formula
 from jaxglm.inference.result import TestResult, chi_square_test
-from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.fit import Fit, model_of, outcome_keys, rows_of, training_of
 from jaxglm.models.prepare import prepare_terms
 from jaxglm.models.rows import Rows
-
-
-def _fixed_parts(formula: Formula) -> tuple[object, ...]:
-    nodes = (formula.response, *formula.offsets, *(node for group in formula.groups for node in group))
-    return formula.intercept, *(node.key for node in nodes if node is not None)
 
 
 def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
@@ -33,9 +28,9 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
     text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)
     old = model.recipe.formula
     new = update_formula(old, text if "~" in text else f". ~ . + {text}")
-    if _fixed_parts(new) != _fixed_parts(old) or not set(map(term_keys, old.terms)) <= set(
-        map(term_keys, new.terms)
-    ):
+    if (new.intercept, outcome_keys(new)) != (old.intercept, outcome_keys(old)) or not set(
+        map(term_keys, old.terms)
+    ) <= set(map(term_keys, new.terms)):
         raise InputError(
             f"`score_test` only adds fixed terms, and `{text}` changes more. Use `update` and `compare`."
         )

@@ -1,21 +1,35 @@
 """New responses from a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxglm.data.table import as_table
 from jaxglm.errors import check_count
+from jaxglm.families.mixing import MIXINGS
 from jaxglm.models.fit import Fit, check_seed, model_of, rows_of
 from jaxglm.models.residuals import block_generator, draw
-from jaxglm.models.rows import Rows, RowSource
+from jaxglm.models.rows import Rows, RowSource, find_grouping
+
+
+def _shared_effects(source: RowSource, n: int, seed: int | None) -> Callable[[Rows], np.ndarray]:
+    source.require_local("`simulate` with a random effect")
+    model, grouping = source.model, find_grouping(source.frames, source.model.recipe.grouping)
+    cells, variance = (
+        np.unique(np.concatenate(source.frames.gather(grouping.cells))),
+        model.extras["variance"].value,
+    )
+    generator, mixing = block_generator(seed, len(source.frames)), MIXINGS[str(model.options.mixing)]
+    effects = mixing.draw(generator, variance, n * len(cells)) if variance else np.ones(n * len(cells))
+    return lambda rows: effects.reshape(n, -1)[:, np.searchsorted(cells, grouping.cells(rows.frame))]
 
 
 def simulate(fit: Fit, n: int = 1, seed: int | None = 0, *, data: Any = None) -> Any:
     """`n` columns of responses drawn from the fitted distribution, for the fitted rows or those of `data`.
 
     The parameters are held at their estimates. A rate or proportion is drawn as a count and divided by
-    its weight.
+    its weight. Random effects are drawn anew for each column.
     """
     check_count("n", n)
     check_seed(seed)
@@ -26,8 +40,13 @@ def simulate(fit: Fit, n: int = 1, seed: int | None = 0, *, data: Any = None) ->
         else RowSource.unobserved(model, as_table(data))
     )
 
+    effects_of = _shared_effects(source, n, seed) if model.is_mixed else lambda rows: np.ones(n)
+
     def columns(rows: Rows, number: int) -> dict[str, np.ndarray]:
         generator = block_generator(seed, number)
-        return {f"sim_{i + 1}": draw(rows, generator) for i in range(n)}
+        return {
+            f"sim_{i}": draw(rows, generator, rows.mean * effect)
+            for i, effect in enumerate(effects_of(rows), 1)
+        }
 
     return source.series(columns, "")

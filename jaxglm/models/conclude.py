@@ -76,7 +76,8 @@ def conclude(training: Training) -> Model:
             )
     if "alpha" in extras and extras["alpha"].estimated and extras["alpha"].value == 0:
         notes.append(
-            "alpha is 0, on the boundary: the data shows no overdispersion, and this is the Poisson fit."
+            "alpha is 0, on the boundary: the data shows no overdispersion beyond the model, "
+            "so this is the Poisson fit."
         )
     if not family.has_expected_information:
         notes.append("Standard errors use observed information.")

@@ -35,7 +35,7 @@ class Fit(Printable):
         self._model, self._training, self._saved = model, training, saved
 
     @classmethod
-    def _check(cls, formula: Formula) -> None:
+    def _check(cls, formula: Formula, options: Options) -> None:
         if formula.groups:
             raise InputError(f"`{formula.text}` has a random effect, `(1 | ...)`. Fit it with `jg.glmm`.")
 
@@ -51,7 +51,7 @@ class Fit(Printable):
         parsed = parse_formula(
             formula, [name for name in table.names if name not in (options.weights, options.exposure)]
         )
-        cls._check(parsed)
+        cls._check(parsed, options)
         return cls._solve(prepare(parsed, table, options), None)
 
     def _statistic(self, name: str) -> float:
@@ -293,8 +293,8 @@ class Fit(Printable):
             if name not in known or name == "mixing" and not self._model.is_mixed:
                 raise InputError(f"`update` has no option `{name}`. {nearest(name, known)}")
         new = update_formula(old, formula)
-        self._check(new)
-        if data is not None or options or _outcome(new) != _outcome(old):
+        self._check(new, self._model.options)
+        if data is not None or options or outcome_keys(new) != outcome_keys(old):
             resets: dict[str, Any] = (
                 {"link": None, "power": None, "alpha": None} if "family" in options else {}
             )
@@ -325,8 +325,10 @@ class Fit(Printable):
         save_model(path, self._model, {name: self._statistic(name) for name in STATISTICS})
 
 
-def _outcome(formula: Formula) -> list[str]:
-    return [node.key for node in (formula.response, *formula.offsets) if node is not None]
+def outcome_keys(formula: Formula) -> list[str]:
+    """What decides which rows a fit has, beside its terms."""
+    nodes = (formula.response, *formula.offsets, *(node for group in formula.groups for node in group))
+    return [node.key for node in nodes if node is not None]
 
 
 def check_seed(seed: Any) -> None:

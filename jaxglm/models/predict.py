@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.data.table import Table
-from jaxglm.engine.chunks import apply_rows
 from jaxglm.engine.parts import Parts
+from jaxglm.engine.rowwise import apply_rows
 from jaxglm.errors import check_choice, check_fraction, warn
 from jaxglm.families.base import with_slope
 from jaxglm.families.links import Link

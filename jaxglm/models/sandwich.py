@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxglm.engine.chunks import apply_rows
 from jaxglm.engine.information import Covariance
 from jaxglm.engine.kernel import RowTerms
 from jaxglm.engine.likelihood import constrain, slope_in
+from jaxglm.engine.rowwise import apply_rows
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family, with_slope
 from jaxglm.models.residuals import leverage

@@ -1,0 +1,109 @@
+"""Is bonus-malus justified? Score tests for an effect that a policyholder's periods share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxglm.engine.rowwise import apply_rows
+from jaxglm.errors import InputError
+from jaxglm.families.base import Family, with_slope
+from jaxglm.families.links import plain_mean
+from jaxglm.inference.result import TestResult, one_sided_test
+from jaxglm.models.fit import Fit, glm_of, rows_of
+from jaxglm.models.rows import Rows
+
+
+@dataclass(frozen=True)
+class _InTheEffect:
+    """Each row's first two derivatives in a factor on its mean, at 1."""
+
+    family: Family
+
+    def __call__(self, mean: Any, claims: Any, theta: Any) -> tuple[Any, Any]:
+        def density(effect: Any) -> Any:
+            return self.family.kernel(claims, plain_mean(mean * effect), 1.0 + 0 * mean, theta)
+
+        return with_slope(lambda effect: with_slope(density, effect)[1], 1.0 + 0 * mean)
+
+
+def alpha_information(mean: np.ndarray, alpha: float) -> float:
+    """The expected information on a negative binomial's alpha.
+
+    Its series, the sum over j of P(N > j) / (1/alpha + j)^2, is a Laplace integral of the generating
+    function. The trapezoid rule in log t takes that to rounding error, however large the mean.
+    """
+    mean, count = np.unique(mean, return_counts=True)
+    if alpha < 1e-4:  # the terms below would cancel
+        return float(count @ (mean / (1 + alpha * mean)) ** 2 / 2)
+    step, total = 0.25, 0.0
+    times = alpha * np.exp(np.arange(-20 - np.log1p(alpha * mean.max()) - np.log1p(alpha), 4, step))[:, None]
+    share = -np.expm1(-times)
+    for rows in np.array_split(np.arange(len(mean)), len(mean) // 2048 + 1):
+        tails = -np.expm1(-np.log1p(alpha * share * mean[rows]) / alpha) * times / share
+        total += (
+            step
+            * (times * np.exp(-times / alpha) * (tails + np.expm1(-times * mean[rows]))).sum(axis=0)
+            @ count[rows]
+        )
+    return float(total / alpha**4)
+
+
+def shared_effect_test(fit: Fit, group: Any) -> TestResult:
+    """Test that the rows of each `group` share no random effect, from the fit without one.
+
+    The score is half the sum over groups of (sum l')^2 + sum l'', with l the row's log-density in the
+    effect. On a Poisson fit this is Pinquet's test, and on an `nb2` fit Theorem 2 of Lee, Kim and Ahn.
+    """
+    model = glm_of(fit, "`shared_effect_test`")
+    if model.name not in ("poisson", "nb2") or model.family.link.name != "log":
+        raise InputError(
+            '`shared_effect_test` needs a "poisson" or "nb2" fit with the log link. '
+            'Use `fit.update(family="nb2")`.'
+        )
+    source = rows_of(fit, "`shared_effect_test`")
+    source.require_local("`shared_effect_test`")
+    source, grouping = source.grouped(group, "group")
+
+    def columns(rows: Rows) -> tuple[np.ndarray, ...]:
+        live = rows.expected > 0
+        mean = rows.expected[live]
+        return (
+            grouping.cells(rows.frame)[live],
+            mean,
+            *apply_rows(_InTheEffect(model.family), mean, rows.claims[live], shared=model.theta),
+        )
+
+    cells, mean, first, second = map(np.concatenate, zip(*source.gather(columns), strict=True))
+    cells, member = np.unique(cells, return_inverse=True)
+    alpha, estimated = fit.alpha or 0.0, "alpha" in model.extras and model.extras["alpha"].estimated
+    if len(cells) < 2 or estimated and len(cells) == len(member):
+        cause = "there is only one" if len(cells) < 2 else "none has two periods"
+        raise InputError(
+            f"The test is undefined on the groups of `{group}`: {cause}. "
+            "Bring several periods for many groups."
+        )
+    weight = mean / (1 + alpha * mean)
+    score = ((np.bincount(member, first) ** 2).sum() + second.sum()) / 2
+    information = ((np.bincount(member, weight) ** 2).sum() + alpha * weight @ weight) / 2
+    if estimated:
+        information -= (weight @ weight / 2) ** 2 / alpha_information(mean, alpha)
+    if estimated and alpha == 0:  # on the boundary alpha's own score is not 0, so take it out
+        score -= (first**2 + second).sum() / 2
+    kept = "there is no sign of a lasting effect, so the data does not justify bonus-malus."
+    if model.name == "nb2":
+        rejected = "a group's periods share an effect beyond overdispersion, which justifies bonus-malus."
+        return one_sided_test(
+            "Score test for a shared effect (Lee, Kim and Ahn)", score / np.sqrt(information), rejected, kept
+        )
+    caution = (
+        " Plain overdispersion also makes this test reject: to tell the two apart, run it on an NB fit, "
+        'family="nb2".'
+    )
+    rejected = "the groups' claims vary more than a Poisson model allows."
+    return one_sided_test(
+        "Pinquet's score test for a shared effect",
+        score / np.sqrt(information),
+        rejected + caution,
+        kept + caution,
+    )

@@ -1,0 +1,90 @@
+"""Adaptive Gauss-Hermite quadrature over each group's log effect, bent to the skew of its posterior."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxglm.families.base import with_slope
+
+NODE_COUNTS = (8, 16, 32, 64, 128, 256)
+
+
+class Rule(NamedTuple):
+    """The first `count` nodes and log weights for the integral of f(z) dz. One shape, so one compile."""
+
+    count: Any
+    nodes: Any
+    log_weights: Any
+
+
+@functools.cache
+def rule(count: int) -> Rule:
+    nodes, weights = special.roots_hermitenorm(count)
+    padding = (0, NODE_COUNTS[-1] - count)
+    return Rule(np.int32(count), np.pad(nodes, padding), np.pad(np.log(weights) + nodes**2 / 2, padding))
+
+
+Derivatives = Callable[[Array], tuple[Array, Array, Array, Array]]
+
+
+def three_slopes(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array, Array]:
+    """A function's values with its first three derivatives."""
+    ((value, first), (_, second)), (_, (_, third)) = with_slope(
+        lambda x: with_slope(lambda x: with_slope(function, x), x), at
+    )
+    return value, first, second, third
+
+
+class Shape(NamedTuple):
+    """Each group's log posterior at its `mode`: its `peak`, its `width`, and `skew` on the scale of u."""
+
+    mode: Array
+    peak: Array
+    width: Array
+    skew: Array
+
+    def node(self, points: Rule, k: Array) -> tuple[Array, Array]:
+        """The k-th node and its log weight.
+
+        They are exact for a log-gamma posterior with this skew, whose long tail defeats a plain shift
+        and scale: z is the signed root of its fall from the peak.
+        """
+        root = points.nodes[k] * self.width * self.skew
+        step = jnp.where(root > 0, jnp.log1p(root + root**2 / 2), root - root**2 / 2)
+        for _ in range(5):
+            slope = jnp.expm1(step)
+            step -= (slope - step - root**2 / 2) / slope
+        near = jnp.abs(root) < 1e-4  # where the iteration would only add rounding
+        step = jnp.where(near, root * (1 - root / 6 + root**2 / 36), step)
+        u = jnp.clip(self.mode + step / self.skew, -600.0, 100.0)
+        return u, points.log_weights[k] + jnp.log(self.width * root / jnp.expm1(step))
+
+
+def find_shape(derivatives: Derivatives, start: Array) -> Shape:
+    """Newton's method. Every posterior here is log-concave, and steps of at most 1 converge on it."""
+
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, first, second, _ = derivatives(state[0])
+        step = jnp.clip(-first / second, -1.0, 1.0)
+        return state[0] + step, jnp.max(jnp.abs(step) * jnp.sqrt(jnp.maximum(-second, 1.0))), state[2] + 1
+
+    initial = (start, jnp.float64(jnp.inf), jnp.int32(0))
+    mode = lax.while_loop(lambda state: (state[1] > 1e-4) & (state[2] < 200), improve, initial)[0]
+    peak, _, second, third = derivatives(mode)
+    skew = third / second
+    return Shape(mode, peak, lax.rsqrt(-second), jnp.where(jnp.abs(skew) < 1e-6, 1e-6, skew))
+
+
+def integrate(shape: Shape, points: Rule, log_integrand: Callable[[Array], Array]) -> Array:
+    """The log of each group's integral. Forward derivatives pass through it, with the nodes held."""
+
+    def add(k: Array, total: Array) -> Array:
+        u, log_weight = shape.node(points, k)
+        return total + jnp.exp(log_integrand(u) + log_weight - shape.peak)
+
+    return shape.peak + jnp.log(lax.fori_loop(jnp.int32(0), points.count, add, jnp.zeros_like(shape.peak)))

@@ -1,0 +1,222 @@
+"""`glmm`: claim counts with an effect that a group's rows share."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.errors import InputError, check_choice
+from jaxglm.families.mixing import MIXINGS
+from jaxglm.formula.terms import Formula
+from jaxglm.models.conclude import conclude
+from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.mixed_training import MixedTraining
+from jaxglm.models.model import Model
+from jaxglm.models.posterior import Posterior
+from jaxglm.models.predict import Request, normal_quantile
+from jaxglm.models.prepare import Options, Prepared
+from jaxglm.models.rows import Rows
+from jaxglm.models.saving import STATISTICS, save_model
+
+
+class MixedFit(Fit):
+    """A fitted random-effect model, from `glmm` or `load`. Means are a priori unless stated."""
+
+    _posterior: Posterior | None = None
+
+    @classmethod
+    def _check(cls, formula: Formula, options: Options) -> None:
+        check_choice("mixing", options.mixing, MIXINGS)
+        if not formula.groups:
+            raise InputError(
+                f"`{formula.text}` has no random effect. Add `(1 | group)`, or fit it with `jg.glm`."
+            )
+        if len(formula.groups) > 1:
+            raise InputError(
+                "Several grouping terms are not supported. Keep one `(1 | group)`, "
+                "or cross them as `(1 | a:b)`."
+            )
+        if options.choice.name not in ("poisson", "nb2") or options.choice.family.link.name != "log":
+            raise InputError(
+                f"A random effect is not supported for {options.choice.name} with the "
+                f"{options.choice.family.link.name} "
+                'link. Use "poisson" or "nb2" with the log link.'
+            )
+        if options.solver == "lbfgs":
+            raise InputError('solver="lbfgs" is not supported for a random effect. Leave `solver` out.')
+
+    @classmethod
+    def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
+        training = MixedTraining.run(prepared, start)
+        model = conclude(training)
+        boundary = (
+            "The variance is 0, on the boundary: the groups share no effect, and this is the fit without one."
+        )
+        notes = [
+            *model.notes,
+            "Standard errors use observed information." if training.is_inside else boundary,
+        ]
+        return cls(dataclasses.replace(model, groups=training.groups, notes=notes), training)
+
+    @property
+    def mixing(self) -> str:
+        return str(self._model.options.mixing)
+
+    @property
+    def groups(self) -> int:
+        return self._model.groups
+
+    @property
+    def random(self) -> pd.Series:
+        """`variance` (of the log effect if normal), its `se`, and `theta_variance` of the effect scaled to
+        mean 1.
+        """
+        variance, se, _ = self._model.extras["variance"]
+        return pd.Series(
+            {"variance": variance, "se": se, "theta_variance": MIXINGS[self.mixing].theta_variance(variance)},
+            name="random",
+        )
+
+    def _known_posterior(self, purpose: str) -> Posterior:
+        if self._posterior is None and self._training is None:
+            raise InputError(
+                f"{purpose} needs each group's posterior, and this model was saved without it. Save it with "
+                "`posterior=True`, or give `jg.bonus_malus` a claims `history`."
+            )
+        if self._posterior is None:
+            self._posterior = Posterior.given(rows_of(self, purpose), purpose)
+        return self._posterior
+
+    def predict(
+        self,
+        data: Any = None,
+        type: str = "response",
+        se: bool = False,
+        unseen: str = "raise",
+        *,
+        level: float = 0.95,
+        posterior: bool = False,
+    ) -> Any:
+        """The a priori mean, with the effect integrated out. `posterior` multiplies in each group's
+        bonus-malus.
+
+        A group that the fit did not see gets the a priori mean. The rest is as for a GLM.
+        """
+        request = Request(type, se, unseen, level)
+        if not posterior:
+            return self._predict(data, request)
+        if se:
+            raise InputError(
+                "A posterior prediction has no standard error here. Leave out `se` or `posterior`."
+            )
+        known = self._known_posterior("predict(posterior=True)")
+        return self._predict(
+            data, dataclasses.replace(request, adjust=known.log_effect, extra=known.grouping.nodes)
+        )
+
+    def _covariance(self, kind: str, cluster: Any) -> np.ndarray:
+        if kind not in ("expected", "observed") or cluster is not None:
+            raise InputError(
+                "Robust and clustered errors are not supported for a random-effect model, "
+                "whose own allow for its groups."
+            )
+        return self._model.estimates.known_covariance().matrix()
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        kind: str = "expected",
+        cluster: str | None = None,
+        coefficients: Sequence[str] | str | None = None,
+    ) -> pd.DataFrame:
+        """As for a GLM. The row "variance" is always a profile interval: name it, or ask for
+        method="profile".
+        """
+        own = self._model.coding.names
+        asked = [coefficients] if isinstance(coefficients, str) else coefficients
+        asked = (
+            own + ["variance"] * (method == "profile" and "variance" not in own)
+            if asked is None
+            else list(asked)
+        )
+        fixed = [name for name in asked if name != "variance" or name in own]
+        table = super().confint(level, method, kind=kind, cluster=cluster, coefficients=fixed)
+        if len(fixed) < len(asked):
+            table.loc["variance"] = self.variance_interval(level)
+        return table.loc[asked]
+
+    def variance_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval of the variance."""
+        training = training_of(self, "A profile interval")
+        assert isinstance(training, MixedTraining)
+        return training.variance_limits(normal_quantile(level))
+
+    def residuals(self, type: str = "pearson", *, seed: int | None = 0) -> pd.Series:
+        """From the a priori mean: "response", or "pearson", whose variance includes the effect's."""
+        if type not in ("pearson", "response"):
+            raise InputError(
+                f'A random-effect model has "pearson" and "response" residuals; {type!r} is not supported.'
+            )
+        spread = (1 + (self.alpha or 0)) * (1 + self.random["theta_variance"]) - 1
+
+        def of(rows: Rows, _: int) -> np.ndarray:
+            if type == "response":
+                return rows.response - rows.mean
+            return np.where(
+                rows.expected > 0,
+                (rows.claims - rows.expected) / np.sqrt(rows.expected * (1 + spread * rows.expected)),
+                0,
+            )
+
+        return rows_of(self, "`residuals`").series(of, type)
+
+    def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
+        """Write the model as JSON.
+
+        `posterior` adds each group's label and bonus-malus, which identify customers.
+        """
+        groups = self._known_posterior("save(posterior=True)").saved() if posterior else None
+        save_model(path, self._model, {name: self._statistic(name) for name in STATISTICS}, groups)
+
+
+def mixed_of(fit: Any, purpose: str) -> Model:
+    if not model_of(fit).is_mixed:
+        raise InputError(f"{purpose} needs a random-effect fit. Fit one with `jg.glmm` and `(1 | group)`.")
+    return model_of(fit)
+
+
+def glmm(
+    formula: str,
+    data: Any,
+    family: str = "poisson",
+    *,
+    mixing: str = "normal",
+    link: str | None = None,
+    weights: str | None = None,
+    exposure: str | None = None,
+    alpha: float | None = None,
+    base: str | Mapping[str, Any] = "first",
+    missing: str = "drop",
+    env: Mapping[str, Any] | None = None,
+    solver: str = "auto",
+    device: Any = None,
+) -> MixedFit:
+    """Fit counts with the mean theta exp(X b + offset), where the rows of `(1 | group)` share theta.
+
+    `family` is "poisson" or "nb2": Models 2 and 3 of Lee, Kim and Ahn. With `mixing="normal"`, log theta has
+    mean 0; with "gamma" and "invgauss", theta has mean 1. The likelihood is in closed form or by checked
+    quadrature. The other arguments are those of `glm`.
+
+    >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+    >>> glmm("y ~ (1 | g)", rows, mixing="gamma").fitted.round(6).tolist()
+    [2.0, 2.0, 2.0, 2.0, 2.0, 2.0]
+    """
+    options = Options(
+        family, link, weights, exposure, None, alpha, base, missing, env, solver, device, mixing
+    )
+    return MixedFit._from_data(formula, data, options)

@@ -1,0 +1,65 @@
+"""What each group's claims say about its effect."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.columns import factorize
+from jaxglm.engine.mixed_likelihood import posterior_means
+from jaxglm.families.mixing import MIXINGS
+from jaxglm.formula.frames import Frame
+from jaxglm.models.model import Model
+from jaxglm.models.rows import Grouping, RowSource, find_grouping
+
+
+def effects(model: Model, log_mean: np.ndarray, claims: np.ndarray, group: np.ndarray) -> np.ndarray:
+    mixing, variance = MIXINGS[str(model.options.mixing)], model.extras["variance"].value
+    return posterior_means(model.family, model.theta, mixing, variance, log_mean, claims, group)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The posterior mean effect of the groups at the sorted `cells` of `grouping`, for a prior mean of 1."""
+
+    grouping: Grouping
+    cells: np.ndarray
+    means: np.ndarray
+
+    @staticmethod
+    def given(source: RowSource, purpose: str) -> "Posterior":
+        source.require_local(purpose)
+        grouping = find_grouping(source.frames, source.model.recipe.grouping)
+        columns = source.gather(
+            lambda rows: (grouping.cells(rows.frame), rows.link + np.log(rows.weight), rows.claims)
+        )
+        cells, log_mean, claims = map(np.concatenate, zip(*columns, strict=True))
+        cells, group = np.unique(cells, return_inverse=True)
+        return Posterior(grouping, cells, effects(source.model, log_mean, claims, group))
+
+    def series(self) -> pd.Series:
+        return pd.Series(self.means, self.grouping.index(self.cells), name="bonus_malus", copy=True)
+
+    def log_effect(self, frame: Frame) -> np.ndarray:
+        """0 for a group with no history."""
+        pairs = zip(self.grouping.nodes, self.grouping.levels, strict=True)
+        codes = np.array(
+            [factorize(frame.values[node.key]).codes_in(levels) for node, levels in pairs], np.intp
+        )
+        cells = np.ravel_multi_index(tuple(codes), self.grouping.shape, mode="clip")
+        place = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+        return np.where(
+            (codes >= 0).all(axis=0) & (self.cells[place] == cells), np.log(self.means[place]), 0.0
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return {"levels": list(self.grouping.levels), "cells": self.cells, "means": self.means}
+
+    @staticmethod
+    def restored(model: Model, saved: dict[str, Any]) -> "Posterior":
+        return Posterior(
+            Grouping(tuple(model.recipe.grouping), tuple(saved["levels"])),
+            np.array(saved["cells"]),
+            np.array(saved["means"], float),
+        )
