@@ -3,10 +3,16 @@
 from jaxglm.actuarial.decomposition import decompose
 from jaxglm.actuarial.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
 from jaxglm.actuarial.overdispersion import dispersion_test, exposure_test, mean_variance
+from jaxglm.actuarial.relativities import compare_levels, one_way, relativities
 from jaxglm.actuarial.sample_size import claims_needed, full_credibility
 from jaxglm.actuarial.shared_effect import shared_effect_test
+from jaxglm.actuarial.splitting import split
+from jaxglm.actuarial.tariff import tariff
+from jaxglm.actuarial.validation import validate
 from jaxglm.actuarial.variance_power import variance_power
 from jaxglm.data import datasets
+from jaxglm.data.files.tables import read_table
+from jaxglm.engine.cache import enable_cache
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.families.custom import family
 from jaxglm.inference.anova import anova
@@ -20,6 +26,7 @@ from jaxglm.models.glm import glm, model_matrix
 from jaxglm.models.glmm import MixedFit, glmm
 from jaxglm.models.load import load
 from jaxglm.output import plot
+from jaxglm.output.report import report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,11 +41,13 @@ __all__ = [
     "buhlmann_straub",
     "claims_needed",
     "compare",
+    "compare_levels",
     "cooks_distance",
     "datasets",
     "decompose",
     "delta",
     "dispersion_test",
+    "enable_cache",
     "exposure_test",
     "family",
     "full_credibility",
@@ -48,10 +57,17 @@ __all__ = [
     "load",
     "mean_variance",
     "model_matrix",
+    "one_way",
     "plot",
+    "read_table",
+    "relativities",
+    "report",
     "score_test",
     "shared_effect_test",
     "simulate",
+    "split",
+    "tariff",
+    "validate",
     "variance_power",
     "wald_test",
 ]

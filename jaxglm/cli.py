@@ -1,17 +1,33 @@
 """The command line. Results go to standard output, and messages to standard error."""
 
 import argparse
+import contextlib
+import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
+import pandas as pd
+
 import jaxglm as jg
+from jaxglm.data.atomic import output_path
+from jaxglm.data.files.options import ReadOptions
+from jaxglm.data.files.tables import open_table
+from jaxglm.data.files.writing import print_csv, write_csv
+from jaxglm.data.opening import as_table
+from jaxglm.data.table import Table
 from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.links import LINKS
+from jaxglm.families.mixing import MIXINGS
+from jaxglm.formula.terms import parse_formula
+from jaxglm.output.json_results import fit_json, need_json
+from jaxglm.output.plot.canvas import require_matplotlib
 
-_BUNDLED = {"bus": jg.datasets.bus, "motor": jg.datasets.motor}
+_BUNDLED: dict[str, Any] = {"bus": jg.datasets.bus, "motor": jg.datasets.motor}
+_BUS = '"claims ~ zone + bus_age + offset(log(duration))" bus'
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,45 +35,230 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxglm: error: {message}. See `{self.prog} --help`.\n")
 
 
-def _data(name: str) -> Any:
-    return _BUNDLED[name]() if name in _BUNDLED and not os.path.exists(name) else name
+def _table(arguments: argparse.Namespace) -> Table:
+    if arguments.file in _BUNDLED and not os.path.isfile(arguments.file):
+        return as_table(_BUNDLED[arguments.file]())
+    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
+    given["sep"] = "\t" if given["sep"] in ("tab", "\\t") else given["sep"]
+    return open_table(
+        arguments.file, ReadOptions(**{name: value for name, value in given.items() if value is not None})
+    )
+
+
+def _check_outputs(inputs: list[str], *outputs: str | None) -> None:
+    """Before any work is done."""
+    taken = [Path(path).expanduser().resolve() for path in inputs]
+    for path in (output_path(output) for output in outputs if output is not None):
+        if path in taken:
+            raise jg.InputError(
+                f"`{path.name}` is already used by this command, and would be overwritten. "
+                "Choose another name."
+            )
+        taken.append(path)
+
+
+def _levels(option: str, pairs: list[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for pair in pairs:
+        name, equals, level = pair.partition("=")
+        if not equals:
+            raise jg.InputError(f"{option} takes COLUMN=LEVEL, not {pair!r}.")
+        found.setdefault(name, []).append(level)
+    return found
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    names = ("family", "link", "weights", "exposure", "power", "alpha", "base", "missing")
-    print(
-        jg.glm(arguments.formula, _data(arguments.file), **{name: getattr(arguments, name) for name in names})
+    _check_outputs([arguments.file], arguments.save, arguments.report)
+    if arguments.report:
+        require_matplotlib()
+    table, base = _table(arguments), arguments.base or ["first"]
+    names = ("family", "link", "weights", "exposure", "alpha", "missing", "solver", "device")
+    options = {name: getattr(arguments, name) for name in names}
+    options["base"] = (
+        base[0]
+        if base in (["first"], ["largest"])
+        else {name: levels[-1] for name, levels in _levels("--base", base).items()}
     )
+    is_mixed = bool(parse_formula(arguments.formula, table.names).groups)
+    if arguments.power is not None and is_mixed or not is_mixed and (arguments.mixing or arguments.posterior):
+        raise jg.InputError(
+            "--mixing and --posterior need `(1 | group)` in the formula, and --power a formula without it."
+        )
+    if is_mixed:
+        fit: Any = jg.glmm(arguments.formula, table, mixing=arguments.mixing or "normal", **options)
+    else:
+        fit = jg.glm(arguments.formula, table, power=arguments.power, **options)
+    if arguments.save:
+        fit.save(arguments.save, **({"posterior": True} if arguments.posterior else {}))
+    if arguments.report:
+        jg.report(fit, arguments.report)
+    print(fit_json(fit) if arguments.json else fit.summary())
+
+
+def _predict(arguments: argparse.Namespace) -> None:
+    _check_outputs([arguments.file, arguments.model], arguments.output)
+    fit, table = jg.load(arguments.model), _table(arguments)
+    if arguments.posterior and not isinstance(fit, jg.MixedFit):
+        raise jg.InputError("--posterior needs a model with a random effect.")
+    more: dict[str, Any] = {"posterior": True} if arguments.posterior else {}
+    found = fit.predict(table, arguments.type, arguments.se, arguments.unseen, **more)
+    found = found if arguments.se else found.to_frame("prediction")
+    if clashes := set(found.columns) & set(arguments.keep):
+        raise jg.InputError(
+            f"--keep names `{min(clashes)}`, which is also a column of the result. Rename it."
+        )
+    blocks = table.blocks(arguments.keep)
+
+    def pieces() -> Iterator[pd.DataFrame]:
+        for block in map(blocks.load, range(len(blocks))):
+            yield pd.DataFrame(block.arrays, block.index).join(found)
+
+    if arguments.output:
+        write_csv(arguments.output, pieces())
+    else:
+        print_csv(sys.stdout, pieces())
+
+
+def _claims_needed(arguments: argparse.Namespace) -> None:
+    options = {
+        "excuse": _levels("--excuse", arguments.excuse),
+        "exposure": arguments.exposure,
+        "weights": arguments.weights,
+    }
+    need = jg.claims_needed(
+        arguments.formula, _table(arguments), arguments.tolerance, arguments.probability, **options
+    )
+    print(need_json(need) if arguments.json else need)
+
+
+def _command(commands: Any, name: str, run: Any, purpose: str, example: str) -> argparse.ArgumentParser:
+    description = purpose[0].upper() + purpose[1:] + "."
+    parser = commands.add_parser(
+        name, help=purpose, description=description, epilog=f"example: jaxglm {name} {example}"
+    )
+    parser.set_defaults(run=run)
+    if run is _predict:
+        parser.add_argument("model", metavar="MODEL", help="a file from `jaxglm fit --save`")
+    else:
+        parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
+        parser.add_argument("--exposure", metavar="COLUMN", help="the same as offset(log(COLUMN))")
+        parser.add_argument("--weights", metavar="COLUMN", help="prior weights")
+        parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, Excel or Parquet; or the bundled data `bus` or `motor`"
+    )
+    reading = parser.add_argument_group("reading FILE, where it is ambiguous").add_argument
+    reading("--sep", help="the separator: a character, or `tab`")
+    reading("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    reading("--encoding", help="such as utf-8 or cp1250")
+    reading("--header", type=int, metavar="LINE", help="the header's line, from 1")
+    reading("--sheet", help="a sheet's name, or its number from 1")
+    reading("--skip", type=int, action="append", metavar="LINE", help="a line to leave out; may be repeated")
+    reading("--na", action="append", metavar="MARK", help="text that means missing; may be repeated")
+    reading("--text", action="append", metavar="COLUMN", help="a column to keep as text; may be repeated")
+    return parser
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxglm", description=jg.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxglm {jg.__version__}")
-    fit = parser.add_subparsers(required=True, metavar="COMMAND").add_parser("fit", help="fit a model")
-    fit.add_argument("formula", metavar="FORMULA")
-    fit.add_argument("file", metavar="FILE", help="a CSV file, or a bundled data set: bus or motor")
-    fit.add_argument("--family", default="poisson", choices=FAMILIES)
-    fit.add_argument("--link", choices=LINKS)
-    fit.add_argument("--weights", metavar="COLUMN")
-    fit.add_argument("--exposure", metavar="COLUMN")
-    fit.add_argument("--power", type=float)
-    fit.add_argument("--alpha", type=float)
-    fit.add_argument("--base", default="first", choices=("first", "largest"))
-    fit.add_argument("--missing", default="drop", choices=("drop", "raise"))
-    fit.set_defaults(run=_fit)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    add = _command(commands, "fit", _fit, "fit a model and print its summary", _BUS).add_argument
+    add(
+        "--family",
+        default="poisson",
+        choices=FAMILIES,
+        metavar="NAME",
+        help=f"{', '.join(FAMILIES)} (default: poisson)",
+    )
+    add("--link", choices=LINKS, metavar="NAME", help=", ".join(LINKS))
+    add("--power", type=float, help="fix Tweedie's power")
+    add("--alpha", type=float, help="fix the negative binomial's alpha")
+    add("--mixing", choices=MIXINGS, help="the distribution of (1 | group) (default: normal)")
+    add(
+        "--base", action="append", help="first (the default), largest, or COLUMN=LEVEL, which may be repeated"
+    )
+    add(
+        "--missing",
+        default="drop",
+        choices=("drop", "raise"),
+        help="for rows with missing values (default: drop)",
+    )
+    add("--solver", default="auto", choices=("auto", "newton", "lbfgs"), help="(default: auto)")
+    add("--device", help="such as cpu or gpu:0")
+    add("--save", metavar="PATH", help="write the model as JSON")
+    add("--posterior", action="store_true", help="save each group's label and bonus-malus too")
+    add("--report", metavar="PATH", help="write an HTML report")
+
+    add = _command(
+        commands,
+        "predict",
+        _predict,
+        "predict from a saved model, as CSV with a line for each row",
+        "model.json new.csv --keep policy",
+    ).add_argument
+    add(
+        "--type",
+        default="response",
+        choices=("response", "link", "rate"),
+        help="rate is per unit of exposure",
+    )
+    add("--se", action="store_true", help="add the standard error and a 95%% interval")
+    add("--unseen", default="raise", choices=("raise", "nan"), help="for a level that the fit did not see")
+    add("--posterior", action="store_true", help="multiply in each group's bonus-malus")
+    add(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="a column to copy to the result; may be repeated",
+    )
+    add("-o", "--output", metavar="PATH", help="write to this file, not standard output")
+
+    add = _command(
+        commands, "claims-needed", _claims_needed, "tell whether the data can carry a tariff", _BUS
+    ).add_argument
+    add(
+        "--tolerance",
+        type=float,
+        default=0.1,
+        help="the error allowed in each cell's frequency (default: 0.1)",
+    )
+    add("--probability", type=float, default=0.95, help="of staying within it (default: 0.95)")
+    add(
+        "--excuse",
+        action="append",
+        default=[],
+        metavar="COLUMN=LEVEL",
+        help="need not be rated so well; may be repeated",
+    )
     return parser
+
+
+def _tell(kind: str, message: object) -> None:
+    print(f"jaxglm: {kind}: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if not os.environ.get("JAXGLM_NO_CACHE"):
+        with contextlib.suppress(jg.InputError):  # without a cache it is only slower
+            jg.enable_cache()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", jg.FitWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"jaxglm: warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
             arguments.run(arguments)
-    except (jg.InputError, OSError) as error:
-        print(f"jaxglm: error: {str(error).splitlines()[0]}", file=sys.stderr)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (jg.InputError, OSError, ImportError) as error:
+        _tell("error", str(error).partition("\n")[0])
         return 1
+    except KeyboardInterrupt:
+        return 130
     return 0

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.totals import read_columns, totals
-from jaxglm.data.table import as_table
+from jaxglm.data.opening import as_table
 from jaxglm.display import explained, figure
 from jaxglm.errors import InputError, check_count, is_number, warn
 from jaxglm.formula.frames import Frame

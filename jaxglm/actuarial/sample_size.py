@@ -10,14 +10,14 @@ import pandas as pd
 
 from jaxglm.actuarial.totals import merged
 from jaxglm.data.labels import label_text, positions
-from jaxglm.data.table import as_table
+from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable, figure
 from jaxglm.errors import InputError, check_fraction, listing, nearest, warn
 from jaxglm.formula.coding import CodedTerm, Coding, cell_of
 from jaxglm.formula.frames import Frame
 from jaxglm.formula.survey import codes_of
 from jaxglm.formula.terms import parse_formula
-from jaxglm.models.fit import Fit, model_of
+from jaxglm.models.fit import Fit, model_of, training_of
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.prepare import Options, Prepared, prepare
 
@@ -303,7 +303,7 @@ def _from_data(prepared: Prepared, excuse: Any, target: float, exact: bool) -> C
 
 
 def claims_needed(
-    formula: str | Mapping[str, Any],
+    formula: str | Fit | Mapping[str, Any],
     data: Any = None,
     tolerance: float = 0.1,
     probability: float = 0.95,
@@ -318,7 +318,7 @@ def claims_needed(
 
     That holds where the variance of the log frequency is at most (log(1 - tolerance) / z)^2. The levels in
     `excuse` stay in the data but need not meet it. `exact=False` skips the Poisson fit. In place of a
-    formula and data, one-way claim counts give the bound:
+    formula and data, give a fit; or one-way claim counts, for the bound:
 
     >>> counts = {"car": {"small": 143, "medium": 110, "large": 15}, "age": {1: 80, 2: 188}}
     >>> claims_needed(counts).claims_by_bound
@@ -329,6 +329,10 @@ def claims_needed(
     target = (math.log1p(-tolerance) / normal_quantile(probability)) ** 2
     if isinstance(formula, Mapping) and data is None:
         return _from_counts(formula, excuse, target)
+    if isinstance(formula, Fit):
+        given = model_of(formula).options
+        data = training_of(formula, "`claims_needed` without `data`").prepared.table if data is None else data
+        formula, exposure, weights, env = formula.formula, given.exposure, given.weights, given.env
     table = as_table(data)
     parsed = parse_formula(formula, [name for name in table.names if name not in (exposure, weights)])  # type: ignore[arg-type]
     options = Options(exposure=exposure, weights=weights, env=env)

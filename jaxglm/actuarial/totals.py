@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.table import as_table
+from jaxglm.data.opening import as_table
 from jaxglm.engine.parts import Parts
 from jaxglm.errors import counted, warn
 from jaxglm.formula.frames import MISSING, Frame, Recipe

@@ -1,7 +1,5 @@
 """One view of every kind of table: named columns, served in blocks of rows."""
 
-import copy
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -115,7 +113,7 @@ def _from_polars(series: Any) -> pd.Series:
     return pd.Series(series.to_numpy(), copy=False)
 
 
-def _from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
+def from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
     for name, column in columns.items():
         if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
             raise InputError(
@@ -136,23 +134,3 @@ def _from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
         return np.asarray(column) if type(column).__module__.startswith("jax") else column
 
     return pd.DataFrame({name: values(column) for name, column in columns.items()})
-
-
-def as_table(data: Any) -> Table:
-    library = type(data).__module__.partition(".")[0]
-    if isinstance(data, Table):
-        return data
-    if isinstance(data, pd.DataFrame):
-        return MemoryTable(data.copy(deep=False))
-    if isinstance(data, Mapping):
-        return MemoryTable(_from_mapping(data))
-    if isinstance(data, str | os.PathLike):
-        return MemoryTable(pd.read_csv(data))
-    if library == "polars" and hasattr(data, "columns" if not hasattr(data, "collect") else "collect"):
-        return MemoryTable(data.collect() if hasattr(data, "collect") else copy.copy(data))
-    if library == "pyarrow" and hasattr(data, "column_names"):
-        return MemoryTable(data)
-    raise InputError(
-        "`data` must be a pandas, Polars, Arrow or Dask table, a dict of columns or a file's path, "
-        f"not {type(data).__name__}."
-    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.data.table import as_table
+from jaxglm.data.opening import as_table
 from jaxglm.errors import check_count
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.models.fit import Fit, check_seed, model_of, rows_of

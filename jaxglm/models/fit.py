@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.table import as_table
+from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable
 from jaxglm.engine.newton import Status
 from jaxglm.errors import InputError, check_choice, check_count, nearest

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxglm.data.table import as_table
+from jaxglm.data.opening import as_table
 from jaxglm.errors import InputError
 from jaxglm.families.custom import CustomFamily
 from jaxglm.formula.frames import Frame, Recipe

@@ -144,24 +144,33 @@ def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray
     return (mean < low) | (mean > high) | (model.family.link.name == "sqrt") & (eta < 0)
 
 
-def predict_frames(
-    model: Model, table: Table, frames: Parts[Frame], request: Request, all_rows: bool, quiet: bool = False
-) -> Any:
+def predict_frames(model: Model, table: Table, frames: Parts[Frame], request: Request, all_rows: bool) -> Any:
     if request.type == "rate":
         model.require_exposure('predict(type="rate")')
     pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
     unseen, doubts = pieces.sum(lambda piece: (piece.unseen, piece.doubts))
     if request.unseen == "raise":
         refuse_unseen([unseen], 'Recode it, fit again with it, or pass unseen="nan" to get NaN there.')
-    for message in [] if quiet else worded(doubts):
+    for message in worded(doubts):
         warn(message)
     return table.assemble(pieces, lambda piece: piece.values)
 
 
-def predict_table(model: Model, table: Table, request: Request) -> Any:
+def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
     recipe, with_exposure = model.recipe, request.type != "rate"
     nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra]
     blocks = table.blocks(recipe.scope.columns(nodes, learning=False))
     frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra))
     review(frames, allow_empty=True)
-    return predict_frames(model, table, frames, request, all_rows=True)
+    return frames
+
+
+def predict_table(model: Model, table: Table, request: Request) -> Any:
+    return predict_frames(model, table, _frames_for(model, table, request), request, all_rows=True)
+
+
+def rates_by_block(model: Model, table: Table) -> Parts[np.ndarray]:
+    """Each row's rate, or NaN where it has none."""
+    request = Request("rate", unseen="nan")
+    frames = _frames_for(model, table, request)
+    return frames.map(lambda frame: _predict_frame(model, request, True, frame).values.to_numpy())

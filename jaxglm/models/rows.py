@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +14,13 @@ from scipy import sparse
 from jaxglm.data.columns import factorize, has_own_order, merge_levels
 from jaxglm.data.table import Table
 from jaxglm.engine.parts import Parts
-from jaxglm.errors import InputError
-from jaxglm.formula.frames import Frame, column_node, prediction_frame
+from jaxglm.errors import InputError, listing
+from jaxglm.formula.frames import Frame, Recipe, column_node, prediction_frame
 from jaxglm.formula.survey import codes_of, review
 from jaxglm.formula.syntax import Node, parse
+from jaxglm.formula.terms import Formula
 from jaxglm.models.model import Model
-from jaxglm.models.prepare import check_levels, read_frames, with_variables
+from jaxglm.models.prepare import Options, check_levels, read_frames, with_variables
 
 
 @dataclass
@@ -122,7 +124,22 @@ def find_grouping(frames: Parts[Frame], nodes: Iterable[Node]) -> Grouping:
 
         orders, present, declared = zip(*frames.gather(look), strict=True)
         found.append(merge_levels(orders, set().union(*present), any(declared)))
+    if math.prod(map(len, found)) > 2**62:
+        raise InputError(
+            f"{listing(f'`{node.title}`' for node in nodes)} have too many combinations to number. Use fewer."
+        )
     return Grouping(nodes, tuple(found))
+
+
+def table_groups(table: Table, nodes: list[Node]) -> np.ndarray:
+    """Each row's group, numbered from 0 in sorted order."""
+    formula = Formula("", None, tuple((node,) for node in nodes), True, (), ())
+    frames, _, _ = read_frames(
+        Recipe.resolve(formula, table, None, None, None), table, Options("gaussian", missing="raise"), True
+    )
+    return np.unique(np.concatenate(frames.gather(find_grouping(frames, nodes).cells)), return_inverse=True)[
+        1
+    ]
 
 
 def node_for(table: Table, name: Any, argument: str) -> Node:

@@ -1,5 +1,17 @@
 """Pictures. Each function draws on `ax`, or on new axes, and returns them. They need matplotlib."""
 
+from jaxglm.output.plot.distribution import qq, rootogram
+from jaxglm.output.plot.tariff import actual_vs_expected, lift, relativities
 from jaxglm.output.plot.variation import decomposition, mean_variance, r2_by_duration, variance_power
 
-__all__ = ["decomposition", "mean_variance", "r2_by_duration", "variance_power"]
+__all__ = [
+    "actual_vs_expected",
+    "decomposition",
+    "lift",
+    "mean_variance",
+    "qq",
+    "r2_by_duration",
+    "relativities",
+    "rootogram",
+    "variance_power",
+]

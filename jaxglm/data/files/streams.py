@@ -1,0 +1,106 @@
+"""A file's bytes: unpacked, and decoded."""
+
+import bz2
+import codecs
+import contextlib
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from jaxglm.errors import InputError, listing
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _only_member(path: Path) -> Any:
+    archive = zipfile.ZipFile(path)
+    members = [
+        name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
+    ]
+    if len(members) != 1:
+        raise InputError(
+            f"`{path.name}` holds {len(members)} files ({listing(members)}). Unpack it, and read one."
+        )
+    return archive.open(members[0])
+
+
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda path: pa.input_stream(path, "zstd"),
+    b"PK\x03\x04": _only_member,
+}
+
+
+def first_bytes(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(8)
+
+
+def is_packed(path: Path) -> bool:
+    return first_bytes(path).startswith(tuple(_UNPACKERS))
+
+
+@contextlib.contextmanager
+def unpacked(path: Path) -> Iterator[Any]:
+    start = first_bytes(path)
+    opener = next(
+        (opener for mark, opener in _UNPACKERS.items() if start.startswith(mark)),
+        lambda path: open(path, "rb"),
+    )  # noqa: SIM115
+    try:
+        with opener(path) as stream:
+            yield stream
+    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"`{path.name}` is cut off or damaged ({error}). Copy it again.") from error
+
+
+def find_encoding(path: Path) -> str | None:
+    """The Unicode encoding that the file has, if any."""
+    with unpacked(path) as stream:
+        block, decoder = stream.read(1 << 22), codecs.getincrementaldecoder("utf-8")()
+        if marked := [name for mark, name in _MARKS.items() if block.startswith(mark)]:
+            return marked[0]
+        even, odd = block[:2000:2].count(0), block[1:2000:2].count(0)
+        if max(even, odd) > len(block[:2000]) / 4 > 5 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        if even or odd:
+            raise InputError(
+                f"`{path.name}` is not a CSV, TSV, Excel or Parquet file. Save it as one of those."
+            )
+        try:
+            while block:
+                if not block.isascii() or decoder.getstate()[0]:
+                    decoder.decode(block)
+                block = stream.read(1 << 22)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return None
+    return "utf-8"
+
+
+@contextlib.contextmanager
+def as_text(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
+    """With every kind of line ending as a newline."""
+    try:
+        with unpacked(path) as stream:
+            yield io.TextIOWrapper(
+                stream, "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+            )
+    except UnicodeError as error:
+        raise InputError(
+            f"`{path.name}` is not {encoding} text ({error}). Name its code page in the `encoding` option."
+        ) from error

@@ -1,0 +1,107 @@
+"""A file as a table: whole if it is small, and else in batches."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from tqdm import tqdm
+
+from jaxglm.data.files.options import ReadOptions
+from jaxglm.data.files.sources import Source, locate, open_source
+from jaxglm.data.table import Block, MemoryTable, Table
+from jaxglm.engine.chunks import CAPACITY
+from jaxglm.engine.parts import Parts
+from jaxglm.engine.spool import Spool
+from jaxglm.errors import InputError
+
+
+class SmallFile(MemoryTable):
+    """Only the columns that are used get a type, so a fault in another stops nothing."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(pd.DataFrame(index=pd.RangeIndex(source.rows or 0)))
+        self.file, self.names = source, source.names
+
+    def series(self, name: str) -> pd.Series:
+        return self.file.read([name])[name]
+
+
+def _signature(path: Path) -> list[tuple[int, int]]:
+    files = (
+        sorted(item for item in path.rglob("*") if item.is_file())
+        if path.is_dir()
+        else [path] * path.exists()
+    )
+    return [(item.stat().st_size, item.stat().st_mtime_ns) for item in files]
+
+
+def _even(tables: Iterable[Any], rows: int) -> Iterator[Any]:
+    held = None
+    for table in tables:
+        held = table if held is None else pa.concat_tables([held, table], promote_options="permissive")
+        while len(held) >= rows:
+            yield held[:rows]
+            held = held[rows:]
+    if held is not None and len(held):
+        yield held
+
+
+class LargeFile(Table):
+    def __init__(self, path: Path, source: Source) -> None:
+        self.path, self.file, self.names, self.signature = path, source, source.names, _signature(path)
+
+    def blocks(self, names: Iterable[str]) -> Parts[Block]:
+        wanted, start = self.require(names), 0
+        if _signature(self.path) != self.signature:
+            raise InputError(
+                f"`{self.path.name}` has changed since it was fitted, so no more can be read from it. "
+                "Fit again."
+            )
+        spool: Spool[Block] = Spool()
+        with tqdm(
+            desc=self.path.name,
+            total=self.file.rows,
+            unit=" rows",
+            unit_scale=True,
+            leave=False,
+            disable=None,
+        ) as bar:
+            for table in _even(self.file.batches(wanted or self.names[:1]), CAPACITY):
+                frame = self.file.to_frame(table).set_axis(pd.RangeIndex(start, start := start + len(table)))
+                spool.items.append(spool.store(Block.of(frame[wanted])))
+                bar.update(len(table))
+        return spool if len(spool) else Parts([Block.of(pd.DataFrame(columns=wanted))])
+
+
+def open_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
+    source = open_source(found := locate(path), options)
+    return LargeFile(found, source) if source.is_large else SmallFile(source)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | int | None = None,
+    skip: Iterable[int] | int = (),
+    na: Iterable[str] | str | None = None,
+    text: Iterable[str] | str = (),
+) -> pd.DataFrame:
+    """Read CSV or TSV (compressed too), Excel or Parquet, working out how the file was saved.
+
+    The options settle what a file leaves open: the separator `sep`, the `decimal` mark, the `encoding`, the
+    `header`'s line, the `sheet`, lines to `skip`, the marks `na` for a missing value, and columns to keep as
+    `text`. Lines and sheets count from 1.
+    """
+    source = open_source(
+        found := locate(path), ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text)
+    )
+    wanted = source.names if columns is None else [columns] if isinstance(columns, str) else columns
+    return source.read(LargeFile(found, source).require(wanted))

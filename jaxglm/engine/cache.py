@@ -1,0 +1,33 @@
+"""Keeping compiled passes on disk, so that a new process starts sooner."""
+
+import os
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxglm.errors import InputError
+
+
+def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
+    """Turn on JAX's compilation cache for this process, and give its folder.
+
+    The default is JAX_COMPILATION_CACHE_DIR, or else `jaxglm` in the user's cache folder. The folder holds
+    machine code that will be run, so use one that only you can write to.
+    """
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = (
+            Path(directory or os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home, "jaxglm"))
+            .expanduser()
+            .absolute()
+        )
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(f"{folder} cannot be written to")
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"Cannot keep a compilation cache: {error}. Give another `directory`.") from error
+    compilation_cache.reset_cache()
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return folder

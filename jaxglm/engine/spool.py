@@ -1,0 +1,54 @@
+"""Blocks kept in a temporary file, so that memory stays bounded whatever their number."""
+
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from jaxglm.engine.parts import Parts
+from jaxglm.errors import InputError
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Spool(Parts[T]):
+    """`items` says where each block lies.
+
+    The file has no name, so nothing else can write what is unpickled.
+    """
+
+    in_memory = False
+
+    def __init__(self) -> None:
+        self.items: list[tuple[int, int]] = []
+        self.file, self.lock = tempfile.TemporaryFile(prefix="jaxglm-"), threading.Lock()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+
+    def store(self, block: T) -> tuple[int, int]:
+        packed = pickle.dumps(block, pickle.HIGHEST_PROTOCOL)
+        try:
+            with self.lock:
+                return self.file.seek(0, 2), self.file.write(packed)
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep the rows in {tempfile.gettempdir()}: {error}. Set TMPDIR to a disk with room."
+            ) from error
+
+    def load(self, position: int) -> T:
+        start, size = self.items[position]
+        with self.lock:
+            self.file.seek(start)
+            packed = self.file.read(size)
+        return pickle.loads(packed)
+
+    def map(self, function: Callable[..., U], *others: Parts[Any]) -> "Spool[U]":
+        result: Spool[U] = Spool()
+
+        def run(_: int, blocks: Iterator[tuple[Any, ...]]) -> list[tuple[int, int]]:
+            return [result.store(function(*block)) for block in blocks]
+
+        result.items = [place for places in self.runs(run, *others) for place in places]
+        return result

@@ -1,0 +1,39 @@
+"""Results as strict JSON, for other programs. What is NaN or infinite is null."""
+
+import json
+import math
+from typing import Any
+
+from jaxglm.actuarial.sample_size import ClaimsNeeded
+from jaxglm.data.labels import plain, to_json
+from jaxglm.models.fit import Fit, model_of
+
+_FIT = "formula family link nobs rank df_resid deviance null_deviance pearson dispersion loglik aic aicc bic"
+_NEED = "bound exact target observed factor factor_by_bound claims claims_by_bound worst limiting notes"
+
+
+def _strict(item: Any) -> Any:
+    item = plain(item)
+    if isinstance(item, dict):
+        return {str(key): _strict(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_strict(value) for value in item]
+    return None if isinstance(item, float) and not math.isfinite(item) else to_json(item)
+
+
+def _text(result: Any, names: str, **more: Any) -> str:
+    return json.dumps(
+        _strict({name: getattr(result, name) for name in names.split()} | more), indent=1, allow_nan=False
+    )
+
+
+def fit_json(fit: Fit) -> str:
+    model, tables = (
+        model_of(fit),
+        {"coef": fit.coef.to_dict(), "se": fit.se.to_dict(), "params": fit.params.to_dict("index")},
+    )
+    return _text(fit, f"{_FIT} alpha power converged", **tables, dropped=model.dropped, notes=model.notes)
+
+
+def need_json(need: ClaimsNeeded) -> str:
+    return _text(need, _NEED)

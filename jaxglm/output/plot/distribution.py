@@ -1,0 +1,67 @@
+"""Pictures of how well the fitted distribution describes the responses."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jaxglm.actuarial.totals import merged, sum_by
+from jaxglm.actuarial.validation import rounded
+from jaxglm.errors import InputError, check_count
+from jaxglm.models.fit import Fit, glm_of, rows_of
+from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for
+
+_TAIL_POINTS = 200
+
+
+def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
+    """Quantile residuals against the normal distribution: every point in the tails, and a selection between."""
+    glm_of(fit, "A QQ plot")
+    rows_of(fit, "A QQ plot").require_local("A QQ plot")
+    residuals = np.sort(fit.residuals("quantile", seed=seed).to_numpy())
+    count, ax = len(residuals), axes_for(ax, 5.2)
+    between = count * special.ndtr(np.linspace(-5, 5, 1000))
+    ranks = np.unique(
+        np.concatenate([np.arange(_TAIL_POINTS), between, count - 1 - np.arange(_TAIL_POINTS)])
+        .clip(0, count - 1)
+        .astype(int)
+    )
+    ax.axline((0, 0), slope=1, color=ORANGE)
+    ax.plot(special.ndtri((ranks + 0.5) / count), residuals[ranks], ".", color=BLUE, markersize=4)
+    ax.set(xlabel="normal quantile", ylabel="quantile residual")
+    return ax
+
+
+def rootogram(fit: Fit, most: int | None = None, *, ax: Any = None) -> Any:
+    """Rows by number of claims, hung from the expected numbers on a root scale. Bars should end at zero."""
+    model, source = glm_of(fit, "A rootogram"), rows_of(fit, "A rootogram")
+    if not model.family.counts_claims or not model.family.has_likelihood:
+        raise InputError(
+            f"A rootogram needs a distribution of counts, such as poisson or nb2, not {model.name}."
+        )
+    if most is not None:
+        check_count("most", most)
+    observed = merged(source.gather(lambda rows: sum_by(np.rint(rows.claims), {"rows": 1}))).rows
+    means = merged(
+        source.gather(lambda rows: sum_by(rounded(rows.expected, 8), {"rows": 1, "total": rows.expected}))
+    )
+    counts = np.arange(1 + int(most or min(observed.index.max() + 1, 40)))
+    law = model.family.distribution(
+        (means.total / means.rows).to_numpy(), np.ones(len(means)), model.theta, 1.0
+    ).law
+    expected, seen = (
+        np.sqrt(law.pmf(counts[:, None]) @ means.rows.to_numpy()),
+        np.sqrt(observed.reindex(counts, fill_value=0)),
+    )
+    ax = axes_for(ax)
+    ax.bar(counts, seen, bottom=expected - seen, color=GREY, label="observed")
+    ax.plot(counts, expected, "o-", color=BLUE, markersize=4, label="expected")
+    ax.axhline(0, color=ORANGE, linewidth=1)
+    beyond = observed[observed.index > counts[-1]].sum()
+    ax.set(
+        xlabel="claims" + f" ({beyond:,} rows have more)" * bool(beyond), ylabel="root of the number of rows"
+    )
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.use_sticky_edges = False
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,120 @@
+"""Pictures of relativities and of model against actual."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.actuarial import relativities as tables
+from jaxglm.actuarial.tariff import Tariff
+from jaxglm.actuarial.validation import Validation, validate
+from jaxglm.errors import InputError, is_number, nearest
+from jaxglm.models.fit import Fit
+from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
+
+_MOST_LABELS = 100
+
+
+def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]:
+    terms = table.index.get_level_values(0)
+    if term is None and len(terms):
+        term = terms[0]
+    if term not in set(terms):
+        raise InputError(f"There is no term `{term}` to draw. {nearest(term, terms.unique())}")
+    return str(term), table[terms == term].droplevel(0)
+
+
+def _over_exposure(ax: Any, term: str, table: pd.DataFrame) -> tuple[Any, np.ndarray, str]:
+    """Axes with the exposure bars behind them, the levels' places, and the line style that suits."""
+    labels, count = table.index.tolist(), len(table)
+    ax = axes_for(ax, float(np.clip(1.5 + 0.13 * count, 6.4, 14.5)))
+    is_curve = count > 12 and all(map(is_number, labels)) and labels == sorted(labels)
+    x = np.array(labels, float) if is_curve else np.arange(count, dtype=float)
+    if table.exposure.notna().any():
+        bars, width = ax.twinx(), 0.8 * (np.median(np.diff(x)) if count > 1 else 1)
+        if count > 3 * _MOST_LABELS:
+            bars.fill_between(x, table.exposure, step="mid", color=GREY, linewidth=0)
+        else:
+            bars.bar(x, table.exposure, width, color=GREY)
+        bars.set(ylim=(0, 3 * table.exposure.max()), ylabel="exposure (bars)")
+        bars.spines["top"].set_visible(False)
+        ax.set_zorder(bars.get_zorder() + 1)
+        ax.patch.set_visible(False)
+    if not is_curve:
+        step, texts = -(-count // _MOST_LABELS), [literal(label, 24) for label in labels]
+        upright = sum(len(text) + 2 for text in texts) > 60
+        ax.set_xticks(x[::step], texts[::step], rotation=90 * upright, fontsize=7 if count > 40 else 9)
+    ax.set_xlabel(literal(term, 70))
+    ax.margins(x=0.01 if count > 40 else 0.05)
+    return ax, x, "-" if is_curve else "none"
+
+
+def _legend(ax: Any) -> Any:
+    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    return ax
+
+
+def relativities(result: Fit | Tariff | pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
+    """One term's relativities, with intervals, over exposure bars. The default is the first term."""
+    whole = (
+        tables.relativities(result)
+        if isinstance(result, Fit)
+        else result.relativities
+        if isinstance(result, Tariff)
+        else result
+    )
+    expect(whole, pd.DataFrame, "relativities")
+    term, table = _one_term(whole, term)
+    ax, x, line = _over_exposure(ax, term, table)
+    ax.axhline(1, color="grey", linewidth=0.7)
+    ax.plot(
+        x,
+        table.relativity,
+        "o",
+        linestyle=line,
+        color=BLUE,
+        markersize=4 if len(x) <= 40 else 2.5,
+        label="model",
+    )
+    if line == "-":
+        ax.fill_between(x, table.lower, table.upper, color=BLUE, alpha=0.2, linewidth=0)
+    else:
+        ax.vlines(x, table.lower, table.upper, color=BLUE, linewidth=1)
+    # One wide interval or one thin level must not flatten the rest.
+    top = min(ax.get_ylim()[1], 2 * np.nanmax(table.relativity.replace(np.inf, np.nan).fillna(1)))
+    if "one_way" in table and (
+        "combined" not in table or np.allclose(table.combined, table.relativity, equal_nan=True)
+    ):
+        ax.plot(x, table.one_way, "x", color=ORANGE, markersize=4, label="one-way")
+    ax.set(ylim=(0, top), ylabel="relativity")
+    return _legend(ax)
+
+
+def _validated(result: Validation | Fit) -> Validation:
+    result = validate(result) if isinstance(result, Fit) else result
+    expect(result, Validation, "validate")
+    return result
+
+
+def _rates(ax: Any, x: Any, table: pd.DataFrame, line: str) -> Any:
+    ax.plot(x, table.model_rate, "o", linestyle=line, color=BLUE, markersize=4, label="model")
+    ax.plot(x, table.actual_rate, "x", color=ORANGE, markersize=5, label="actual")
+    ax.set(ylim=(min(0, table.actual_rate.min()), None), ylabel="rate")
+    return _legend(ax)
+
+
+def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax: Any = None) -> Any:
+    """One term's actual and model rates, over exposure bars. The default is the first term."""
+    term, table = _one_term(_validated(result).levels, term)
+    ax, x, line = _over_exposure(ax, term, table)
+    return _rates(ax, x, table, line)
+
+
+def lift(result: Validation | Fit, *, ax: Any = None) -> Any:
+    """Actual and model rates by equal shares of exposure, from the lowest model rate to the highest."""
+    result, ax = _validated(result), axes_for(ax)
+    ax.set(
+        xlabel=f"{result.lift.index.name} of the model's rate (Gini {result.gini:.3f})",
+        xticks=result.lift.index[:: -(-len(result.lift) // 20)],
+    )
+    return _rates(ax, result.lift.index, result.lift, "-")

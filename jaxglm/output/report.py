@@ -1,0 +1,147 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+import functools
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from jaxglm.actuarial.decomposition import decompose
+from jaxglm.actuarial.overdispersion import dispersion_test
+from jaxglm.actuarial.relativities import relativities
+from jaxglm.actuarial.sample_size import claims_needed
+from jaxglm.actuarial.validation import validate
+from jaxglm.data.atomic import output_path, replacing
+from jaxglm.display import table_html
+from jaxglm.errors import FitWarning, InputError
+from jaxglm.inference.anova import anova
+from jaxglm.inference.compare import compare
+from jaxglm.models.fit import Fit, model_of
+from jaxglm.output import plot
+from jaxglm.output.plot.canvas import require_matplotlib
+
+_OPEN_ROWS = 30
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+h2 { border-bottom: 2px solid #2b6cb0; margin-top: 2.5rem } h1, h3, p, td { overflow-wrap: anywhere }
+table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; margin: .5rem 0 }
+th, td { padding: .15rem .6rem; text-align: right; border-bottom: 1px solid #e2e8f0 } tbody th { text-align: left }
+img { max-width: 100%; vertical-align: top } nav a { margin-right: 1rem } summary { cursor: pointer; color: #2b6cb0 }
+.pair { display: flex; flex-wrap: wrap; gap: 1rem; align-items: start }
+.doubt { background: #fff4e5; border-left: 4px solid #dd6b20; padding: .5rem } .absent { color: #5a6678 }
+"""
+
+
+def _picture(draw: Callable[..., Any], *arguments: Any, caption: str, levels: int = 0) -> str:
+    from matplotlib.figure import Figure
+
+    figure, image = (
+        Figure(figsize=(min(max(5.4, 1.5 + 0.13 * levels), 14.5), 3.6), layout="constrained"),
+        io.BytesIO(),
+    )
+    draw(*arguments, ax=figure.subplots())
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    source = base64.b64encode(image.getvalue()).decode()
+    return (
+        f'<img alt="{escape(caption)}" width="{figure.get_figwidth() * 92:.0f}" '
+        f'src="data:image/png;base64,{source}">'
+    )
+
+
+def _by_term(table: pd.DataFrame, draw: Callable[..., Any], result: Any) -> Iterator[str]:
+    for term, rows in table.groupby(level=0, sort=False):
+        numbers = table_html(rows.droplevel(0))
+        numbers = (
+            numbers
+            if len(rows) <= _OPEN_ROWS
+            else f"<details><summary>{len(rows):,} rows</summary>{numbers}</details>"
+        )
+        picture = _picture(draw, result, term, caption=term, levels=len(rows))
+        yield f'<h3>{escape(term)}</h3><div class="pair">{picture}{numbers}</div>'
+
+
+def _relativities(fit: Fit) -> Iterator[str]:
+    table = relativities(fit)
+    yield from _by_term(table, plot.relativities, table)
+
+
+def _validation(fit: Fit, data: Any) -> Iterator[str]:
+    result = validate(fit, data)
+    yield f"<p>On {'the fitted rows, which flatters the model' if data is None else 'the rows given for validation'}.</p>"
+    yield f'<div class="pair">{result._repr_html_()}{_picture(plot.lift, result, caption="Lift")}</div>'
+    yield from _by_term(result.levels, plot.actual_vs_expected, result)
+
+
+def _distribution(fit: Fit) -> Iterator[str]:
+    yield _picture(plot.qq, fit, caption="QQ plot of quantile residuals")
+    if model_of(fit).family.counts_claims:
+        yield _picture(plot.rootogram, fit, caption="Rootogram")
+
+
+def _overdispersion(fit: Fit) -> Iterator[str]:
+    if fit.family in ("nb1", "nb2"):
+        yield table_html(compare(fit.update(family="poisson"), fit).drop(columns="formula"))
+    else:
+        yield from (
+            dispersion_test(fit, method, adjust_df=True)._repr_html_() for method in ("excess", "pearson")
+        )
+
+
+def _variation(fit: Fit) -> Iterator[str]:
+    result = decompose(fit, adjust_df=True)
+    yield f'<div class="pair">{result._repr_html_()}{_picture(plot.decomposition, result, caption="Variance decomposition")}</div>'
+
+
+def _section(number: int, heading: str, make: Callable[[], Any]) -> str:
+    """What does not apply says why, and warnings go on the page."""
+    parts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        try:
+            parts.extend(make())
+        except InputError as error:
+            parts.append(f'<p class="absent">Not shown. {escape(str(error))}</p>')
+    doubts = dict.fromkeys(escape(str(item.message)) for item in caught if item.category is FitWarning)
+    flags = "".join(
+        f'<p class="doubt">{doubt}</p>' for doubt in doubts if not any(doubt in part for part in parts)
+    )
+    return f'<section id="part{number}"><h2>{heading}</h2>{flags}{"".join(parts)}</section>'
+
+
+def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: str = "Model report") -> None:
+    """Write the summary, type 3 table, relativities, validation and, for counts, the checks of the data.
+
+    `data` is a hold-out to validate on. The page loads nothing and runs nothing.
+    """
+    model = model_of(fit)
+    output_path(path)
+    require_matplotlib()
+    holdout = None if data is None else list(_validation(fit, data))  # a mistake in it is the caller's to see
+    sections: dict[str, Callable[[], Any]] = {
+        "Summary": lambda: [fit.summary()._repr_html_()],
+        "Type 3 tests": lambda: [table_html(anova(fit))],
+        "Relativities": functools.partial(_relativities, fit),
+        "Validation": lambda: holdout or _validation(fit, None),
+    }
+    if not model.is_mixed:
+        sections["Distribution"] = functools.partial(_distribution, fit)
+    if model.family.counts_claims and not model.is_mixed:
+        sections["Overdispersion"] = functools.partial(_overdispersion, fit)
+        sections["Unexplained variation"] = functools.partial(_variation, fit)
+        sections["Sample size"] = lambda: [claims_needed(fit)._repr_html_()]
+    links = " ".join(f'<a href="#part{number}">{heading}</a>' for number, heading in enumerate(sections))
+    body = "\n".join(_section(number, *section) for number, section in enumerate(sections.items()))
+    page = (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">"
+        f'<meta name="viewport" content="width=device-width, initial-scale=1"><title>{escape(title)}</title>'
+        f"<style>{_STYLE}</style></head>\n<body><h1>{escape(title)}</h1><nav>{links}</nav>\n{body}</body></html>\n"
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")
