@@ -62,3 +62,9 @@ def panel(book):
     generator = np.random.default_rng(8)
     effect = generator.lognormal(-0.3, 0.6**0.5, 600)[book.policy] * generator.gamma(3, 1 / 3, len(book))
     return book.assign(n=generator.poisson(book.t * effect * np.exp(0.3 * (book.a == "q") + 0.2 * book.x)))
+
+
+@pytest.fixture(autouse=True)
+def no_cache_outside_the_test(monkeypatch):
+    monkeypatch.setenv("JAXGLM_NO_CACHE", "1")
+    monkeypatch.setenv("MPLBACKEND", "Agg")

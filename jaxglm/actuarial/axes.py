@@ -32,7 +32,7 @@ class Detail(NamedTuple):
 
 
 FOR_READING, FOR_PRICING, FOR_CROSSING = (
-    Detail(100, 21, False),
+    Detail(100, 15, False),
     Detail(2000, 1001, True),
     Detail(150, 51, True),
 )
@@ -68,7 +68,7 @@ class Axis:
         if not self.is_curve:
             return factorize(value).codes_in(self.values)
         points = np.array(self.values, float)
-        return np.searchsorted((points[1:] + points[:-1]) / 2, value)
+        return np.searchsorted((points[1:] + points[:-1]) / 2, np.asarray(value))
 
 
 def _column(model: Model, variable: Variable) -> str | None:
@@ -82,9 +82,14 @@ def _keeps_levels(model: Model, variable: Variable) -> bool:
 
 
 def _nice(low: float, high: float, count: int) -> np.ndarray:
-    points = np.linspace(low, high, count)
-    digits = 1 - int(np.floor(np.log10((high - low) / count)))
-    return np.unique(np.concatenate([[low], points[1:-1].round(digits), [high]]))
+    """Both ends, and about `count` round numbers between."""
+    digits = -int(np.floor(np.log10((high - low) / count)))
+    step = (
+        max(size for size in (1, 2, 5) if size * 10.0**-digits <= (high - low) / count * 1.0001)
+        * 10.0**-digits
+    )
+    inner = (np.arange(np.ceil(low / step), high / step) * step).round(digits)
+    return np.unique(np.concatenate([[low], inner, [high]]))
 
 
 def _curve(source: RowSource, node: Node, detail: Detail, wanted: Any, only_listed: bool) -> Axis | None:

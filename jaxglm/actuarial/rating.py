@@ -160,7 +160,10 @@ class Rating:
         return [pd.DataFrame(table.T, columns=names) for table in source.sum(sums)]
 
     def stacked(self, tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
-        """One table, indexed by term and level. Labels keep their type."""
+        """One table, indexed by term and level.
+
+        `attrs["axes"]` says what each term's levels are values of.
+        """
         titles = [c.title for c in self.components for _ in range(math.prod(c.shape))]
         labels = [label for component in self.components for label in component.labels]
         # An index takes True and 1 for one label, so beside numbers a truth value is written out.
@@ -174,9 +177,11 @@ class Rating:
         index = pd.MultiIndex(
             [terms[1], levels], [terms[0], [place[label] for label in labels]], names=["term", "level"]
         )
-        return (pd.concat(tables) if tables else pd.DataFrame(columns=columns, dtype=float))[
+        table = (pd.concat(tables) if tables else pd.DataFrame(columns=columns, dtype=float))[
             columns
         ].set_axis(index)
+        table.attrs["axes"] = {c.title: ":".join(axis.node.title for axis in c.axes) for c in self.components}
+        return table
 
 
 def require_multiplicative(model: Model, purpose: str) -> None:

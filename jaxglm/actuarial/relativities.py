@@ -43,7 +43,7 @@ def one_way(
 
     def columns(frame: Frame) -> dict[str, Any]:
         found = {"exposure": 1.0 if frame.exposure is None else frame.exposure, "claims": frame.response}
-        return found | {"cost": numbers(frame.values[node.key]) for node in others}
+        return {**found, "cost": numbers(frame.values[others[0].key])} if others else found
 
     sums = totals(*read_columns(table, claims, exposure, by, Options("quasipoisson"), others), columns)
     sums["frequency"] = sums.claims / sums.exposure

@@ -1,6 +1,7 @@
 """A column of any type becomes numbers or a factor."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -43,7 +44,7 @@ class Factor:
 
     def present(self) -> list[Any]:
         seen = np.bincount(self.codes.astype(np.intp) + 1, minlength=len(self.labels) + 1)[1:]
-        return [self.labels[i] for i in np.flatnonzero(seen)]
+        return list(itertools.compress(self.labels, seen.tolist()))
 
 
 Column = np.ndarray | Factor

@@ -93,11 +93,19 @@ class Grouping:
     nodes: tuple[Node, ...]
     levels: tuple[list[Any], ...]
 
+    @functools.cached_property
+    def _indexes(self) -> list[pd.Index]:
+        indexes = [pd.Index(levels, tupleize_cols=False) for levels in self.levels]
+        for index in indexes:
+            index.get_indexer(index[:1])  # builds its table now, since threads must not do so at once
+        return indexes
+
     def cells(self, frame: Frame) -> np.ndarray:
-        codes = [
-            factorize(frame.values[node.key]).codes_in(levels)
-            for node, levels in zip(self.nodes, self.levels, strict=True)
-        ]
+        """For rows among those that the grouping was found on."""
+        codes = []
+        for node, index in zip(self.nodes, self._indexes, strict=True):
+            factor = factorize(frame.values[node.key])
+            codes.append(factor.lookup(index.get_indexer(pd.Index(factor.labels, tupleize_cols=False)), -1))
         return np.ravel_multi_index(codes, self.shape) if len(codes) > 1 else codes[0].astype(np.intp)
 
     @property
@@ -107,7 +115,7 @@ class Grouping:
     def index(self, cells: np.ndarray) -> pd.Index:
         places, names = np.unravel_index(cells, self.shape), [node.title for node in self.nodes]
         if len(names) == 1:
-            return pd.Index(self.levels[0], name=names[0], tupleize_cols=False)[places[0]]
+            return self._indexes[0][places[0]].rename(names[0])
         return pd.MultiIndex(levels=self.levels, codes=places, names=names)
 
 

@@ -27,13 +27,19 @@ from jaxglm.output.plot.canvas import require_matplotlib
 
 _OPEN_ROWS = 30
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
-h2 { border-bottom: 2px solid #2b6cb0; margin-top: 2.5rem } h1, h3, p, td { overflow-wrap: anywhere }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c }
+body { max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
+h2 { border-bottom: 2px solid #2b6cb0; margin-top: 2.5rem }
+h1, h3, p, td { overflow-wrap: anywhere }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums; margin: .5rem 0 }
-th, td { padding: .15rem .6rem; text-align: right; border-bottom: 1px solid #e2e8f0 } tbody th { text-align: left }
-img { max-width: 100%; vertical-align: top } nav a { margin-right: 1rem } summary { cursor: pointer; color: #2b6cb0 }
+th, td { padding: .15rem .6rem; text-align: right; border-bottom: 1px solid #e2e8f0 }
+tbody th { text-align: left }
+img { max-width: 100%; vertical-align: top }
+nav a { margin-right: 1rem }
+summary { cursor: pointer; color: #2b6cb0 }
 .pair { display: flex; flex-wrap: wrap; gap: 1rem; align-items: start }
-.doubt { background: #fff4e5; border-left: 4px solid #dd6b20; padding: .5rem } .absent { color: #5a6678 }
+.doubt { background: #fff4e5; border-left: 4px solid #dd6b20; padding: .5rem }
+.absent { color: #5a6678 }
 """
 
 
@@ -72,7 +78,8 @@ def _relativities(fit: Fit) -> Iterator[str]:
 
 def _validation(fit: Fit, data: Any) -> Iterator[str]:
     result = validate(fit, data)
-    yield f"<p>On {'the fitted rows, which flatters the model' if data is None else 'the rows given for validation'}.</p>"
+    rows = "the fitted rows, which flatters the model" if data is None else "the rows given for validation"
+    yield f"<p>On {rows}.</p>"
     yield f'<div class="pair">{result._repr_html_()}{_picture(plot.lift, result, caption="Lift")}</div>'
     yield from _by_term(result.levels, plot.actual_vs_expected, result)
 
@@ -94,7 +101,8 @@ def _overdispersion(fit: Fit) -> Iterator[str]:
 
 def _variation(fit: Fit) -> Iterator[str]:
     result = decompose(fit, adjust_df=True)
-    yield f'<div class="pair">{result._repr_html_()}{_picture(plot.decomposition, result, caption="Variance decomposition")}</div>'
+    picture = _picture(plot.decomposition, result, caption="Variance decomposition")
+    yield f'<div class="pair">{result._repr_html_()}{picture}</div>'
 
 
 def _section(number: int, heading: str, make: Callable[[], Any]) -> str:

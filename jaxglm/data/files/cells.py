@@ -1,5 +1,6 @@
 """Columns of text become numbers, truth values or labels, by what the whole column holds."""
 
+import contextlib
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxglm.data.files.options import ReadOptions
+from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, listing, warn
 
 MISSING_NUMBER = (
@@ -105,6 +107,11 @@ class Evidence:
         self._note("missing", values, missing)
         self._note("NA", values, pc.equal(values, "NA"))
         values, counts = values.filter(pc.invert(missing)), counts.filter(pc.invert(missing))
+        if pc.all(pc.ascii_is_decimal(values)).as_py():  # policy numbers, say: many, and quick to settle
+            self.numbers += pc.sum(counts).as_py()
+            length = pc.binary_length(values)
+            self._note_codes(values.filter(pc.or_(pc.starts_with(values, "0"), pc.greater(length, 15))))
+            return
         fits = {mark: _matches(values, pattern) for mark, pattern in _NUMBER.items()}
         is_number = pc.or_(*fits.values())
         words, word_counts = values.filter(pc.invert(is_number)), counts.filter(pc.invert(is_number))
@@ -118,6 +125,9 @@ class Evidence:
             self._note(f"only {mark}", values, pc.and_not(fits[mark], fits[other]))
             self._note(f"has {mark}", values, pc.match_substring(values, mark))
         self._note("fraction", values, _matches(values, "[eEiI]"))
+        self._note_codes(values)
+
+    def _note_codes(self, values: Any) -> None:
         self._note("code", values, _matches(values, r"^0\d+$|^\d{19,}$"))
         self._note("long", values, _matches(values, r"^\d{16,}$"))
 
@@ -203,6 +213,13 @@ class ColumnReader:
     decimal: str = "."
 
     def __call__(self, cells: Any) -> Any:
+        if (
+            self.kind in ("whole", "number")
+            and self.decimal == "."
+            and not pc.any(pc.is_in(cells, self.marks)).as_py()
+        ):
+            with contextlib.suppress(pa.ArrowInvalid):  # most columns need no cleaning
+                return cells.cast(pa.int64() if self.kind == "whole" else pa.float64())
         encoded = pc.dictionary_encode(cells)
         values = _labels(encoded.dictionary)
         values = pc.if_else(pc.is_in(values, self.marks), None, values)
@@ -222,6 +239,5 @@ class ColumnReader:
 def gather_evidence(batches: Iterable[Any], names: list[str], options: ReadOptions) -> dict[str, Evidence]:
     found = {name: Evidence(name, options) for name in names}
     for batch in batches:
-        for name in names:
-            found[name].add(batch[name])
+        Parts([(found[name], batch[name]) for name in names]).gather(lambda pair: pair[0].add(pair[1]))
     return found

@@ -146,7 +146,9 @@ class Delimited:
         table = arrow_csv.read_csv(
             pa.py_buffer(raw),
             arrow_csv.ReadOptions(column_names=self.fields, block_size=len(raw) + 1, use_threads=False),
-            arrow_csv.ParseOptions(self.separator, newlines_in_values=quoted, invalid_row_handler=on_ragged),
+            arrow_csv.ParseOptions(
+                delimiter=self.separator, newlines_in_values=quoted, invalid_row_handler=on_ragged
+            ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(self.fields, pa.string()), check_utf8=False),
         )
         if ragged:

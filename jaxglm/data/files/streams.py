@@ -57,12 +57,9 @@ def is_packed(path: Path) -> bool:
 @contextlib.contextmanager
 def unpacked(path: Path) -> Iterator[Any]:
     start = first_bytes(path)
-    opener = next(
-        (opener for mark, opener in _UNPACKERS.items() if start.startswith(mark)),
-        lambda path: open(path, "rb"),
-    )  # noqa: SIM115
+    opener = next((opener for mark, opener in _UNPACKERS.items() if start.startswith(mark)), None)
     try:
-        with opener(path) as stream:
+        with opener(path) if opener else open(path, "rb") as stream:
             yield stream
     except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"`{path.name}` is cut off or damaged ({error}). Copy it again.") from error
@@ -79,7 +76,8 @@ def find_encoding(path: Path) -> str | None:
             return "utf-16-be" if even > odd else "utf-16-le"
         if even or odd:
             raise InputError(
-                f"`{path.name}` is not a CSV, TSV, Excel or Parquet file. Save it as one of those."
+                f"`{path.name}` holds NUL bytes, so it is not CSV or TSV, nor Excel or Parquet. "
+                "Save it as one."
             )
         try:
             while block:

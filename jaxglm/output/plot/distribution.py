@@ -15,7 +15,7 @@ _TAIL_POINTS = 200
 
 
 def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
-    """Quantile residuals against the normal distribution: every point in the tails, and a selection between."""
+    """Quantile residuals against the normal distribution: all the tail points, and some between."""
     glm_of(fit, "A QQ plot")
     rows_of(fit, "A QQ plot").require_local("A QQ plot")
     residuals = np.sort(fit.residuals("quantile", seed=seed).to_numpy())

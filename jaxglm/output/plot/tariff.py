@@ -21,7 +21,7 @@ def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]
         term = terms[0]
     if term not in set(terms):
         raise InputError(f"There is no term `{term}` to draw. {nearest(term, terms.unique())}")
-    return str(term), table[terms == term].droplevel(0)
+    return table.attrs.get("axes", {}).get(term, term), table[terms == term].droplevel(0)
 
 
 def _over_exposure(ax: Any, term: str, table: pd.DataFrame) -> tuple[Any, np.ndarray, str]:
@@ -81,7 +81,7 @@ def relativities(result: Fit | Tariff | pd.DataFrame, term: str | None = None, *
     else:
         ax.vlines(x, table.lower, table.upper, color=BLUE, linewidth=1)
     # One wide interval or one thin level must not flatten the rest.
-    top = min(ax.get_ylim()[1], 2 * np.nanmax(table.relativity.replace(np.inf, np.nan).fillna(1)))
+    top = min(1.1 * ax.get_ylim()[1], 2 * np.nanmax(table.relativity.replace(np.inf, np.nan).fillna(1)))
     if "one_way" in table and (
         "combined" not in table or np.allclose(table.combined, table.relativity, equal_nan=True)
     ):
@@ -99,7 +99,7 @@ def _validated(result: Validation | Fit) -> Validation:
 def _rates(ax: Any, x: Any, table: pd.DataFrame, line: str) -> Any:
     ax.plot(x, table.model_rate, "o", linestyle=line, color=BLUE, markersize=4, label="model")
     ax.plot(x, table.actual_rate, "x", color=ORANGE, markersize=5, label="actual")
-    ax.set(ylim=(min(0, table.actual_rate.min()), None), ylabel="rate")
+    ax.set(ylim=(min(0, table.actual_rate.min()), 1.08 * ax.get_ylim()[1]), ylabel="rate")
     return _legend(ax)
 
 
