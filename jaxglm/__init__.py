@@ -18,6 +18,7 @@ from jaxglm.families.custom import family
 from jaxglm.inference.anova import anova
 from jaxglm.inference.compare import compare
 from jaxglm.inference.influence import cooks_distance, leverage
+from jaxglm.inference.resampling import bootstrap, cross_validate
 from jaxglm.inference.score import score_test
 from jaxglm.inference.simulate import simulate
 from jaxglm.inference.wald import delta, wald_test
@@ -37,12 +38,14 @@ __all__ = [
     "anova",
     "bonus_malus",
     "bonus_malus_table",
+    "bootstrap",
     "buhlmann",
     "buhlmann_straub",
     "claims_needed",
     "compare",
     "compare_levels",
     "cooks_distance",
+    "cross_validate",
     "datasets",
     "decompose",
     "delta",

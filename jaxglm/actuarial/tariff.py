@@ -14,10 +14,11 @@ from jaxglm.actuarial.rating import Rating, require_multiplicative, with_interva
 from jaxglm.actuarial.relativities import source_of
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.labels import label_text
+from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable, figure
 from jaxglm.errors import InputError, check_choice, listing, warn
 from jaxglm.models.fit import Fit, model_of, rows_of
-from jaxglm.models.predict import normal_quantile, rates_by_block
+from jaxglm.models.predict import Request, normal_quantile, predict_blocks, rates_by_block
 from jaxglm.models.rows import Rows
 
 _COLUMNS = ["relativity", "lower", "upper", "frequency", "severity", "exposure", "claims"]
@@ -87,16 +88,11 @@ class Tariff(Printable):
         `se` gives an estimate table.
         """
         check_choice("type", type, ("response", "rate"))
-        claims, size = (
-            self.frequency.predict(data, type, se, unseen),
-            self.severity.predict(data, "rate", se, unseen),
-        )
-        if not se:
-            return (claims * size).rename("premium")
-        spread = ((claims.se / claims.estimate) ** 2 + (size.se / size.estimate) ** 2) ** 0.5
-        premium, factor = claims.estimate * size.estimate, np.exp(normal_quantile(self.level) * spread)
-        return claims.assign(
-            estimate=premium, se=premium * spread, lower=premium / factor, upper=premium * factor
+        table, quantile = as_table(data), normal_quantile(self.level)
+        claims = predict_blocks(model_of(self.frequency), table, Request(type, se, unseen))
+        sizes = predict_blocks(model_of(self.severity), table, Request("rate", se, unseen))
+        return table.assemble(
+            claims.map(functools.partial(_premium, quantile), sizes), lambda premium: premium
         )
 
     def rate_table(self) -> pd.DataFrame:
@@ -170,6 +166,16 @@ class Tariff(Printable):
                 )
             )
         return Document("Tariff", facts, [("Relativities", self.relativities)], self.notes)
+
+
+def _premium(quantile: float, claims: Any, size: Any) -> Any:
+    if claims.ndim == 1:
+        return (claims * size).rename("premium")
+    spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
+    premium, factor = claims.estimate * size.estimate, np.exp(quantile * spread)
+    return claims.assign(
+        estimate=premium, se=premium * spread, lower=premium / factor, upper=premium * factor
+    )
 
 
 def _costs(frequency: Fit, severity: Fit, doubts: list[str]) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxglm.data.dask_table import DaskTable
 from jaxglm.data.files.options import ReadOptions
 from jaxglm.data.files.tables import open_table
 from jaxglm.data.table import MemoryTable, Table, from_mapping
@@ -25,6 +26,8 @@ def as_table(data: Any) -> Table:
         return open_table(data, ReadOptions())
     if library == "polars" and hasattr(data, "columns" if not hasattr(data, "collect") else "collect"):
         return MemoryTable(data.collect() if hasattr(data, "collect") else copy.copy(data))
+    if library.startswith("dask") and hasattr(data, "to_delayed") and hasattr(data, "columns"):
+        return DaskTable(data)
     if library == "pyarrow" and hasattr(data, "column_names"):
         return MemoryTable(data)
     raise InputError(

@@ -48,6 +48,10 @@ class Table:
         pieces = parts.gather(pick)
         return pieces[0] if len(pieces) == 1 else pd.concat(pieces)
 
+    def together(self, names: list[str] | None) -> "Table":
+        """The same rows, with each group of these columns on one machine. None stands for an expression."""
+        return self
+
     def require(self, names: Iterable[Any]) -> list[str]:
         wanted, counts = list(dict.fromkeys(map(str, names))), Counter(self.names)
         for name in wanted:

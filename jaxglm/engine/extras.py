@@ -115,8 +115,13 @@ class _Claims:
             tiles += list(np.hstack([claims, filler]).reshape(3, -1, _SERIES_ROWS).swapaxes(0, 1))
         return tiles
 
-    def sum(self, function: Any, shared: np.ndarray) -> Any:
-        return self.tiles.sum(lambda tiles: total(jax.device_get(function(shared, *tile)) for tile in tiles))
+    def sum(self, with_slopes: bool, shared: np.ndarray) -> Any:
+        return self.tiles.sum(functools.partial(_sum_tiles, with_slopes, shared))
+
+
+def _sum_tiles(with_slopes: bool, shared: np.ndarray, tiles: list[np.ndarray]) -> Any:
+    function = _series if with_slopes else _series_value
+    return total(jax.device_get(function(shared, *tile)) for tile in tiles)
 
 
 def tweedie_dispersion(design: Design, power: float, deviance: float, rows: float) -> tuple[float, float]:
@@ -125,9 +130,7 @@ def tweedie_dispersion(design: Design, power: float, deviance: float, rows: floa
 
     def loss(log_dispersion: float) -> float:
         dispersion = np.exp(log_dispersion)
-        return float(
-            deviance / (2 * dispersion) - (claims.sum(_series_value, np.array([power, dispersion])) or 0)
-        )
+        return float(deviance / (2 * dispersion) - (claims.sum(False, np.array([power, dispersion])) or 0))
 
     best = optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
     return float(np.exp(best.x)), -float(best.fun)
@@ -147,7 +150,7 @@ def _tweedie(likelihood: Likelihood, search: Search) -> Solution:
         Goodness(CompoundPoisson(family.link), False), first.coefficients, shared
     ).scalars[0]
     dispersion, _ = tweedie_dispersion(first.design, power, deviance, likelihood.rows)
-    addend = functools.partial(_Claims(first.design).sum, _series)
+    addend = functools.partial(_Claims(first.design).sum, True)
     return _release(
         dataclasses.replace(likelihood, family=joint, addend=addend), search, first, [power, dispersion]
     )

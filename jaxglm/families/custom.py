@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -23,12 +24,14 @@ _NAMED_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "un
 class CustomFamily(Family):
     """Made by `family`. A prior weight multiplies the row's log-density."""
 
-    logpdf: Callable[..., Any]
+    logpdf: Callable[..., Any] = field(compare=False)
     extra: tuple[Parameter, ...]
-    variance_function: Callable[..., Any] | None
-    cdf: Callable[..., Any] | None
-    sample: Callable[..., Any] | None
+    variance_function: Callable[..., Any] | None = field(compare=False)
+    cdf: Callable[..., Any] | None = field(compare=False)
+    sample: Callable[..., Any] | None = field(compare=False)
     discrete: bool | None
+    # Stands in for the functions, so that a copy sent to a worker finds the passes compiled there.
+    token: uuid.UUID = field(default_factory=uuid.uuid4, repr=False)
 
     name = "custom"
 

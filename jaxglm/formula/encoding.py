@@ -190,11 +190,19 @@ class Encoded:
 
 
 def encode(
-    frames: Parts[Frame], coding: Coding, rows: int, placement: Placement, before: Encoded | None = None
+    frames: Parts[Frame],
+    coding: Coding,
+    rows: int,
+    placement: Placement,
+    before: Encoded | None = None,
+    like: Encoder | None = None,
 ) -> Encoded:
-    """`before` is a design on the same rows and response, whose columns are shared where they fit."""
+    """`before` is a design on the same rows and response, whose columns are shared where they fit.
+
+    `like` encoded other rows. Its codes are kept, and with them its compiled passes.
+    """
     encoder = Encoder(coding.variables)
-    layout = encoder.arrange(coding, before.encoder if before else None)
+    layout = encoder.arrange(coding, before.encoder if before else like)
     held = before.encoder.identities() if before else []
     sources = [held.index(item) if item in held else None for item in encoder.identities()]
     described = [item for item in frames.gather(encoder.describe) if item] if encoder.blocks else []

@@ -17,7 +17,7 @@ from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
 from jaxglm.models.conclude import conclude
 from jaxglm.models.model import Extra, Model
-from jaxglm.models.predict import Request, normal_quantile, predict_frames, predict_table
+from jaxglm.models.predict import Request, normal_quantile, predict_blocks, predict_fitted
 from jaxglm.models.prepare import Options, Prepared, prepare, prepare_again, prepare_terms
 from jaxglm.models.profile import profile_limits
 from jaxglm.models.rows import RowSource
@@ -179,9 +179,10 @@ class Fit(Printable):
 
     def _predict(self, data: Any, request: Request) -> Any:
         if data is not None:
-            return predict_table(self._model, as_table(data), request)
+            table = as_table(data)
+            return table.assemble(predict_blocks(self._model, table, request), lambda values: values)
         source = rows_of(self, "`predict` without `data`")
-        return predict_frames(self._model, source.table, source.frames, request, all_rows=False)
+        return predict_fitted(self._model, source.table, source.frames, request)
 
     def _covariance(self, kind: str, cluster: Any) -> np.ndarray:
         """With zeros for the coefficients that are not estimated."""
@@ -315,7 +316,8 @@ class Fit(Printable):
     def refit(self, data: Any) -> Self:
         """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
         model = self._model
-        prepared = prepare_again(model.recipe, model.coding, as_table(data), model.options)
+        like = None if self._training is None else self._training.prepared.encoded.encoder
+        prepared = prepare_again(model.recipe, model.coding, as_table(data), model.options, like)
         return self._solve(
             prepared, model.estimates.finite if self._training is None else self._training.warm_start()
         )

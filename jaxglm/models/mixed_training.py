@@ -155,9 +155,9 @@ class MixedTraining(Training):
             found.setdefault("alpha", Extra(float(sum(choice.fixed or ())), estimated=choice.fixed is None))
         return found
 
-    def estimates(self) -> Estimates:
+    def estimates(self, with_covariance: bool = True) -> Estimates:
         estimates, shift, inverse = (
-            super().estimates(),
+            super().estimates(with_covariance),
             self.mixed.mixing.log_mean(self.variance),
             self.inverse(),
         )

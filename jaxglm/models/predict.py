@@ -144,7 +144,7 @@ def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray
     return (mean < low) | (mean > high) | (model.family.link.name == "sqrt") & (eta < 0)
 
 
-def predict_frames(model: Model, table: Table, frames: Parts[Frame], request: Request, all_rows: bool) -> Any:
+def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[_Piece]:
     if request.type == "rate":
         model.require_exposure('predict(type="rate")')
     pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
@@ -153,7 +153,11 @@ def predict_frames(model: Model, table: Table, frames: Parts[Frame], request: Re
         refuse_unseen([unseen], 'Recode it, fit again with it, or pass unseen="nan" to get NaN there.')
     for message in worded(doubts):
         warn(message)
-    return table.assemble(pieces, lambda piece: piece.values)
+    return pieces
+
+
+def predict_fitted(model: Model, table: Table, frames: Parts[Frame], request: Request) -> Any:
+    return table.assemble(_checked_pieces(model, frames, request, False), lambda piece: piece.values)
 
 
 def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
@@ -165,8 +169,11 @@ def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
     return frames
 
 
-def predict_table(model: Model, table: Table, request: Request) -> Any:
-    return predict_frames(model, table, _frames_for(model, table, request), request, all_rows=True)
+def predict_blocks(model: Model, table: Table, request: Request) -> Parts[Any]:
+    """A Series or an estimate table for each block, with all its rows."""
+    return _checked_pieces(model, _frames_for(model, table, request), request, True).map(
+        lambda piece: piece.values
+    )
 
 
 def rates_by_block(model: Model, table: Table) -> Parts[np.ndarray]:

@@ -14,7 +14,7 @@ from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, check_choice, listing
 from jaxglm.families.catalogue import FamilyChoice, choose_family
 from jaxglm.formula.coding import Coding
-from jaxglm.formula.encoding import Encoded, encode
+from jaxglm.formula.encoding import Encoded, Encoder, encode
 from jaxglm.formula.frames import Findings, Frame, FrameMaker, Recipe, ResponseRange, fitting_frame, worded
 from jaxglm.formula.survey import Survey, codes_of, learn_coding, refuse_unseen, review, unseen_levels
 from jaxglm.formula.syntax import Node
@@ -100,12 +100,24 @@ def _placement(options: Options, frames: Parts[Frame]) -> Placement:
     return Placement()
 
 
+def _by_group(formula: Formula, table: Table) -> Table:
+    if not formula.groups:
+        return table
+    nodes = [
+        node.children[0] if node.calls("factor", "as.factor") and len(node.children) == 1 else node
+        for node in formula.groups[0]
+    ]
+    return table.together(
+        [node.value for node in nodes] if all(node.kind == "name" for node in nodes) else None
+    )
+
+
 def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
     if formula.response is None:
         raise InputError(
             f"The formula `{formula.text}` has no response. Write it as `N ~ {formula.right_side}`."
         )
-    boundaries = options.choice.family.boundaries
+    boundaries, table = options.choice.family.boundaries, _by_group(formula, table)
     recipe = Recipe.resolve(formula, table, options.weights, options.exposure, options.env)
     frames, rows, dropped = read_frames(recipe, table, options, learn=True)
     coding, survey = learn_coding(frames, formula, rows, options.base, boundaries)
@@ -120,8 +132,11 @@ def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
     )
 
 
-def prepare_again(recipe: Recipe, coding: Coding, table: Table, options: Options) -> Prepared:
-    """New rows, with the levels, knots and bases of an earlier fit."""
+def prepare_again(
+    recipe: Recipe, coding: Coding, table: Table, options: Options, like: Encoder | None
+) -> Prepared:
+    """New rows, with the levels, knots and bases of an earlier fit, and its layout if that is at hand."""
+    table = _by_group(recipe.formula, table)
     frames, rows, dropped = read_frames(recipe, table, options, learn=False)
     check_levels(
         frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
@@ -129,7 +144,7 @@ def prepare_again(recipe: Recipe, coding: Coding, table: Table, options: Options
     direction = Survey(frames, coding.formula, coding.variables, options.choice.family.boundaries).direction(
         coding
     )
-    encoded = encode(frames, coding, rows, _placement(options, frames))
+    encoded = encode(frames, coding, rows, _placement(options, frames), like=like)
     return Prepared(options, table, recipe, frames, rows, dropped, coding, direction, encoded)
 
 

@@ -14,6 +14,7 @@ from jaxglm.engine.extras import maximise, tweedie_dispersion
 from jaxglm.engine.information import Covariance, Information
 from jaxglm.engine.likelihood import Goodness, Likelihood, Point
 from jaxglm.engine.newton import Restriction, Status
+from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError
 from jaxglm.families.counts import NB2
 from jaxglm.families.tweedie import CompoundPoisson, PowerAndDispersion
@@ -205,8 +206,8 @@ class Training:
     def user_covariance(self, working: Covariance) -> Covariance:
         return Covariance(working.diagonal, self.to_user(working.factor))
 
-    def estimates(self) -> Estimates:
-        inverse, basis = self.inverse(), self.prepared.encoded.basis
+    def estimates(self, with_covariance: bool = True) -> Estimates:
+        inverse, basis = self.inverse() if with_covariance else None, self.prepared.encoded.basis
         covariance = (
             None if inverse is None else self.user_covariance(inverse).head(self.size).scaled(self.dispersion)
         )
@@ -223,6 +224,14 @@ class Training:
 
     def warm_start(self) -> np.ndarray:
         return self.to_user(self.solution.x)
+
+    def repeated(self, repeats: Parts[np.ndarray]) -> "Training":
+        """The fit in which each row counts `repeats` times, starting from this one."""
+        likelihood = self.likelihood.on(
+            self.likelihood.design.with_columns(lambda counts: {"repeats": counts}, repeats)
+        )
+        search = dataclasses.replace(self.search, start=self.solution.x)
+        return Training(self.prepared, likelihood, search, maximise(likelihood, search))
 
     # Smaller models on the same encoded rows
 

@@ -1,0 +1,157 @@
+"""The bootstrap and cross-validation. The rows stay encoded, and only their repeat counts change."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from tqdm import trange
+
+from jaxglm.display import Document, Printable
+from jaxglm.engine.newton import Status
+from jaxglm.engine.parts import Parts
+from jaxglm.errors import InputError, check_count, check_fraction, counted, listing, warn
+from jaxglm.models.fit import Fit, check_seed, glm_of, rows_of, training_of
+from jaxglm.models.model import Estimates
+from jaxglm.models.residuals import row_figures
+from jaxglm.models.rows import Rows
+from jaxglm.models.training import Training
+
+
+class _Units:
+    """What is drawn: rows, or groups of them."""
+
+    def __init__(self, fit: Fit, group: Any, purpose: str) -> None:
+        self.model, self.training, self.source = (
+            glm_of(fit, purpose),
+            training_of(fit, purpose),
+            rows_of(fit, purpose),
+        )
+        self.source.require_local(purpose)
+        self.ends = np.cumsum(self.source.frames.gather(lambda frame: frame.size))[:-1]
+        self.count, self.members = fit.nobs, None
+        if group is not None:
+            source, grouping = self.source.grouped(group, "group")
+            cells, self.members = np.unique(
+                np.concatenate(source.frames.gather(grouping.cells)), return_inverse=True
+            )
+            self.count = len(cells)
+        if self.count < 2:
+            raise InputError(f"{purpose} needs at least two rows or groups to draw from.")
+
+    def by_block(self, values: np.ndarray) -> Parts[np.ndarray]:
+        return Parts(np.split(values if self.members is None else values[self.members], self.ends))
+
+    def refit(self, repeats: np.ndarray) -> Training:
+        return self.training.repeated(self.by_block(repeats))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap(Printable):
+    """`table` is an estimate table with percentile limits. `draws` has a row for each resample."""
+
+    table: pd.DataFrame
+    draws: pd.DataFrame
+
+    def _document(self) -> Document:
+        return Document(f"Bootstrap, {counted(len(self.draws), 'resample')}", tables=[("", self.table)])
+
+
+def _draw(training: Training, original: Estimates, extras: list[str]) -> np.ndarray:
+    if training.solution.status is not Status.CONVERGED:
+        return np.full(training.size + len(extras), np.nan)
+    estimates = training.estimates(with_covariance=False)
+    coefficients = estimates.coefficients.copy()
+    # Without its base level, a whole factor and the intercept would mean something else.
+    rows = sparse.eye_array(training.size, format="csr")
+    coefficients[estimates.undetermined(rows) & ~original.undetermined(rows) & np.isfinite(coefficients)] = (
+        np.nan
+    )
+    found = training.extras() if extras else {}
+    return np.append(coefficients, [found[name].value for name in extras])
+
+
+def bootstrap(
+    fit: Fit, n: int = 200, seed: int | None = 0, *, group: Any = None, level: float = 0.95
+) -> Bootstrap:
+    """Refit on `n` samples drawn with replacement: of rows, or of whole groups by the column `group`."""
+    check_count("n", n, 2)
+    check_seed(seed)
+    check_fraction("level", level)
+    units, generator, rows = _Units(fit, group, "`bootstrap`"), np.random.default_rng(seed), []
+    extras = [name for name, extra in units.model.extras.items() if extra.estimated]
+    for _ in trange(n, desc="bootstrap", leave=False, disable=None):
+        repeats = np.bincount(generator.integers(units.count, size=units.count), minlength=units.count)
+        rows.append(_draw(units.refit(repeats), units.model.estimates, extras))
+    estimate = pd.concat([fit.coef, fit.params.estimate[extras]])
+    draws = pd.DataFrame(rows, columns=estimate.index)
+    finite = draws.where(np.isfinite(draws))
+    if len(lacking := estimate.index[finite.isna().any() & np.isfinite(estimate)]):
+        warn(
+            f"Some resamples gave no finite estimate of {listing(f'`{name}`' for name in lacking)}, "
+            "as where a thin level had "
+            "no rows or no claims. Their `se` leaves those out, and is too small. "
+            "Merge levels with `group()`."
+        )
+    tail = (1 - level) / 2
+    limits = {
+        "lower": draws.quantile(tail, interpolation="lower"),
+        "upper": draws.quantile(1 - tail, interpolation="higher"),
+    }
+    return Bootstrap(pd.DataFrame({"estimate": estimate, "se": finite.std(), **limits}), draws)
+
+
+def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = None) -> pd.DataFrame:
+    """For each of `k` folds, fitted on the others: its `rows`, `deviance`, `mean_deviance`, `actual` and
+    `expected`.
+
+    With `group`, its rows stay in one fold. Levels, knots and bases are those of the whole fit.
+    """
+    check_count("k", k, 2)
+    check_seed(seed)
+    units, rows, guessed = _Units(fit, group, "`cross_validate`"), [], 0
+    if k > units.count:
+        raise InputError(f"`k` is {k:,}, but there are only {units.count:,} rows or groups. Lower it.")
+    folds = np.random.default_rng(seed).permutation(units.count) % k
+
+    def held_out(rows: Rows, own: np.ndarray) -> np.ndarray:
+        estimates = rows.model.estimates
+        unknown = (
+            estimates.undetermined(rows.design) | np.isinf(rows.link)
+            if estimates.aliased.any()
+            else np.zeros(len(rows))
+        )
+        return np.array(
+            [
+                own.sum(),
+                *(x[own].sum() for x in (row_figures(rows)["deviance"], rows.claims, rows.expected, unknown)),
+            ]
+        )
+
+    for fold in trange(k, desc="folds", leave=False, disable=None):
+        training = units.refit(folds != fold)
+        fitted: dict[str, Any] = {
+            "estimates": training.estimates(with_covariance=False),
+            "family": training.held.family,
+            "theta": training.held.theta(training.solution.x),
+        }
+        source = dataclasses.replace(units.source, model=dataclasses.replace(units.model, **fitted))
+        *sums, unknown = source.map(held_out, units.by_block(folds == fold)).sum(lambda sums: sums)
+        rows.append(
+            sums if training.solution.status is Status.CONVERGED else [sums[0], np.nan, sums[2], np.nan]
+        )
+        guessed += unknown
+    table = pd.DataFrame(
+        rows, pd.RangeIndex(1, k + 1, name="fold"), ["rows", "deviance", "actual", "expected"]
+    ).astype({"rows": int})
+    if failed := table.deviance.isna().sum():
+        warn(f"The fit did not converge in {counted(failed, 'fold')}, whose figures are NaN.")
+    if guessed:
+        warn(
+            f"{counted(guessed, 'held-out row')} lay in levels with no rows or no claims in the other "
+            "folds. Merge levels with `group()`."
+        )
+    table.insert(2, "mean_deviance", table.deviance / table.rows)
+    return table

@@ -1,0 +1,238 @@
+"""Refits, wide models, files in batches and devices all give the plain fit."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import jaxglm as jg
+from jaxglm.actuarial import variation_terms
+from jaxglm.engine import extras, kernel, lbfgs, marginal, rowwise
+
+TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"
+RESPONSES = {
+    **dict.fromkeys(["poisson", "quasipoisson", "nb2", "nb1"], "n"),
+    **dict.fromkeys(["gamma", "invgauss", "gaussian"], "amount"),
+    "tweedie": "cost",
+    "binomial": "any",
+}
+
+
+def assert_same(first, second, tolerance=1e-8):
+    np.testing.assert_allclose(first.coef, second.coef, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(first.se, second.se, rtol=tolerance)
+    assert [first.deviance, *first.params.estimate] == approx(
+        [second.deviance, *second.params.estimate], rel=tolerance
+    )
+
+
+def test_refit_keeps_the_coding_starts_warm_and_compiles_nothing(motor, compiles):
+    fit = jg.glm("N ~ zone + ns(rate, 2)", motor[:100_000]).update(". ~ . + sex + years")
+    compiles.clear()
+    again = fit.refit(motor[50_000:])
+    assert not compiles
+    assert again.coef.index.equals(fit.coef.index)
+    assert fit.refit(motor[:100_000]).iterations == 1
+    with pytest.raises(jg.InputError, match=r"'X'.*update\(data="):
+        fit.refit(motor.assign(sex="X"))
+
+
+def test_update_shares_the_columns_on_the_device(book, monkeypatch):
+    fit, sent, device_put = jg.glm("n ~ a + x", book, exposure="t", device="cpu:0"), [], jax.device_put
+    monkeypatch.setattr(
+        jax, "device_put", lambda array, device: sent.append(array) or device_put(array, device)
+    )
+    jg.anova(fit)
+    assert not sent
+    fit.update(". ~ . + b")
+    assert [array.dtype for array in sent] == [np.uint8]
+
+
+@pytest.mark.parametrize("group", [None, "policy"])
+def test_a_resample_is_a_fit_on_repeated_rows(panel, group):
+    fit = jg.glm("n ~ a + x", panel, "nb2", exposure="t")
+    units = pd.factorize(panel[group] if group else panel.index, sort=True)[0]
+    counts = np.bincount(
+        np.random.default_rng(5).integers(units.max() + 1, size=units.max() + 1), minlength=units.max() + 1
+    )
+    expected, result = (
+        fit.refit(panel.loc[panel.index.repeat(counts[units])]),
+        jg.bootstrap(fit, 100, seed=5, group=group),
+    )
+    assert result.draws.iloc[0].tolist() == approx([*expected.coef, expected.alpha], rel=1e-6)
+    assert result.table.se[:4].tolist() == approx(fit.summary("HC0", group).table.se.tolist(), rel=0.25)
+
+
+def test_a_resample_without_the_base_level(book):
+    frame = book[:200].assign(a=["first", *book.a[1:200]], n=book.n + 1)
+    with pytest.warns(jg.FitWarning, match="no finite estimate"):
+        draws = jg.bootstrap(jg.glm("n ~ a + x", frame), 20).draws
+    assert draws.x.notna().all()
+    assert set(draws.isna().sum(axis=1)) == {0, 4}
+
+
+def test_cross_validation_is_validation_on_each_fold(book):
+    fit, folds = jg.glm("n ~ a + x", book, exposure="t"), np.random.default_rng(2).permutation(len(book)) % 3
+    held_out = [jg.validate(fit.refit(book[folds != fold]), book[folds == fold]) for fold in range(3)]
+    assert jg.cross_validate(fit, 3, seed=2).deviance.tolist() == approx(
+        [result.deviance for result in held_out]
+    )
+    assert jg.cross_validate(fit, group="policy").rows.sum() == len(book)
+
+
+@pytest.mark.filterwarnings("ignore:There are no claims")
+def test_a_wide_factor_against_dense_algebra(book):
+    fit = jg.glm("n ~ a + factor(policy) + x + I(policy %% 2)", book)
+    known = np.isfinite(fit.coef)
+    x = jg.model_matrix(fit.formula, book).loc[:, known].to_numpy()
+    assert np.isnan(fit.coef.iloc[-1])
+    np.testing.assert_allclose(x.T @ (book.n - fit.fitted), 0, atol=1e-8)
+    np.testing.assert_allclose(
+        fit.se[known] ** 2, np.linalg.inv(x.T * fit.fitted.to_numpy() @ x).diagonal(), rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb2", "gamma"])
+def test_lbfgs_gives_newtons_fit(book, family):
+    formula = f"{RESPONSES[family]} ~ a * b + x + age"
+    assert_same(jg.glm(formula, book, family, solver="lbfgs"), jg.glm(formula, book, family), 1e-7)
+
+
+def test_auto_picks_lbfgs_when_the_matrix_is_too_large(book, monkeypatch):
+    formula = f"I(n + 1) ~ {TERMS}"
+    newton = jg.glm(formula, book)
+    monkeypatch.setattr("jaxglm.engine.estimate.FACTORED_COLUMNS", 5)
+    with pytest.warns(jg.FitWarning, match="no standard errors"):
+        fit = jg.glm(formula, book)
+    assert "L-BFGS, converged" in fit.summary()
+    np.testing.assert_allclose(fit.fitted, newton.fitted, rtol=1e-6)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    return lambda: monkeypatch.setattr("jaxglm.engine.devices.prefers_products", lambda device: True)
+
+
+@pytest.mark.parametrize("family", RESPONSES)
+def test_the_product_kernel_gives_the_cpu_kernels_fit(book, family, as_accelerator):
+    formula = f"{RESPONSES[family]} ~ {TERMS if family == 'gamma' else 'a + x'}"
+    by_scatter = jg.glm(formula, book, family)
+    as_accelerator()
+    by_product = jg.glm(formula, book, family)
+    assert by_product._training.solution.design.placement.uses_products
+    assert_same(by_product, by_scatter)
+
+
+@pytest.mark.parametrize("family", ["poisson", "nb2"])
+def test_glmm_streaming_through_a_small_accelerator(panel, family, as_accelerator, monkeypatch):
+    plain = jg.glmm("n ~ a + x + (1 | policy)", panel, family)
+    as_accelerator()
+    monkeypatch.setattr("jaxglm.engine.devices.free_bytes", lambda device: 1000)
+    streamed = jg.glmm(plain.formula, panel, family)
+    assert not any(streamed._training.solution.design.parts.gather(lambda chunks: chunks[0].placed))
+    assert_same(streamed, plain)
+
+
+def test_every_jitted_pass_exports_for_cuda(panel, as_accelerator, monkeypatch):
+    passes = {
+        kernel.sweep_chunk: 2,
+        marginal.marginal_batch: 3,
+        marginal.posterior_batch: 2,
+        rowwise._apply: 1,
+        lbfgs._direction: 0,
+        extras._series: 0,
+        extras._series_value: 0,
+        variation_terms.figures_and_slopes: 1,
+    }
+    modules = [module for name, module in sys.modules.items() if name.startswith("jaxglm")]
+    jitted = [
+        (module, name, item)
+        for module in modules
+        for name, item in vars(module).items()
+        if isinstance(item, jax.stages.Wrapped)
+    ]
+    assert {item for *_, item in jitted} == set(passes)
+    exported = {}
+
+    def recording(function):
+        def call(*arguments):
+            if (key := (function, arguments[: passes[function]])) not in exported:
+                exported[key] = jax.export.export(function, platforms=["cuda"])(*arguments).platforms
+            return function(*arguments)
+
+        return call
+
+    for module, name, function in jitted:
+        monkeypatch.setattr(module, name, recording(function))
+    as_accelerator()
+    for family, response in RESPONSES.items():
+        str(jg.glm(f"{response} ~ a + x", panel, family))
+    fit = jg.glm("n ~ a + x", panel, solver="lbfgs")
+    jg.decompose(fit, adjust_df=True), fit.residuals(), fit.vcov("HC0")
+    for family, mixing in (
+        ("poisson", "normal"),
+        ("poisson", "gamma"),
+        ("poisson", "invgauss"),
+        ("nb2", "normal"),
+    ):
+        jg.bonus_malus(jg.glmm("n ~ a + x + (1 | policy)", panel, family, mixing=mixing))
+    assert {function for function, _ in exported} == set(passes)
+    assert set(exported.values()) == {("cuda",)}
+
+
+def test_four_devices_give_the_fit_on_one():
+    program = """
+import jax, numpy as np, jaxglm as jg
+rows = jg.datasets.motor(600_000, 1)
+formula = "N ~ zone + sex:age + log(t)"
+one, four = (jg.glm(formula, rows, device=device) for device in ("cpu:0", jax.devices()))
+used = four._training.solution.design.parts.gather(lambda chunks: {device for _, device in chunks[0].placed})
+print(len(set().union(*used)), max(np.abs(four.coef - one.coef).max(), np.abs(four.se - one.se).max()))
+"""
+    environment = {
+        **os.environ,
+        "XLA_FLAGS": "--xla_force_host_platform_device_count=4",
+        "JAX_PLATFORMS": "cpu",
+    }
+    devices, gap = subprocess.check_output(
+        [sys.executable, "-c", program], text=True, env=environment
+    ).split()
+    assert (int(devices), float(gap)) == approx((4, 0), abs=1e-10)
+
+
+def test_a_device_that_is_not_there(tiny):
+    with pytest.raises(jg.InputError, match="not available"):
+        jg.glm("y ~ g", tiny, device="cpu:99")
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "folder"])
+def test_a_file_in_batches(panel, tmp_path, monkeypatch, kind):
+    frame, path = panel.sort_values(["a", "x"], ignore_index=True), tmp_path / "rows"
+    frame.loc[2900, "age"] = np.nan
+    if kind == "csv":
+        frame.to_csv(path, index=False)
+    else:
+        frame.to_parquet(path, partition_cols=["a"] if kind == "folder" else None)
+    for name, value in {
+        "sources.LARGE_TEXT_BYTES": 0,
+        "sources.LARGE_PARQUET_CELLS": 0,
+        "tables.CAPACITY": 700,
+        "delimited._PIECE": 9000,
+    }.items():
+        monkeypatch.setattr(f"jaxglm.data.files.{name}", value)
+    formula = "n ~ a + ns(x, 3) + poly(age, 2) + offset(log(t))"
+    streamed, plain = jg.glm(formula, path, base="largest"), jg.glm(formula, frame, base="largest")
+    assert not streamed._training.solution.design.parts.in_memory
+    assert_same(streamed, plain)
+    assert_same(streamed.update(". ~ . + b"), plain.update(". ~ . + b"))
+    assert_same(*(jg.glmm("n ~ a + (1 | policy)", data) for data in (path, frame)))
+    pd.testing.assert_series_equal(plain.predict(path), plain.predict(frame))
+    np.testing.assert_allclose(jg.decompose(streamed).table, jg.decompose(plain).table, rtol=1e-7)
+    os.utime(next(path.rglob("*.parquet")) if kind == "folder" else path, (0, 0))
+    with pytest.raises(jg.InputError, match="has changed"):
+        streamed.update(". ~ . + b")
