@@ -190,6 +190,33 @@ def add_on_host(results: Iterator[Any]) -> Any:
     return None if structure is None else jax.tree.unflatten(structure, sums or [])
 
 
+def _sweep_run(
+    layout: Layout,
+    placement: Placement,
+    plan: Plan,
+    function: RowFunction,
+    tables: Any,
+    shared: Any,
+    lane: int,
+    blocks: Iterator[tuple[list[Chunk]]],
+) -> Sums | None:
+    """Not a closure: that would carry a copy of the jitted pass to a worker, to be compiled again."""
+    sums = add_on_host(
+        sweep_chunk(
+            plan,
+            function,
+            np.int32(chunk.rows),
+            placement.columns(chunk, lane),
+            tables,
+            layout.expansions,
+            shared,
+        )
+        for (chunks,) in blocks
+        for chunk in chunks
+    )
+    return None if sums is None else layout.fold(sums, plan.cross_products and bool(sums.blocks))
+
+
 @dataclass(frozen=True)
 class Design:
     """`scale` is each column's typical size. X times `constant` is all ones, where that is known."""
@@ -212,26 +239,12 @@ class Design:
         self, function: RowFunction, coefficients: np.ndarray, shared: Any = (), cross_products: bool = True
     ) -> Sums:
         """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows."""
-        layout, placement = self._kernel_layout, self.placement
-        plan, tables = Plan(layout.groups, layout.expanded, cross_products), layout.tables(coefficients)
-
-        def run(lane: int, blocks: Iterator[tuple[list[Chunk]]]) -> Sums | None:
-            sums = add_on_host(
-                sweep_chunk(
-                    plan,
-                    function,
-                    np.int32(chunk.rows),
-                    placement.columns(chunk, lane),
-                    tables,
-                    layout.expansions,
-                    shared,
-                )
-                for (chunks,) in blocks
-                for chunk in chunks
-            )
-            return None if sums is None else layout.fold(sums, cross_products and bool(sums.blocks))
-
-        return total(self.parts.runs(run, lanes=placement.lanes))
+        layout = self._kernel_layout
+        plan = Plan(layout.groups, layout.expanded, cross_products)
+        run = functools.partial(
+            _sweep_run, layout, self.placement, plan, function, layout.tables(coefficients), shared
+        )
+        return total(self.parts.runs(run, lanes=self.placement.lanes))
 
     def sum_on_host(self, function: Callable[[Columns], Any]) -> Any:
         return self.parts.sum(lambda chunks: total(function(chunk.trimmed()) for chunk in chunks))

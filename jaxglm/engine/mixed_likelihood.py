@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxglm.engine.chunks import Columns
 from jaxglm.engine.design import Design, Layout, add_on_host
+from jaxglm.engine.devices import Placement
 from jaxglm.engine.information import Information, inverse_root
 from jaxglm.engine.likelihood import Point
 from jaxglm.engine.marginal import Integral, marginal_batch, posterior_batch
@@ -94,20 +95,8 @@ class MixedLikelihood:
             np.concatenate([x[size:], np.log(self.fixed or ())]),
         )
 
-        def one(batch: Batch, lane: int) -> Any:
-            shared = (layout.expansions, coefficients, free, points)
-            return marginal_batch(
-                integral,
-                batch.tiling,
-                layout.expanded,
-                np.int32(batch.tiles),
-                placement.columns(batch.chunk, lane),
-                *shared,
-            )
-
-        def run(lane: int, blocks: Iterator[tuple[list[Batch]]]) -> Any:
-            return add_on_host(one(batch, lane) for (batches,) in blocks for batch in batches)
-
+        shared = (layout.expansions, coefficients, free, points)
+        run = functools.partial(_marginal_run, integral, layout.expanded, placement, shared)
         value, gradient, information = total(self.grouped.panel.runs(run, lanes=placement.lanes))
         kept = np.concatenate([np.arange(size), width + np.arange(len(x) - size)])
         information = information[np.ix_(kept, kept)]
@@ -116,6 +105,28 @@ class MixedLikelihood:
         elif not observed:
             information = _uphill(information)
         return Point(float(value), gradient[kept], Information.of(information), observed)
+
+
+def _marginal_run(
+    integral: Integral,
+    groups: Any,
+    placement: Placement,
+    shared: Any,
+    lane: int,
+    blocks: Iterator[tuple[list[Batch]]],
+) -> Any:
+    return add_on_host(
+        marginal_batch(
+            integral,
+            batch.tiling,
+            groups,
+            np.int32(batch.tiles),
+            placement.columns(batch.chunk, lane),
+            *shared,
+        )
+        for (batches,) in blocks
+        for batch in batches
+    )
 
 
 def _uphill(information: np.ndarray) -> np.ndarray:

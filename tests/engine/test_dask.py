@@ -1,5 +1,7 @@
 """Two worker processes on loopback, with partitions that hold different levels."""
 
+import importlib
+
 import dask.dataframe as dd
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +61,15 @@ def test_questions_about_a_fit(client, rows):
     assert isinstance(lazy := spread.predict(rows[1], se=True), dd.DataFrame)
     np.testing.assert_allclose(lazy.compute(), local.predict(se=True), rtol=1e-8)
     np.testing.assert_allclose(spread.residuals().compute(), local.residuals(), atol=1e-8)
+
+
+def test_workers_keep_their_compiled_passes(client, rows):
+    def compiled():
+        return importlib.import_module("jaxglm.engine.kernel").sweep_chunk._cache_size()
+
+    before = sum(client.run(compiled).values())
+    jg.glm("n ~ a + x", rows[1], link="sqrt")
+    assert 1 <= sum(client.run(compiled).values()) - before <= 2
 
 
 def test_a_custom_family(client, rows):
