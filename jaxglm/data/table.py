@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxglm.data.columns import Column, as_column, settle_type
 from jaxglm.engine.chunks import CAPACITY
-from jaxglm.engine.parts import Parts, core_count
+from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, listing, nearest
 
 _ROWS_WORTH_A_THREAD = 16_384
@@ -73,9 +73,12 @@ class MemoryTable(Table):
         self.names = [str(name) for name in (source.column_names if arrow else source.columns)]
         self.index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(source))
         self._arrays: dict[str, Any] = {}
-        # Equal blocks, as many for each core.
-        lanes = max(1, min(core_count(), len(self.index) // _ROWS_WORTH_A_THREAD))
-        count = lanes * max(1, -(-len(self.index) // (CAPACITY * lanes)))
+        # Equal blocks that cores can share evenly. They are the same on every machine, as seeded draws need.
+        count = max(1, -(-len(self.index) // CAPACITY))
+        lanes = (
+            8 if count > 4 else 4 if count > 1 else 2 if len(self.index) >= 2 * _ROWS_WORTH_A_THREAD else 1
+        )
+        count += -count % lanes
         self.spans = [
             slice(i * len(self.index) // count, (i + 1) * len(self.index) // count) for i in range(count)
         ]

@@ -35,6 +35,10 @@ def constant(value: float) -> np.ndarray:
     return padded(np.full(CAPACITY, value))
 
 
+def code_type(cells: int) -> Any:
+    return np.uint8 if cells <= 256 else np.uint16 if cells <= 65_536 else np.int32
+
+
 def spans(rows: int) -> Iterator[slice]:
     return (slice(start, min(start + CAPACITY, rows)) for start in range(0, rows, CAPACITY))
 

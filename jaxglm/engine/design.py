@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxglm.engine.blas import serial_blas
 from jaxglm.engine.chunks import Chunk, Columns, padded, spans
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.information import Information
@@ -219,13 +221,17 @@ def _sweep_run(
 
 @dataclass(frozen=True)
 class Design:
-    """`scale` is each column's typical size. X times `constant` is all ones, where that is known."""
+    """`scale` is each column's typical size. X times `constant` is all ones, where that is known.
+
+    Each of `factors` lists the indicator columns of one factor, beside an intercept in column 0.
+    """
 
     layout: Layout
     parts: Parts[list[Chunk]]
     scale: np.ndarray
     constant: np.ndarray | None
     placement: Placement
+    factors: tuple[np.ndarray, ...] = ()
 
     @property
     def size(self) -> int:
@@ -245,6 +251,10 @@ class Design:
             _sweep_run, layout, self.placement, plan, function, layout.tables(coefficients), shared
         )
         return total(self.parts.runs(run, lanes=self.placement.lanes))
+
+    def host_work(self) -> AbstractContextManager[None]:
+        """For the algebra between passes."""
+        return serial_blas(len(self.layout.narrow))
 
     def sum_on_host(self, function: Callable[[Columns], Any]) -> Any:
         return self.parts.sum(lambda chunks: total(function(chunk.trimmed()) for chunk in chunks))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxglm.engine.aliasing import NullSpace, find_null_space
+from jaxglm.engine.cells import summed_by_cell
 from jaxglm.engine.design import Design, Layout
 from jaxglm.engine.lbfgs import lbfgs
 from jaxglm.engine.likelihood import Likelihood, Point
@@ -14,6 +15,7 @@ from jaxglm.engine.newton import Outcome, Restriction, Status, newton
 from jaxglm.engine.separation import certified_direction, set_aside
 from jaxglm.engine.start import common_level, nearest_constant
 from jaxglm.errors import InputError
+from jaxglm.families.counts import Poisson
 
 NEWTON_COLUMNS = 4_000
 """Past this many columns beside the widest factor, `auto` picks L-BFGS."""
@@ -119,9 +121,16 @@ def estimate(likelihood: Likelihood, search: Search) -> Solution:
     design, boundaries = likelihood.design, likelihood.family.boundaries
     restriction = search.restriction.resized(design.size + len(likelihood.parameters))
     search = dataclasses.replace(search, restriction=restriction)
+    iterations = 0
+    if (by_cell := _by_cell(likelihood, search)) is not None:
+        if not by_cell.directions and not likelihood.family.has_dispersion:
+            return dataclasses.replace(
+                by_cell, objective=likelihood, point=by_cell.point._replace(pearson=np.nan)
+            )
+        # One pass over the rows themselves gives their dispersion, and sets aside those fitted exactly.
+        search, iterations = dataclasses.replace(search, start=by_cell.x), by_cell.iterations - 1
     level, unit = common_level(design, likelihood.family)
     scale = np.concatenate([design.scale / unit, np.ones(len(likelihood.parameters))])
-    iterations = 0
     if search.solver == "lbfgs":
         rough = _by_lbfgs(likelihood, search, level, unit, scale)
         if not can_factor(design.layout):
@@ -168,6 +177,20 @@ def estimate(likelihood: Likelihood, search: Search) -> Solution:
         outcome.at_edge,
         directions,
     )
+
+
+def _by_cell(likelihood: Likelihood, search: Search) -> Solution | None:
+    if (
+        not isinstance(likelihood.family, Poisson)
+        or likelihood.family.link.name != "log"
+        or search.solver != "newton"
+    ):
+        return None
+    cells = summed_by_cell(likelihood.design, likelihood.rows)
+    if cells is None:
+        return None
+    rows = cells.parts.sum(lambda chunks: chunks[0].rows)
+    return estimate(Likelihood(cells, Poisson(likelihood.family.link), (), rows), search)
 
 
 def _known_direction(search: Search, nulls: NullSpace) -> np.ndarray | None:

@@ -195,23 +195,30 @@ def sweep_chunk(
 ) -> TableSums:
     """Sum a row function over the first `rows` rows, each as often as it repeats."""
 
-    @jax.jit  # traced once, for its shapes and for the loop
-    def evaluate(start: Array) -> tuple[Columns, RowTerms]:
-        tile = tile_at(columns, start)
+    @jax.jit  # each of these two is traced once, though it is used twice
+    def fetch(index: Array) -> tuple[Columns, Array]:
+        tile = tile_at(columns, index * TILE)
+        live = index * TILE + jnp.arange(TILE, dtype=jnp.int32) < rows
+        tile = tile._replace(repeats=jnp.where(live, tile.repeats, 0.0))
         if plan.expanded:
             tile = tile._replace(values=(*tile.values, expand(plan.expanded, loadings, tile).T))
-        live = (start + jnp.arange(TILE, dtype=jnp.int32) < rows) & (tile.repeats > 0)
-        terms = function(predictor(plan.groups, tables, tile), tile, shared)
-        return tile, jax.tree.map(lambda column: jnp.where(live, column * tile.repeats, 0.0), terms)
+        return tile, predictor(plan.groups, tables, tile)
 
-    def step(index: Array, sums: Any) -> Any:
-        tile, terms = evaluate(index * TILE)
+    @jax.jit
+    def add(tile: Columns, eta: Array, sums: Any) -> Any:
+        terms = function(eta, tile, shared)
+        terms = jax.tree.map(lambda column: jnp.where(tile.repeats > 0, column * tile.repeats, 0.0), terms)
         scalars = (0.0,) * len(terms.scalars) if sums is None else sums[0]
         before: dict[Any, Array] = {} if sums is None else sums[1]
         after = {key: _add_rows(before.get(key), *rest) for key, rest in _updates(plan, tile, terms).items()}
         return tuple(a + b for a, b in zip(scalars, terms.scalars, strict=True)), after
 
-    shapes = jax.eval_shape(step, jnp.int32(0), None)
-    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    scalars, sums = lax.fori_loop(jnp.int32(0), (rows + TILE - 1) // TILE, step, zeros)
+    def step(index: Array, state: Any) -> Any:
+        # Carried to the next round, the tile is a plain array. Sliced in place, XLA would not vectorise the
+        # sums.
+        return fetch(index + 1), add(*state[0], state[1])
+
+    first = fetch(jnp.int32(0))
+    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(add, *first, None))
+    _, (scalars, sums) = lax.fori_loop(jnp.int32(0), (rows + TILE - 1) // TILE, step, (first, zeros))
     return _unpack(plan.groups, jnp.stack(scalars).sum(axis=1) if scalars else jnp.zeros(0), sums)

@@ -115,19 +115,45 @@ def _damped_inverse(information: Information, active: np.ndarray) -> Covariance 
 
 
 def _search(
-    objective: Objective, x: np.ndarray, point: Point, step: np.ndarray, size: float, decrement: float
+    objective: Objective,
+    x: np.ndarray,
+    point: Point,
+    step: np.ndarray,
+    size: float,
+    decrement: float,
+    tries: int = _MAX_HALVINGS,
 ) -> tuple[np.ndarray, Point] | None:
     parameter_step = np.abs(step[objective.design.size :]).max(initial=0)
     length = min(1.0, _LONGEST_PARAMETER_STEP / max(parameter_step, 1e-300))
     # Close to the optimum, rounding in the sum is larger than the gain.
     slack = 1e-12 * abs(point.value) + (1e-4 * point.dispersion if decrement < 1e-4 else 0)
-    for _ in range(_MAX_HALVINGS):
+    for _ in range(tries):
         trial = objective.evaluate(x + length * step, observed=length * size < 0.5)
         if trial.is_finite and trial.value >= point.value - slack:
             return x + length * step, trial
         # On a log scale, a long step overshoots by about its own logarithm.
         length = min(length / 2, np.log1p(length * size) / size)
     return None
+
+
+def _bent(objective: Objective, point: Point, step: np.ndarray) -> np.ndarray | None:
+    """With a log link, Newton's step for a level is a relative change r, where log(1 + r) is what is needed.
+
+    That is exact for independent factors, and saves a tariff about two passes in six.
+    """
+    design, family = objective.design, getattr(objective, "family", None)
+    if not design.factors or family is None or family.link.name != "log" or objective.parameters:
+        return None
+    if point.observed and family.canonical_link != "log" or family.support.high < np.inf:
+        return None
+    weights, bent = point.information.main_diagonal(), step.copy()
+    for columns in design.factors:
+        columns = columns[step[columns] != 0]
+        changes = np.append(step[columns], 0.0) - weights[columns] @ step[columns] / weights[0]
+        shortfall = np.log1p(np.maximum(changes, -0.8)) - np.maximum(changes, -0.8)
+        bent[columns] += shortfall[:-1] - shortfall[-1]
+        bent[0] += shortfall[-1]
+    return bent
 
 
 def newton(
@@ -147,6 +173,7 @@ def newton(
     stops within a tenth of a standard error, where it stands.
     """
     count, at_edge, before = objective.design.size, np.zeros(len(x), bool), np.inf
+    may_bend = not len(restriction.rows) and active[:1].all()
     for iteration in range(1, MAX_ITERATIONS + 1):
         free = active & ~at_edge
         inverse = restriction.stiffen(point.information).invert(free)
@@ -173,7 +200,10 @@ def newton(
             continue
         if decrement < DECREMENT_TOLERANCE and size > 0.02:
             return Outcome(x, point, Status.UNBOUNDED, iteration, at_edge)
-        found = _search(objective, x, point, step, size, decrement)
+        bent = _bent(objective, point, step) if may_bend else None
+        found = None if bent is None else _search(objective, x, point, bent, size, decrement, tries=1)
+        may_bend = found is not None
+        found = found or _search(objective, x, point, step, size, decrement)
         if found is None or (found[0] == x).all():
             return Outcome(x, point, Status.NO_PROGRESS, iteration, at_edge)
         (x, point), before = found, decrement

@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from jaxglm.engine.blas import serial_blas
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -90,5 +92,8 @@ class Parts(Generic[T]):
             blocks = (tuple(parts.load(i) for parts in (self, *others)) for i in positions)
             return in_float64(function, lane, blocks)
 
-        waiting = [_pool(os.getpid()).submit(run, lane) for lane in range(1, lanes)]
-        return [run(0), *(future.result() for future in waiting)]
+        if lanes == 1:
+            return [run(0)]
+        with serial_blas():
+            waiting = [_pool(os.getpid()).submit(run, lane) for lane in range(1, lanes)]
+            return [run(0), *(future.result() for future in waiting)]

@@ -209,6 +209,19 @@ class Coding:
         columns = [0] if self.formula.intercept else full[0] if full else None
         return None if columns is None else np.bincount(columns, minlength=self.size).astype(float)
 
+    def simple_factors(self) -> tuple[np.ndarray, ...]:
+        """Beside an intercept: the coefficients of each term of factors that no other term shares."""
+        alone = (
+            [
+                term
+                for term in self.terms
+                if not any(term.keys & other.keys for other in self.terms if other is not term)
+            ]
+            if len(self.terms) < 100
+            else []
+        )
+        return tuple(term.positions for term in alone if self.formula.intercept and not term.numerics)
+
     def multiply(self, coefficients: np.ndarray, codes: Codes, count: int) -> np.ndarray:
         """X b, by table look-ups. Each row's sum has one order, whatever rows come with it."""
         result, padded = (

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.engine.chunks import Chunk, Columns, buffer, padded, spans
+from jaxglm.engine.blas import serial_blas
+from jaxglm.engine.chunks import Chunk, Columns, buffer, code_type, padded, spans
 from jaxglm.engine.design import FUSED_CELLS, Design, Layout, Loading, rounded_size, rounded_width
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.kernel import Group
@@ -137,9 +138,7 @@ class Encoder:
         return described or None
 
     def _code_column(self, cross: Cross, codes: Codes, span: slice) -> np.ndarray:
-        result = buffer(
-            np.uint8 if _cells(cross) <= 256 else np.uint16 if _cells(cross) <= 65_536 else np.int32
-        )
+        result = buffer(code_type(_cells(cross)))
         filled = result[: span.stop - span.start]
         for factor in reversed(cross):
             if factor is not cross[-1]:
@@ -189,6 +188,7 @@ class Encoded:
     constant_columns: np.ndarray
 
 
+@serial_blas()
 def encode(
     frames: Parts[Frame],
     coding: Coding,
@@ -228,7 +228,9 @@ def encode(
         lambda *blocks: encoder.encode(sources, *blocks), *([before.design.parts] if before else [])
     )
     row_bytes = 8 * (4 + sum(group.width for group in layout.groups))
-    design = Design(layout, parts, scale, coding.constant(), placement.holding(rows * row_bytes))
+    design = Design(
+        layout, parts, scale, coding.constant(), placement.holding(rows * row_bytes), coding.simple_factors()
+    )
     constant = dense_columns if encoder.whitening is None else dense_columns[encoder.whitening.constant]
     return Encoded(
         design, Basis.of(encoder.whitening, dense_columns, coding.formula.intercept), encoder, constant

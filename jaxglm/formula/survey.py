@@ -27,6 +27,7 @@ from jaxglm.formula.terms import Formula
 from jaxglm.formula.values import not_a_number
 
 MAX_LEVELS = 50_000
+_GLANCE = 1024
 MISSING_MARKS = {"", "-", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "unknown", "#n/a"}
 
 Boundaries = tuple[float | None, float | None]
@@ -170,12 +171,20 @@ Cross = tuple[Variable, ...]
 
 
 def cell_totals(
-    frames: Parts[Frame], crosses: list[Cross], measure: str, edge: float | None = None
+    frames: Parts[Frame],
+    crosses: list[Cross],
+    measure: str,
+    edge: float | None = None,
+    most: int | None = None,
 ) -> list[np.ndarray]:
-    """For each cell of each cross: `size` (exposure, else weight, else rows) or its `rows` off an edge."""
+    """For each cell of each cross: `size` (exposure, else weight, else rows) or its `rows` off an edge.
+
+    `most` limits the rows counted in each frame, to learn quickly which cells are not empty.
+    """
 
     def count(frame: Frame) -> list[np.ndarray]:
         rows = np.arange(frame.size) if edge is None else np.flatnonzero(frame.response != edge)
+        rows = rows[:most]
         codes = codes_of({factor.key: factor for cross in crosses for factor in cross}, frame, rows)
         size = None if measure == "rows" else frame.weight if frame.exposure is None else frame.exposure
         return [
@@ -237,7 +246,9 @@ class Survey:
         pulls = {keys: np.zeros(math.prod(f.size for f in cross)) for keys, cross in self.crosses.items()}
         for sign, edge in zip((-1, 1), self.boundaries, strict=True):
             if edge is not None:
-                counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge)
+                counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge, _GLANCE)
+                if not all(count.all() for count in counts):
+                    counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge)
                 for keys, count in zip(self.crosses, counts, strict=True):
                     pulls[keys] += sign * (count == 0)
         return pulls
@@ -247,6 +258,8 @@ class Survey:
         estimate.
         """
         pull = self.pulls[_keys(cross)]
+        if not largest and self.boundaries != (None, None) and not pull.any() and self.boundaries[1] is None:
+            return wanted or 0  # every cell has a claim
         size = (
             cell_totals(self.frames, [cross], "size")[0]
             if largest or len(cross) > 1 or pull.any()

@@ -95,7 +95,6 @@ def conclude(training: Training) -> Model:
         solution.rank,
         prepared.dropped,
         training.dispersion,
-        training.pearson,
         solution.status.value,
         solution.iterations,
         training.search.solver,

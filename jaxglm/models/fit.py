@@ -41,8 +41,9 @@ class Fit(Printable):
 
     @classmethod
     def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
-        training = Training.run(prepared, start)
-        return cls(conclude(training), training)
+        with prepared.encoded.design.host_work():
+            training = Training.run(prepared, start)
+            return cls(conclude(training), training)
 
     @classmethod
     def _from_data(cls, formula: str, data: Any, options: Options) -> Self:
@@ -109,7 +110,7 @@ class Fit(Printable):
 
     @property
     def pearson(self) -> float:
-        return self._model.pearson
+        return self._statistic("pearson")
 
     @property
     def dispersion(self) -> float:

@@ -50,8 +50,9 @@ class MixedFit(Fit):
 
     @classmethod
     def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
-        training = MixedTraining.run(prepared, start)
-        model = conclude(training)
+        with prepared.encoded.design.host_work():
+            training = MixedTraining.run(prepared, start)
+            model = conclude(training)
         boundary = (
             "The variance is 0, on the boundary: the groups share no effect, and this is the fit without one."
         )

@@ -110,7 +110,7 @@ class MixedTraining(Training):
             self.prepared.rows,
         )
 
-    @property
+    @functools.cached_property
     def pearson(self) -> float:
         return np.nan
 

@@ -102,7 +102,6 @@ class Model:
     rank: int
     dropped: dict[str, int]
     dispersion: float
-    pearson: float
     status: str
     iterations: int
     solver: str

@@ -24,14 +24,13 @@ from jaxglm.models.model import Estimates, Extra, Model
 from jaxglm.models.prepare import Options
 
 FORMAT, VERSION = "jaxglm model", 1
-STATISTICS = ("deviance", "null_deviance", "loglik")
+STATISTICS = ("deviance", "null_deviance", "pearson", "loglik")
 _OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
 _FACTS = (
     "nobs",
     "rank",
     "dropped",
     "dispersion",
-    "pearson",
     "status",
     "iterations",
     "solver",

@@ -39,7 +39,7 @@ def _with_error(extra: Extra) -> str:
 
 
 def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
-    recipe, family = model.recipe, model.family
+    recipe, family, pearson = model.recipe, model.family, statistics["pearson"]
     dropped = "".join(
         f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items()
     )
@@ -60,11 +60,11 @@ def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
         )
     if family.has_dispersion:
         facts.append(
-            ("Dispersion", f"{figure(model.dispersion)} (Pearson's {figure(model.pearson, 7)} over the df)")
+            ("Dispersion", f"{figure(model.dispersion)} (Pearson's {figure(pearson, 7)} over the df)")
         )
     elif family.has_variance and not model.is_mixed and model.nobs > model.rank:
         facts.append(
-            ("Dispersion", f"1 (Pearson's estimate is {figure(model.pearson / (model.nobs - model.rank))})")
+            ("Dispersion", f"1 (Pearson's estimate is {figure(pearson / (model.nobs - model.rank))})")
         )
     for name, extra in model.extras.items():
         facts.append((name, _with_error(extra)))

@@ -78,8 +78,10 @@ class Training:
             return point
         return self.held.evaluate(self.solution.coefficients, observed=False)
 
-    @property
+    @functools.cached_property
     def pearson(self) -> float:
+        if np.isnan(self._expected.pearson) and self.held.family.has_variance:  # the fit ran on cell totals
+            return float(self.held.evaluate(self.solution.coefficients, observed=False).pearson)
         return float(self._expected.pearson)
 
     @property
@@ -231,7 +233,8 @@ class Training:
             self.likelihood.design.with_columns(lambda counts: {"repeats": counts}, repeats)
         )
         search = dataclasses.replace(self.search, start=self.solution.x)
-        return Training(self.prepared, likelihood, search, maximise(likelihood, search))
+        with likelihood.design.host_work():
+            return Training(self.prepared, likelihood, search, maximise(likelihood, search))
 
     # Smaller models on the same encoded rows
 
@@ -269,10 +272,11 @@ class Training:
         likelihood = (
             self.held.on(self.likelihood.design) if self.held.family.has_dispersion else self.likelihood
         )
-        start = self.nearest_inside(restriction) if start is None else start
-        start = start[: self.size + len(likelihood.parameters)]
         solver = "newton" if can_factor(likelihood.design.layout) else "lbfgs"
-        return maximise(likelihood, Search(restriction, solver, start, self.search.direction))
+        with likelihood.design.host_work():
+            start = self.nearest_inside(restriction) if start is None else start
+            start = start[: self.size + len(likelihood.parameters)]
+            return maximise(likelihood, Search(restriction, solver, start, self.search.direction))
 
     def misfit(self, solution: Solution) -> float:
         """Minus twice the log-likelihood at unit dispersion, up to a constant that all of `within` share."""
