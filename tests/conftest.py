@@ -1,3 +1,5 @@
+import os
+
 import jax
 import numpy as np
 import pandas as pd
@@ -8,6 +10,16 @@ import jaxglm as jg
 # float64 stays off here: the library must scope it for itself, in every thread.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_once_for_all_processes(tmp_path_factory, worker_id):
+    """Compiling is most of this suite's time."""
+    folder = tmp_path_factory.getbasetemp()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(
+        jg.enable_cache((folder if worker_id == "master" else folder.parent) / "compiled")
+    )
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 
 @pytest.fixture

@@ -36,7 +36,7 @@ def alpha_information(mean: np.ndarray, alpha: float) -> float:
     mean, count = np.unique(mean, return_counts=True)
     if alpha < 1e-4:  # the terms below would cancel
         return float(count @ (mean / (1 + alpha * mean)) ** 2 / 2)
-    step, total = 0.25, 0.0
+    step, total = 0.3, 0.0
     times = alpha * np.exp(np.arange(-20 - np.log1p(alpha * mean.max()) - np.log1p(alpha), 4, step))[:, None]
     share = -np.expm1(-times)
     for rows in np.array_split(np.arange(len(mean)), len(mean) // 2048 + 1):

@@ -17,12 +17,23 @@ from jaxglm.models.rows import Grouping, find_grouping, node_for, nodes_for
 
 
 def sum_by(cells: np.ndarray, columns: dict[str, Any]) -> pd.DataFrame:
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(cells))).groupby(cells).sum()
+    member, keys = pd.factorize(cells, sort=True, use_na_sentinel=False)
+
+    def total(column: Any) -> np.ndarray:
+        return (
+            np.bincount(member, minlength=len(keys)) * column
+            if np.ndim(column) == 0
+            else np.bincount(member, column, len(keys))
+        )
+
+    return pd.DataFrame({name: total(column) for name, column in columns.items()}, keys)
 
 
 def merged(pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    if len(pieces) == 1:
+        return pieces[0]
     together = pd.concat(pieces)
-    return together.groupby(level=list(range(together.index.nlevels))).sum()
+    return together.groupby(level=list(range(together.index.nlevels)), dropna=False).sum()
 
 
 def totals(

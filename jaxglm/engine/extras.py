@@ -1,29 +1,26 @@
 """Estimating a family's extra parameters: a good start, the boundary at 0, and Tweedie's series."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import optimize
 
-from jaxglm.engine.chunks import Chunk, Columns
+from jaxglm.engine.chunks import Columns
 from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Search, Solution, estimate
 from jaxglm.engine.kernel import RowTerms
-from jaxglm.engine.likelihood import Goodness, Likelihood, constrain
-from jaxglm.engine.parts import total
+from jaxglm.engine.likelihood import Goodness, Likelihood
+from jaxglm.engine.saturated import Saturated
 from jaxglm.families.base import Family
 from jaxglm.families.counts import NB2, NegativeBinomial, Poisson
 from jaxglm.families.links import LINKS, Link
 from jaxglm.families.tweedie import CompoundPoisson, PowerAndDispersion
 
 _SERIES = PowerAndDispersion(LINKS["log"])
-_SERIES_ROWS = 512
 
 
 def maximise(likelihood: Likelihood, search: Search) -> Solution:
@@ -79,58 +76,20 @@ def _negative_binomial(likelihood: Likelihood, search: Search) -> Solution:
     score, information = poisson.design.sweep(excess, poisson.coefficients).scalars
     if not score > 1e-6 * np.sqrt(information):
         return poisson
+    if isinstance(likelihood.family, NB2):
+        likelihood = dataclasses.replace(likelihood, addend=Saturated(poisson.design, likelihood.family))
     if search.start is not None and len(search.start) > size:
         return _release(likelihood, search, poisson, [np.exp(search.start[size])])
     return _release(likelihood, search, poisson, [min(score / information, 1e12)])
 
 
-@jax.jit
-def _series(free: Array, y: Array, w: Array, repeats: Array) -> tuple[Array, Array, Array]:
-    def summed(free: Array) -> Array:
-        theta = constrain(_SERIES.parameters, free)
-        return (repeats * _SERIES.saturated(y, w / theta[1], theta)).sum()
-
-    return summed(free), jax.jacfwd(summed)(free), jax.jacfwd(jax.jacfwd(summed))(free)
-
-
-@jax.jit
-def _series_value(theta: Array, y: Array, w: Array, repeats: Array) -> Array:
-    return (repeats * _SERIES.saturated(y, w / theta[1], theta)).sum()
-
-
-class _Claims:
-    """The rows with a positive response, in tiles. Only they need Tweedie's series."""
-
-    def __init__(self, design: Design) -> None:
-        self.tiles = design.parts.map(self._pack)
-
-    @staticmethod
-    def _pack(chunks: list[Chunk]) -> list[np.ndarray]:
-        tiles = []
-        for rows in (chunk.trimmed() for chunk in chunks):
-            claims = np.stack([rows.response, rows.weight, rows.repeats])[
-                :, (rows.response > 0) & (rows.repeats > 0)
-            ]
-            filler = np.tile([[1.0], [1.0], [0.0]], -claims.shape[1] % _SERIES_ROWS)
-            tiles += list(np.hstack([claims, filler]).reshape(3, -1, _SERIES_ROWS).swapaxes(0, 1))
-        return tiles
-
-    def sum(self, with_slopes: bool, shared: np.ndarray) -> Any:
-        return self.tiles.sum(functools.partial(_sum_tiles, with_slopes, shared))
-
-
-def _sum_tiles(with_slopes: bool, shared: np.ndarray, tiles: list[np.ndarray]) -> Any:
-    function = _series if with_slopes else _series_value
-    return total(jax.device_get(function(shared, *tile)) for tile in tiles)
-
-
 def tweedie_dispersion(design: Design, power: float, deviance: float, rows: float) -> tuple[float, float]:
     """The maximum-likelihood dispersion at a fit's means, and the log-likelihood there."""
-    claims, guess = _Claims(design), np.log(max(deviance, 1e-300) / rows)
+    claims, guess = Saturated(design, _SERIES), np.log(max(deviance, 1e-300) / rows)
 
     def loss(log_dispersion: float) -> float:
         dispersion = np.exp(log_dispersion)
-        return float(deviance / (2 * dispersion) - (claims.sum(False, np.array([power, dispersion])) or 0))
+        return float(deviance / (2 * dispersion) - claims.value(np.array([power, dispersion])))
 
     best = optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
     return float(np.exp(best.x)), -float(best.fun)
@@ -150,7 +109,7 @@ def _tweedie(likelihood: Likelihood, search: Search) -> Solution:
         Goodness(CompoundPoisson(family.link), False), first.coefficients, shared
     ).scalars[0]
     dispersion, _ = tweedie_dispersion(first.design, power, deviance, likelihood.rows)
-    addend = functools.partial(_Claims(first.design).sum, True)
+    addend = Saturated(first.design, _SERIES)
     return _release(
         dataclasses.replace(likelihood, family=joint, addend=addend), search, first, [power, dispersion]
     )

@@ -14,6 +14,7 @@ from jaxglm.families.counts import Poisson
 
 QUADRATURE_TOLERANCE = 1e-4
 """The log-likelihood must move by less than this when the nodes are doubled."""
+_STEP_TOLERANCE = 1e-6
 _NEARLY_ZERO = 1e-6
 _TRIAL_VARIANCES = (0.03, 0.3, 1.5)
 
@@ -51,18 +52,31 @@ class _Climb:
         if self.held is not None:
             restriction.fixed[self.size], restriction.values[self.size] = True, np.log(self.held)
         x = restriction.enforce(np.concatenate([self.plain.rest.remove(x[: self.size]), x[self.size :]]))
-        active, before = active_in(self.plain.rest, restriction), np.nan
+        active, settled = active_in(self.plain.rest, restriction), False
         scale = np.concatenate([likelihood.design.scale, np.ones(len(x) - self.size)])
-        for nodes in (count for count in NODE_COUNTS if count >= likelihood.nodes):
-            likelihood = dataclasses.replace(likelihood, nodes=nodes)
-            point = likelihood.evaluate(x, observed=not np.isnan(before))
-            settled = likelihood.closed_form or abs(
-                point.value - before
-            ) < QUADRATURE_TOLERANCE + 1e-11 * abs(before)
-            outcome = newton(likelihood, x, point, active, restriction, scale, rough=not settled)
-            x, before, iterations = outcome.x, outcome.point.value, iterations + outcome.iterations
-            if settled:
-                break
+        for nodes in NODE_COUNTS[:-1]:
+            likelihood, rough = (
+                dataclasses.replace(likelihood, nodes=nodes),
+                nodes == NODE_COUNTS[0] and not likelihood.closed_form,
+            )
+            outcome = newton(
+                likelihood,
+                x,
+                likelihood.evaluate(x, nodes > NODE_COUNTS[0]),
+                active,
+                restriction,
+                scale,
+                tolerance=np.inf if rough else _STEP_TOLERANCE,
+            )
+            x, value, iterations = outcome.x, outcome.point.value, iterations + outcome.iterations
+            if not rough:
+                finer = (
+                    value
+                    if likelihood.closed_form
+                    else dataclasses.replace(likelihood, nodes=2 * nodes).value(x)
+                )
+                if settled := abs(finer - value) < QUADRATURE_TOLERANCE + 1e-11 * abs(value):
+                    break
         status = outcome.status if settled else Status.QUADRATURE
         return dataclasses.replace(
             self.plain,
@@ -81,18 +95,29 @@ class _Climb:
     def first_variance(self) -> float | None:
         """Where to start, or None if the likelihood is highest at a variance of 0."""
         family, theta = self.plain.objective.family, tuple(self.plain.objective.theta(self.plain.x).tolist())
-        likelihood = dataclasses.replace(self.mixed, family=family, fixed=theta)
-        point = likelihood.evaluate(self.start(_NEARLY_ZERO), observed=True)
-        # In the variance itself, not its log.
-        score = point.gradient[-1] / _NEARLY_ZERO
-        information = (point.information.dense[-1, -1] + point.gradient[-1]) / _NEARLY_ZERO**2
-        rises = score > 0 and score > 2 * _NEARLY_ZERO * information
-        trials = [*_TRIAL_VARIANCES, *([min(score / information, 3.0)] if rises and information > 0 else [])]
-        values = np.nan_to_num(
-            [likelihood.evaluate(self.start(v), observed=True).value for v in trials], nan=-np.inf
-        )
+        likelihood, mixing = dataclasses.replace(self.mixed, family=family, fixed=theta), self.mixed.mixing
+        (scores, curvatures), by_row, by_group = likelihood.moments(self.plain.coefficients)
+        # Twice the score at 0. An effect with mean 1 has a log with a mean below 0.
+        score = by_group[0] + curvatures + (2 * mixing.log_mean(1.0) - 1) * scores
+        if score > 1e-6 * np.sqrt(by_group[1]):
+            # Where alpha is free too, only products of different rows tell the effect from it.
+            top, bottom = by_group - by_row if self.mixed.fixed is None and theta else (score, by_group[1])
+            return float(np.clip(mixing.variance_for(max(top / bottom, 0.0)), 1e-3, 2.0))
         # A few large groups can give a second peak, away from a falling start.
-        return trials[values.argmax()] if rises or values.max() > point.value + 1e-3 else None
+        values = np.nan_to_num([likelihood.value(self.start(v)) for v in _TRIAL_VARIANCES], nan=-np.inf)
+        return _TRIAL_VARIANCES[values.argmax()] if values.max() > log_likelihood(self.plain) + 1e-3 else None
+
+    def first_alpha(self, variance: float) -> tuple[float, bool]:
+        """What the effect leaves of the GLM's alpha, and whether that is clearly above 0."""
+        whole, shared = (
+            self.plain.objective.theta(self.plain.x).sum(),
+            self.mixed.mixing.theta_variance(variance),
+        )
+        rest, error = (
+            (whole - shared) / (1 + shared),
+            whole / np.sqrt(np.abs(self.plain.point.information.main_diagonal()[-1])),
+        )
+        return max(rest, whole / 4, 0.02), bool(rest > 2 * error)
 
 
 def maximise_mixed(
@@ -102,25 +127,24 @@ def maximise_mixed(
     climb = _Climb(maximise(plain, search), mixed, search, variance)
     if variance == 0 or not climb.plain.active[: climb.size].any() and climb.plain.directions:
         return climb.plain
-    candidates, first = [climb.plain] * (variance is None), variance or climb.first_variance()
-    if first is None:
+    if (first := variance or climb.first_variance()) is None:
         return climb.plain
+    candidates = [climb.plain] * (variance is None)
     if mixed.fixed is not None:
         candidates.append(climb.to_top(climb.mixed, climb.start(first)))
     else:
-        candidates.append(poisson := climb.to_top(climb.poisson(), climb.start(first)))
-        near_poisson = dataclasses.replace(climb.mixed, nodes=max(poisson.objective.nodes, NODE_COUNTS[1]))
-        rises = (
-            near_poisson.evaluate(np.append(poisson.x, np.log(_NEARLY_ZERO)), observed=True).gradient[-1] > 0
-        )
-        if rises or log_likelihood(poisson) < log_likelihood(candidates[0]):
-            # The two share the overdispersion that the GLM saw.
-            whole, shared = (
-                climb.plain.objective.theta(climb.plain.x).sum(),
-                mixed.mixing.theta_variance(first),
+        alpha, clear = climb.first_alpha(first)
+        both = climb.to_top(climb.mixed, climb.start(first, alpha)) if clear else None
+        if both is None or both.status is not Status.CONVERGED or both.x[-1] < np.log(_NEARLY_ZERO):
+            candidates.append(poisson := climb.to_top(climb.poisson(), climb.start(first)))
+            near = dataclasses.replace(climb.mixed, nodes=NODE_COUNTS[1]).evaluate(
+                np.append(poisson.x, np.log(_NEARLY_ZERO)), True
             )
-            alpha = max((whole - shared) / (1 + shared), whole / 4, 0.02)
-            candidates.append(climb.to_top(climb.mixed, climb.start(first, alpha)))
+            if both is None and (
+                near.gradient[-1] > 0 or log_likelihood(poisson) < log_likelihood(candidates[0])
+            ):
+                both = climb.to_top(climb.mixed, climb.start(first, alpha))
+        candidates += [] if both is None else [both]
     values = [log_likelihood(solution) for solution in candidates]
     # One that only crept towards a boundary gives way to the boundary itself.
     return next(

@@ -14,11 +14,14 @@ from jaxglm.engine.design import Design, Layout, add_on_host
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.information import Information, inverse_root
 from jaxglm.engine.likelihood import Point
-from jaxglm.engine.marginal import Integral, marginal_batch, posterior_batch
+from jaxglm.engine.marginal import Integral, marginal_batch, moments_batch, posterior_batch
 from jaxglm.engine.panel import Batch, pack, panel_of
 from jaxglm.engine.parts import Parts, total
 from jaxglm.engine.quadrature import NODE_COUNTS, rule
+from jaxglm.engine.saturated import Saturated
 from jaxglm.families.base import Family, Parameter
+from jaxglm.families.counts import NB2
+from jaxglm.families.links import LINKS
 from jaxglm.families.mixing import VARIANCE, Mixing
 
 
@@ -43,6 +46,10 @@ class Grouped:
     @functools.cached_property
     def layout(self) -> Layout:
         return self.design.layout.for_products(everything=True)
+
+    @functools.cached_property
+    def saturated(self) -> Saturated:
+        return Saturated(self.design, NB2(LINKS["log"]))
 
     @functools.cached_property
     def claims(self) -> tuple[float, bool]:
@@ -83,31 +90,49 @@ class MixedLikelihood:
     def theta(self, x: np.ndarray) -> np.ndarray:
         return np.exp(x[self.design.size + 1 :]) if self.fixed is None else np.array(self.fixed, float)
 
-    def evaluate(self, x: np.ndarray, observed: bool) -> Point:
+    def _sum(self, x: np.ndarray, *more: Any) -> tuple[Any, np.ndarray]:
+        """The marginal pass, or without `more` the moments; and the free parameters that it was given."""
         layout, size, placement = self.grouped.layout, self.design.size, self.design.placement
-        integral, points, width = (
+        coefficients = np.append(x[:size], np.zeros(layout.groups[0].width - size))
+        free = np.concatenate([x[size:], np.log(self.fixed or ())])
+        integral, shared = (
             Integral(self.family, self.mixing, self.closed_form),
-            rule(self.nodes),
-            layout.groups[0].width,
+            (layout.expansions, coefficients, free, *more),
         )
-        coefficients, free = (
-            np.pad(x[:size], (0, width - size)),
-            np.concatenate([x[size:], np.log(self.fixed or ())]),
-        )
+        run = functools.partial(_run, bool(more), integral, layout.expanded, placement, shared)
+        return total(self.grouped.panel.runs(run, lanes=placement.lanes)), free
 
-        shared = (layout.expansions, coefficients, free, points)
-        run = functools.partial(_marginal_run, integral, layout.expanded, placement, shared)
-        value, gradient, information = total(self.grouped.panel.runs(run, lanes=placement.lanes))
-        kept = np.concatenate([np.arange(size), width + np.arange(len(x) - size)])
+    def _terms(self, x: np.ndarray, with_slopes: bool) -> tuple[float, np.ndarray, np.ndarray]:
+        (value, gradient, information), free = self._sum(x, rule(self.nodes), np.bool_(with_slopes))
+        if len(free) > 1:
+            more, slope, bend = self.grouped.saturated(free[1:])
+            value += more
+            gradient[-1] += slope[0]
+            information[-1, -1] -= bend[0, 0]
+        return float(value), gradient, information
+
+    def moments(self, coefficients: np.ndarray) -> np.ndarray:
+        """See `moments_batch`. The family's parameters must be fixed."""
+        return self._sum(np.append(coefficients, 0.0))[0]
+
+    def value(self, x: np.ndarray) -> float:
+        return self._terms(x, False)[0]
+
+    def evaluate(self, x: np.ndarray, observed: bool) -> Point:
+        (value, gradient, information), size = self._terms(x, True), self.design.size
+        kept = np.concatenate(
+            [np.arange(size), self.grouped.layout.groups[0].width + np.arange(len(x) - size)]
+        )
         information = information[np.ix_(kept, kept)]
         if not np.isfinite(information).all():
             value = np.nan
         elif not observed:
             information = _uphill(information)
-        return Point(float(value), gradient[kept], Information.of(information), observed)
+        return Point(value, gradient[kept], Information.of(information), observed)
 
 
-def _marginal_run(
+def _run(
+    marginal: bool,
     integral: Integral,
     groups: Any,
     placement: Placement,
@@ -115,8 +140,9 @@ def _marginal_run(
     lane: int,
     blocks: Iterator[tuple[list[Batch]]],
 ) -> Any:
+    function: Any = marginal_batch if marginal else moments_batch
     return add_on_host(
-        marginal_batch(
+        function(
             integral,
             batch.tiling,
             groups,

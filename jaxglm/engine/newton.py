@@ -164,16 +164,16 @@ def newton(
     restriction: Restriction,
     scale: np.ndarray,
     separates: Callable[[np.ndarray], bool] | None = None,
-    rough: bool = False,
+    tolerance: float = STEP_TOLERANCE,
 ) -> Outcome:
     """Maximise over the `active` entries of x, from `point`. `scale` makes a step unit-free.
 
     Fisher scoring takes the long steps, and observed information the short ones. When the likelihood
-    has levelled off but the steps have not, `separates` is asked about their direction. A `rough` search
-    stops within a tenth of a standard error, where it stands.
+    has levelled off but the steps have not, `separates` is asked about their direction. With an infinite
+    `tolerance` the search stops within a tenth of a standard error, where it stands.
     """
     count, at_edge, before = objective.design.size, np.zeros(len(x), bool), np.inf
-    may_bend = not len(restriction.rows) and active[:1].all()
+    may_bend = not len(restriction.rows) and bool(active[:1].all())
     for iteration in range(1, MAX_ITERATIONS + 1):
         free = active & ~at_edge
         inverse = restriction.stiffen(point.information).invert(free)
@@ -188,10 +188,10 @@ def newton(
         step = restriction.step(inverse, point.gradient)
         sizes = np.abs(step) * scale
         size, decrement = sizes.max(initial=0), abs(step @ point.gradient) / max(point.dispersion, 1e-300)
-        if rough and decrement < 1e-2:
+        if tolerance == np.inf and decrement < 1e-2:
             return Outcome(x, point, Status.CONVERGED, iteration - 1, at_edge)
         at_noise = decrement < DECREMENT_TOLERANCE or before / 2 < decrement < 1e-10
-        if size < 1e-14 or size < STEP_TOLERANCE and decrement < 1e-6 or at_noise and size < 1e-3:
+        if size < 1e-14 or size < tolerance and decrement < 1e-6 or at_noise and size < 1e-3:
             return Outcome(x + step, point, Status.CONVERGED, iteration, at_edge)
         if decrement < 1e-4 and sizes[:count].max(initial=0) > 0.02 and separates and separates(step[:count]):
             return Outcome(x, point, Status.SEPARATED, iteration, at_edge)

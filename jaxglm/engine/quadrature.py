@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,21 +16,31 @@ NODE_COUNTS = (8, 16, 32, 64, 128, 256)
 
 
 class Rule(NamedTuple):
-    """The first `count` nodes and log weights for the integral of f(z) dz. One shape, so one compile."""
+    """The first `count` nodes and weights for the integral of f(z) dz. One shape, so one compile."""
 
     count: Any
     nodes: Any
-    log_weights: Any
+    weights: Any
 
 
 @functools.cache
 def rule(count: int) -> Rule:
     nodes, weights = special.roots_hermitenorm(count)
     padding = (0, NODE_COUNTS[-1] - count)
-    return Rule(np.int32(count), np.pad(nodes, padding), np.pad(np.log(weights) + nodes**2 / 2, padding))
+    return Rule(np.int32(count), np.pad(nodes, padding), np.pad(weights * np.exp(nodes**2 / 2), padding))
 
 
 Derivatives = Callable[[Array], tuple[Array, Array, Array, Array]]
+
+
+def once(function: Callable[[], Any], never_negative: Array) -> Any:
+    """`function()`, kept in memory.
+
+    XLA would else work it out again for every row or column that reads it.
+    """
+    function = jax.jit(function)
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(function))
+    return lax.cond(never_negative >= 0, function, lambda: blank)
 
 
 def three_slopes(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array, Array]:
@@ -48,21 +59,31 @@ class Shape(NamedTuple):
     width: Array
     skew: Array
 
-    def node(self, points: Rule, k: Array) -> tuple[Array, Array]:
-        """The k-th node and its log weight.
+    def node(self, points: Rule, k: Array) -> tuple[Array, Array, Array]:
+        return once(lambda: self._node(points, k), points.count)
+
+    def _node(self, points: Rule, k: Array) -> tuple[Array, Array, Array]:
+        """The k-th node u, the effect exp(u), and the weight.
 
         They are exact for a log-gamma posterior with this skew, whose long tail defeats a plain shift
         and scale: z is the signed root of its fall from the peak.
         """
         root = points.nodes[k] * self.width * self.skew
-        step = jnp.where(root > 0, jnp.log1p(root + root**2 / 2), root - root**2 / 2)
-        for _ in range(5):
-            slope = jnp.expm1(step)
-            step -= (slope - step - root**2 / 2) / slope
-        near = jnp.abs(root) < 1e-4  # where the iteration would only add rounding
-        step = jnp.where(near, root * (1 - root / 6 + root**2 / 36), step)
+        series = root * (
+            1 + root * (-1 / 6 + root * (1 / 36 + root * (-1 / 270 + root * (1 / 4320 + root / 17010))))
+        )
+        fall, near = root**2 / 2, jnp.abs(root) < 0.03  # where the iteration would only add rounding
+        step = jnp.where(
+            root > 3,
+            jnp.log(1 + fall + 2 * jnp.sqrt(jnp.abs(root))),
+            jnp.where(root < -2.5, -1 - fall, series),
+        )
+        for _ in range(3):
+            slope = jnp.exp(step) - 1
+            step -= (slope - step - fall) / slope
+        step = jnp.where(near, series, step)
         u = jnp.clip(self.mode + step / self.skew, -600.0, 100.0)
-        return u, points.log_weights[k] + jnp.log(self.width * root / jnp.expm1(step))
+        return u, jnp.exp(u), points.weights[k] * self.width * root / (step + fall)
 
 
 def find_shape(derivatives: Derivatives, start: Array) -> Shape:
@@ -80,11 +101,11 @@ def find_shape(derivatives: Derivatives, start: Array) -> Shape:
     return Shape(mode, peak, lax.rsqrt(-second), jnp.where(jnp.abs(skew) < 1e-6, 1e-6, skew))
 
 
-def integrate(shape: Shape, points: Rule, log_integrand: Callable[[Array], Array]) -> Array:
+def integrate(shape: Shape, points: Rule, log_integrand: Callable[[Array, Array], Array]) -> Array:
     """The log of each group's integral. Forward derivatives pass through it, with the nodes held."""
 
     def add(k: Array, total: Array) -> Array:
-        u, log_weight = shape.node(points, k)
-        return total + jnp.exp(log_integrand(u) + log_weight - shape.peak)
+        u, effect, weight = shape.node(points, k)
+        return total + weight * jnp.exp(log_integrand(u, effect) - shape.peak)
 
     return shape.peak + jnp.log(lax.fori_loop(jnp.int32(0), points.count, add, jnp.zeros_like(shape.peak)))

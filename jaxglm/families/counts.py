@@ -85,6 +85,10 @@ class NB2(NegativeBinomial):
     def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * y * mean.log - (w * y + 1 / theta[0]) * jnp.log1p(theta[0] * w * mean.value)
 
+    def joint_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        """Less the `saturated` part, which the solver sums over the distinct counts."""
+        return jnp.where(mean.value >= 0, -self.deviance(y, mean, w, theta) / 2, jnp.nan)
+
     def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
         return special.saturated_negative_binomial(w * y, 1 / theta[0])
 

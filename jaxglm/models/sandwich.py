@@ -33,7 +33,9 @@ class _Scores:
             return (with_slope(lambda eta: family.kernel(y, family.link.mean(eta), w, shared), eta)[1],)
 
         def density(eta: Any, free: Any) -> Any:
-            return family.joint_kernel(y, family.link.mean(eta), w, constrain(family.parameters, free))
+            return family.log_density(
+                y, family.link.mean(eta), w, constrain(family.parameters, free), jnp.ones(())
+            )
 
         extra = (
             slope_in(lambda free: density(eta, free), shared, i)[1] for i in range(len(family.parameters))

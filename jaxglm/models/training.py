@@ -38,7 +38,7 @@ def _held(solution: Solution) -> Likelihood:
         return dataclasses.replace(
             likelihood, family=CompoundPoisson(likelihood.family.link), fixed=theta[:1], addend=None
         )
-    return dataclasses.replace(likelihood, fixed=theta)
+    return dataclasses.replace(likelihood, fixed=theta, addend=None)
 
 
 @dataclass(frozen=True)

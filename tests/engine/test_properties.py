@@ -53,6 +53,29 @@ def test_chunk_size(book, monkeypatch):
     )
 
 
+@pytest.mark.filterwarnings("ignore:There are no claims")
+@pytest.mark.parametrize(
+    ("family", "response"),
+    [("poisson", "N"), ("quasipoisson", "N"), ("nb2", "N"), ("poisson", "I(N * (zone != 1))")],
+)
+def test_summing_by_cell_changes_nothing(motor, monkeypatch, family, response):
+    def figures():
+        fit = jg.glm(f"{response} / t ~ zone + years + sex:age", motor, family, weights="t")
+        return [
+            *fit.coef,
+            *fit.se,
+            fit.pearson,
+            fit.deviance,
+            fit.null_deviance,
+            *jg.anova(fit).chisq,
+            *jg.bootstrap(fit, 2).draws.iloc[0],
+        ]
+
+    by_row = figures()
+    monkeypatch.setattr("jaxglm.engine.cells._FEWEST_ROWS", 0)
+    assert figures() == approx(by_row, rel=1e-7, nan_ok=True)
+
+
 def test_a_repeated_fit_is_identical(motor):
     first, second = jg.glm(TARIFF, motor), jg.glm(TARIFF, motor)
     assert len(first.coef) == 65

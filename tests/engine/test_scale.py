@@ -12,7 +12,7 @@ from pytest import approx
 
 import jaxglm as jg
 from jaxglm.actuarial import variation_terms
-from jaxglm.engine import extras, kernel, lbfgs, marginal, rowwise
+from jaxglm.engine import kernel, lbfgs, marginal, rowwise, saturated
 
 TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"
 RESPONSES = {
@@ -145,8 +145,8 @@ def test_every_jitted_pass_exports_for_cuda(panel, as_accelerator, monkeypatch):
         marginal.posterior_batch: 2,
         rowwise._apply: 1,
         lbfgs._direction: 0,
-        extras._series: 0,
-        extras._series_value: 0,
+        saturated._tile_sum: 2,
+        marginal.moments_batch: 3,
         variation_terms.figures_and_slopes: 1,
     }
     modules = [module for name, module in sys.modules.items() if name.startswith("jaxglm")]

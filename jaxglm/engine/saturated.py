@@ -1,0 +1,68 @@
+"""The part of a log-likelihood that holds no mean. It is costly, but only rows with a claim have it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm.engine.chunks import Chunk
+from jaxglm.engine.design import Design
+from jaxglm.engine.likelihood import constrain
+from jaxglm.engine.parts import total
+from jaxglm.families.base import Family
+
+_ROWS = 128
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _tile_sum(family: Family, with_slopes: bool, shared: Array, tile: Array) -> Any:
+    def summed(theta: Array) -> Array:
+        # Tweedie's second parameter is its dispersion.
+        return (tile[2] * family.saturated(tile[0], tile[1] / jnp.prod(theta[1:]), theta)).sum()
+
+    def value(free: Array) -> tuple[Array, Array]:
+        return (summed(constrain(family.parameters, free)),) * 2
+
+    def gradient(free: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes, found = jax.jacfwd(value, has_aux=True)(free)
+        return slopes, (found, slopes)
+
+    if not with_slopes:
+        return summed(shared)
+    hessian, lower = jax.jacfwd(gradient, has_aux=True)(shared)
+    return *lower, hessian
+
+
+def _sum_tiles(family: Family, with_slopes: bool, shared: np.ndarray, tiles: list[np.ndarray]) -> Any:
+    return total(jax.device_get(_tile_sum(family, with_slopes, shared, tile)) for tile in tiles)
+
+
+def _pack(counts: bool, chunks: list[Chunk]) -> list[np.ndarray]:
+    tiles = []
+    for rows in (chunk.trimmed() for chunk in chunks):
+        some = np.flatnonzero((rows.response > 0) & (rows.repeats > 0))
+        claims = np.stack([rows.response[some], rows.weight[some], rows.repeats[some]])
+        if counts:  # only a few different ones
+            values, which = np.unique(claims[0] * claims[1], return_inverse=True)
+            claims = np.stack([values, np.ones(len(values)), np.bincount(which, claims[2], len(values))])
+        filler = np.tile([[1.0], [1.0], [0.0]], -claims.shape[1] % _ROWS)
+        tiles += list(np.hstack([claims, filler]).reshape(3, -1, _ROWS).swapaxes(0, 1))
+    return tiles
+
+
+class Saturated:
+    """The sum of the family's log-density at a mean equal to each response."""
+
+    def __init__(self, design: Design, family: Family) -> None:
+        self.family, self.tiles = family, design.parts.map(functools.partial(_pack, family.counts_claims))
+
+    def value(self, theta: np.ndarray) -> float:
+        return float(self.tiles.sum(functools.partial(_sum_tiles, self.family, False, theta)) or 0)
+
+    def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """With its gradient and Hessian, in the free parameters."""
+        found = self.tiles.sum(functools.partial(_sum_tiles, self.family, True, free))
+        return found or (0.0, np.zeros(len(free)), np.zeros((len(free),) * 2))
