@@ -12,7 +12,7 @@ from jaxglm.engine.newton import Status, newton
 from jaxglm.engine.quadrature import NODE_COUNTS
 from jaxglm.families.counts import Poisson
 
-QUADRATURE_TOLERANCE = 1e-4
+QUADRATURE_TOLERANCE = 1e-6
 """The log-likelihood must move by less than this when the nodes are doubled."""
 _STEP_TOLERANCE = 1e-6
 _NEARLY_ZERO = 1e-6
@@ -75,7 +75,7 @@ class _Climb:
                     if likelihood.closed_form
                     else dataclasses.replace(likelihood, nodes=2 * nodes).value(x)
                 )
-                if settled := abs(finer - value) < QUADRATURE_TOLERANCE + 1e-11 * abs(value):
+                if settled := abs(finer - value) < QUADRATURE_TOLERANCE + 1e-10 * abs(value):
                     break
         status = outcome.status if settled else Status.QUADRATURE
         return dataclasses.replace(
