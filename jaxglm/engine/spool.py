@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import pyarrow as pa
+
 from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError
 
@@ -15,7 +17,7 @@ U = TypeVar("U")
 
 
 class Spool(Parts[T]):
-    """`items` says where each block lies.
+    """`items` says where each block lies, and its packed and whole sizes.
 
     The file has no name, so nothing else can write what is unpickled.
     """
@@ -23,31 +25,32 @@ class Spool(Parts[T]):
     in_memory = False
 
     def __init__(self) -> None:
-        self.items: list[tuple[int, int]] = []
+        self.items: list[tuple[int, int, int]] = []
         self.file, self.lock = tempfile.TemporaryFile(prefix="jaxglm-"), threading.Lock()  # noqa: SIM115
         weakref.finalize(self, self.file.close)
 
-    def store(self, block: T) -> tuple[int, int]:
-        packed = pickle.dumps(block, pickle.HIGHEST_PROTOCOL)
+    def store(self, block: T) -> tuple[int, int, int]:
+        whole = pickle.dumps(block, pickle.HIGHEST_PROTOCOL)
+        packed = pa.compress(whole, "lz4_raw")
         try:
             with self.lock:
-                return self.file.seek(0, 2), self.file.write(packed)
+                return self.file.seek(0, 2), self.file.write(packed), len(whole)
         except OSError as error:
             raise InputError(
                 f"Cannot keep the rows in {tempfile.gettempdir()}: {error}. Set TMPDIR to a disk with room."
             ) from error
 
     def load(self, position: int) -> T:
-        start, size = self.items[position]
+        start, size, whole = self.items[position]
         with self.lock:
             self.file.seek(start)
             packed = self.file.read(size)
-        return pickle.loads(packed)
+        return pickle.loads(pa.decompress(packed, whole, "lz4_raw"))
 
     def map(self, function: Callable[..., U], *others: Parts[Any]) -> "Spool[U]":
         result: Spool[U] = Spool()
 
-        def run(_: int, blocks: Iterator[tuple[Any, ...]]) -> list[tuple[int, int]]:
+        def run(_: int, blocks: Iterator[tuple[Any, ...]]) -> list[tuple[int, int, int]]:
             return [result.store(function(*block)) for block in blocks]
 
         result.items = [place for places in self.runs(run, *others) for place in places]
