@@ -80,7 +80,7 @@ class _Groups:
                 self.sum(row) + prior for row, prior in zip(rows, three_slopes(self.prior, u), strict=True)
             )
 
-        return find_shape(derivatives, self.start())
+        return find_shape(derivatives, self.start(), self.mixing.short_tails)
 
 
 def _gram(x: Array, weight: Array, points: Rule) -> Array:
@@ -110,9 +110,8 @@ def _poisson(groups: _Groups, x: Array, points: Rule, closed_form: bool) -> tupl
         )
 
     if not closed_form:
-        shape = find_shape(
-            functools.partial(three_slopes, lambda u: log_posterior(u, jnp.zeros(2))), groups.start()
-        )
+        derivatives = functools.partial(three_slopes, lambda u: log_posterior(u, jnp.zeros(2)))
+        shape = find_shape(derivatives, groups.start(), groups.mixing.short_tails)
 
     def marginal(nudge: Array) -> tuple[Array, Array]:
         if closed_form:

@@ -8,13 +8,17 @@ from jaxglm.engine.estimate import Search, Solution, active_in
 from jaxglm.engine.extras import maximise
 from jaxglm.engine.likelihood import Goodness, Likelihood
 from jaxglm.engine.mixed_likelihood import MixedLikelihood
-from jaxglm.engine.newton import Status, newton
+from jaxglm.engine.newton import MAX_TRIES, Status, newton
 from jaxglm.engine.quadrature import NODE_COUNTS
 from jaxglm.families.counts import Poisson
 
 QUADRATURE_TOLERANCE = 1e-6
 """The log-likelihood must move by less than this when the nodes are doubled."""
+_HARMLESS_ERROR = 1e-3
+"""With no finer rule left, this much is no cause for a warning."""
 _STEP_TOLERANCE = 1e-6
+_TRIES_BEFORE_REFINING = 3
+"""The slopes of too coarse a rule disagree with its values, and ever shorter steps would only crawl."""
 _NEARLY_ZERO = 1e-6
 _TRIAL_VARIANCES = (0.03, 0.3, 1.5)
 
@@ -28,6 +32,10 @@ def log_likelihood(solution: Solution) -> float:
             Goodness(solution.objective.family, True), solution.coefficients, shared
         ).scalars[0]
     )
+
+
+def _accuracy(value: float) -> float:
+    return QUADRATURE_TOLERANCE + 1e-10 * abs(value)
 
 
 class _Climb:
@@ -54,11 +62,10 @@ class _Climb:
         x = restriction.enforce(np.concatenate([self.plain.rest.remove(x[: self.size]), x[self.size :]]))
         active, settled = active_in(self.plain.rest, restriction), False
         scale = np.concatenate([likelihood.design.scale, np.ones(len(x) - self.size)])
+        exact = likelihood.closed_form
         for nodes in NODE_COUNTS[:-1]:
-            likelihood, rough = (
-                dataclasses.replace(likelihood, nodes=nodes),
-                nodes == NODE_COUNTS[0] and not likelihood.closed_form,
-            )
+            likelihood = dataclasses.replace(likelihood, nodes=nodes)
+            rough, last = nodes == NODE_COUNTS[0] and not exact, nodes == NODE_COUNTS[-2] or exact
             outcome = newton(
                 likelihood,
                 x,
@@ -67,16 +74,14 @@ class _Climb:
                 restriction,
                 scale,
                 tolerance=np.inf if rough else _STEP_TOLERANCE,
+                tries=MAX_TRIES if last else _TRIES_BEFORE_REFINING,
             )
             x, value, iterations = outcome.x, outcome.point.value, iterations + outcome.iterations
-            if not rough:
-                finer = (
-                    value
-                    if likelihood.closed_form
-                    else dataclasses.replace(likelihood, nodes=2 * nodes).value(x)
-                )
-                if settled := abs(finer - value) < QUADRATURE_TOLERANCE + 1e-10 * abs(value):
-                    break
+            if rough or outcome.status is Status.NO_PROGRESS and not last:
+                continue
+            finer = value if exact else dataclasses.replace(likelihood, nodes=2 * nodes).value(x)
+            if settled := abs(finer - value) < _accuracy(value) + last * _HARMLESS_ERROR:
+                break
         status = outcome.status if settled else Status.QUADRATURE
         return dataclasses.replace(
             self.plain,
@@ -147,8 +152,5 @@ def maximise_mixed(
         candidates += [] if both is None else [both]
     values = [log_likelihood(solution) for solution in candidates]
     # One that only crept towards a boundary gives way to the boundary itself.
-    return next(
-        solution
-        for solution, value in zip(candidates, values, strict=True)
-        if not value < np.nanmax(values) - 1e-8
-    )
+    enough = (best := np.nanmax(values)) - 2 * _accuracy(best)
+    return next(solution for solution, value in zip(candidates, values, strict=True) if not value < enough)

@@ -15,7 +15,8 @@ STEP_TOLERANCE = 1e-8
 """On the largest change that one coefficient makes to the linear predictor."""
 DECREMENT_TOLERANCE = 1e-15
 """On the squared length of the step, measured in standard errors."""
-_MAX_HALVINGS = 50
+MAX_TRIES = 50
+"""Lengths of one step, each at most half the last."""
 _LONGEST_PARAMETER_STEP = 2.0
 
 
@@ -121,7 +122,7 @@ def _search(
     step: np.ndarray,
     size: float,
     decrement: float,
-    tries: int = _MAX_HALVINGS,
+    tries: int,
 ) -> tuple[np.ndarray, Point] | None:
     parameter_step = np.abs(step[objective.design.size :]).max(initial=0)
     length = min(1.0, _LONGEST_PARAMETER_STEP / max(parameter_step, 1e-300))
@@ -165,6 +166,7 @@ def newton(
     scale: np.ndarray,
     separates: Callable[[np.ndarray], bool] | None = None,
     tolerance: float = STEP_TOLERANCE,
+    tries: int = MAX_TRIES,
 ) -> Outcome:
     """Maximise over the `active` entries of x, from `point`. `scale` makes a step unit-free.
 
@@ -203,7 +205,7 @@ def newton(
         bent = _bent(objective, point, step) if may_bend else None
         found = None if bent is None else _search(objective, x, point, bent, size, decrement, tries=1)
         may_bend = found is not None
-        found = found or _search(objective, x, point, step, size, decrement)
+        found = found or _search(objective, x, point, step, size, decrement, tries)
         if found is None or (found[0] == x).all():
             return Outcome(x, point, Status.NO_PROGRESS, iteration, at_edge)
         (x, point), before = found, decrement

@@ -86,8 +86,11 @@ class Shape(NamedTuple):
         return u, jnp.exp(u), points.weights[k] * self.width * root / (step + fall)
 
 
-def find_shape(derivatives: Derivatives, start: Array) -> Shape:
-    """Newton's method. Every posterior here is log-concave, and steps of at most 1 converge on it."""
+def find_shape(derivatives: Derivatives, start: Array, short_tails: bool) -> Shape:
+    """Newton's method. Every posterior here is log-concave, and steps of at most 1 converge on it.
+
+    Where both tails are short, plain nodes drawn in a little need half the count that bent ones do.
+    """
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, first, second, _ = derivatives(state[0])
@@ -97,8 +100,10 @@ def find_shape(derivatives: Derivatives, start: Array) -> Shape:
     initial = (start, jnp.float64(jnp.inf), jnp.int32(0))
     mode = lax.while_loop(lambda state: (state[1] > 1e-4) & (state[2] < 200), improve, initial)[0]
     peak, _, second, third = derivatives(mode)
-    skew = third / second
-    return Shape(mode, peak, lax.rsqrt(-second), jnp.where(jnp.abs(skew) < 1e-6, 1e-6, skew))
+    width, skew = lax.rsqrt(-second), third / second
+    if short_tails:
+        width, skew = 0.8 * width, jnp.zeros_like(skew)
+    return Shape(mode, peak, width, jnp.where(jnp.abs(skew) < 1e-6, 1e-6, skew))
 
 
 def integrate(shape: Shape, points: Rule, log_integrand: Callable[[Array, Array], Array]) -> Array:

@@ -19,6 +19,8 @@ class Mixing:
     """The effect has mean 1 and the given variance, unless a subclass says otherwise."""
 
     name: ClassVar[str]
+    short_tails: ClassVar[bool] = False
+    """Whether the log-density falls exponentially in u on both sides."""
 
     def log_density(self, u: Array, variance: Array) -> Array:
         raise NotImplementedError
@@ -86,6 +88,7 @@ class GammaMixing(Mixing):
 
 class InverseGaussianMixing(Mixing):
     name = "invgauss"
+    short_tails = True
 
     def log_density(self, u: Array, variance: Array) -> Array:
         return (jnp.expm1(u) * jnp.expm1(-u) / variance - u - jnp.log(variance) - special.LOG_TWO_PI) / 2

@@ -5,6 +5,7 @@ from pytest import approx
 from scipy import optimize, special, stats
 
 import jaxglm as jg
+from jaxglm.engine.mixed_likelihood import MixedLikelihood
 from tests.shared import portfolio, reference
 
 MODELS = [(family, mixing) for family in ("poisson", "nb2") for mixing in ("normal", "gamma", "invgauss")]
@@ -76,6 +77,33 @@ def test_a_very_uneven_effect_by_brute_force(panel, family, mixing):
         )[0]
 
     assert optimize.approx_fprime(np.zeros(5), moved, 1e-4) == approx(0, abs=2e-3)
+
+
+def test_a_rule_that_is_too_coarse_is_refined_and_not_crawled_along(monkeypatch):
+    rules, evaluate = [], MixedLikelihood.evaluate
+
+    def counted(likelihood, x, observed):
+        rules.append(likelihood.nodes)
+        point = evaluate(likelihood, x, observed)
+        # As on a large panel, the first rule's values lean away from where its slopes point.
+        return point._replace(value=point.value - 200 * x[-1] * (likelihood.nodes == 8))
+
+    generator, policy = np.random.default_rng(0), np.arange(3000) // 3
+    means = 3 * generator.wald(1, 0.3, 1000)[policy] * generator.exponential(size=3000)
+    rows = {"policy": policy, "n": generator.poisson(means)}
+    expected = jg.glmm("n ~ (1 | policy)", rows, "nb2", mixing="invgauss")
+    monkeypatch.setattr(MixedLikelihood, "evaluate", counted)
+    fit = jg.glmm("n ~ (1 | policy)", rows, "nb2", mixing="invgauss")
+    assert fit.loglik == approx(expected.loglik, abs=1e-5)
+    assert len(rules) < 30
+
+
+def test_alpha_that_creeps_towards_zero_ends_there():
+    generator, policy = np.random.default_rng(14), np.repeat(np.arange(1000), 1 + np.arange(1000) % 4)
+    rows = {"policy": policy, "n": generator.poisson(generator.gamma(0.2, 5, 1000)[policy])}
+    fit = jg.glmm("n ~ (1 | policy)", rows, "nb2", mixing="invgauss")
+    assert fit.alpha == 0
+    assert fit.loglik == approx(jg.glmm("n ~ (1 | policy)", rows, mixing="invgauss").loglik)
 
 
 def test_groups_larger_than_a_tile(panel):
