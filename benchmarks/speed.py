@@ -28,10 +28,10 @@ PACKAGES = ("jaxglm", "jax", "numpy", "pandas", "glum", "statsmodels", "pyfixest
 
 
 def measure(name: str, tool: str, setting: int, device: str | None) -> dict:
-    warnings.simplefilter("ignore")
     case, (run, options) = CASES[name], SETTINGS[tool][setting]
     frame, options = case.build(), {**options, "device": device} if tool == "jaxglm" else options
     __import__("statsmodels.api" if tool == "statsmodels" else tool)
+    warnings.simplefilter("ignore")
     with PeakMemory() as memory:
         start = time.perf_counter()
         answer = run(case, frame, **options)

@@ -54,23 +54,22 @@ def run_statsmodels(case: Case, frame: pd.DataFrame):
     import statsmodels.api as sm
 
     x, y, shift = dense(case, frame), frame[case.response].to_numpy(float), offset(case, frame)
-    if case.options.get("family") == "nb2":
-        fit = sm.NegativeBinomial(y, x, offset=shift).fit(method="newton", disp=False)
-    else:
-        fit = sm.GLM(y, x, sm.families.Poisson(), offset=shift).fit()
+    # By Newton's method, these two classes are quicker than sm.GLM and sm.NegativeBinomial, and than BFGS.
+    model = sm.NegativeBinomialP if case.options.get("family") == "nb2" else sm.Poisson
+    fit = model(y, x, offset=shift, check_rank=False).fit(method="newton", disp=False)
     se = fit.bse
     return lambda: (np.exp(x @ fit.params[: x.shape[1]] + shift), se[1:4])
 
 
-def run_pyfixest(case: Case, frame: pd.DataFrame, absorb: str = "all"):
+def run_pyfixest(case: Case, frame: pd.DataFrame, demeaner: str):
     """Absorbed factors get no coefficients or errors, so this does less than the others."""
     import pyfixest
 
     factors = columns(case)[: len(case.factors)]
-    kept = factors[:1] if absorb == "all" else factors[:-1]
-    formula = f"{case.response} ~ {' + '.join([*kept, *case.numbers])} | {' + '.join(factors[len(kept) :])}"
+    formula = f"{case.response} ~ {' + '.join([factors[0], *case.numbers])} | {' + '.join(factors[1:])}"
     frame = frame.assign(shift=offset(case, frame))
-    fit = pyfixest.fepois(formula, frame, offset="shift", vcov="iid", copy_data=False, store_data=False)
+    lean = {"copy_data": False, "store_data": False, "demeaner": getattr(pyfixest, demeaner)()}
+    fit = pyfixest.fepois(formula, frame, offset="shift", vcov="iid", **lean)
     se = fit.se().to_numpy()
     return lambda: (fit.predict(type="response"), se[:3])
 
@@ -90,6 +89,6 @@ SETTINGS = {
     "jaxglm": [(run_jaxglm, {})],
     "glum": [(run_glum, {"tolerance": tolerance}) for tolerance in (1e-4, 1e-6, 1e-8)],
     "statsmodels": [(run_statsmodels, {})],
-    "pyfixest": [(run_pyfixest, {"absorb": "all"})],
+    "pyfixest": [(run_pyfixest, {"demeaner": name}) for name in ("MapDemeaner", "LsmrDemeaner")],
     "gpboost": [(run_gpboost, {})],
 }

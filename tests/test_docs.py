@@ -3,18 +3,22 @@
 import doctest
 import importlib
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
 import jaxglm as jg
+from jaxglm.cli import main
+from tests.shared import shared_path
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def examples(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
@@ -22,8 +26,25 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in examples(page):
+        for name in re.findall(r"fremtpl2\w+\.csv\.gz", example):
+            shutil.copy(shared_path("data", name), name)
         exec(compile(example, page.name, "exec"), names)
     assert names["jg"] is jg
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", ROOT / "docs/command-line.md"], ids=lambda page: page.name
+)
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAXGLM_NO_CACHE", "1")
+    commands = re.findall(r"(?:^|&& )jaxglm (.*)", "".join(examples(page, "sh")), re.MULTILINE)
+    assert {main(shlex.split(command)) for command in commands} == {0}
+
+
+def test_the_interface_page_names_every_export():
+    page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    assert [name for name in jg.__all__ if f"`{name}`" not in page] == []
 
 
 def test_docstring_examples():
