@@ -26,8 +26,10 @@ def _add_up(shape: list[int], _: int, blocks: Iterator[tuple[list[Chunk]]]) -> n
         cell, some, time = cell.astype(np.intp), np.flatnonzero(rows.response != 0), np.exp(rows.offset)
         if chunk.columns.weight is not None or chunk.columns.repeats is not None:
             time *= rows.weight * rows.repeats
-        np.add.at(exposure, cell, time)
-        np.add.at(claims, cell[some], rows.response[some] * rows.weight[some] * rows.repeats[some])
+        counts = rows.response[some] * rows.weight[some] * rows.repeats[some]
+        # An unpickled array has its own copy of the dtype, with which `at` is twenty times as slow.
+        np.add.at(exposure, cell, time.view(time.dtype.type))
+        np.add.at(claims, cell[some], counts.view(counts.dtype.type))
     return table
 
 

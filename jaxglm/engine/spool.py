@@ -4,16 +4,20 @@ import pickle
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from jaxglm.engine.parts import Parts
+from jaxglm.engine.parts import Parts, core_count
 from jaxglm.errors import InputError
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_MOST_WRITERS = 4  # one reader keeps no more than these busy
 
 
 class Spool(Parts[T]):
@@ -39,6 +43,17 @@ class Spool(Parts[T]):
             raise InputError(
                 f"Cannot keep the rows in {tempfile.gettempdir()}: {error}. Set TMPDIR to a disk with room."
             ) from error
+
+    def extend(self, make: Callable[[U], T], sources: Iterable[U]) -> None:
+        """Make and store a block from each source while the next are read, with only a few in memory."""
+        writers = min(core_count(), _MOST_WRITERS)
+        waiting: deque[Future[tuple[int, int, int]]] = deque()
+        with ThreadPoolExecutor(writers, thread_name_prefix="jaxglm-spool") as pool:
+            for source in sources:
+                waiting.append(pool.submit(lambda item: self.store(make(item)), source))
+                if len(waiting) > writers:
+                    self.items.append(waiting.popleft().result())
+            self.items.extend(future.result() for future in waiting)
 
     def load(self, position: int) -> T:
         start, size, whole = self.items[position]

@@ -54,13 +54,26 @@ class LargeFile(Table):
         self.path, self.file, self.names, self.signature = path, source, source.names, _signature(path)
 
     def blocks(self, names: Iterable[str]) -> Parts[Block]:
-        wanted, start = self.require(names), 0
+        wanted = self.require(names)
         if _signature(self.path) != self.signature:
             raise InputError(
                 f"`{self.path.name}` has changed since it was fitted, so no more can be read from it. "
                 "Fit again."
             )
+
+        def block(batch: tuple[int, Any]) -> Block:
+            start, table = batch
+            return Block.of(
+                self.file.to_frame(table)[wanted].set_axis(pd.RangeIndex(start, start + len(table)))
+            )
+
         spool: Spool[Block] = Spool()
+        spool.extend(block, self._batches(wanted or self.names[:1]))
+        return spool if len(spool) else Parts([Block.of(pd.DataFrame(columns=wanted))])
+
+    def _batches(self, names: list[str]) -> Iterator[tuple[int, Any]]:
+        """Each Arrow table with the position of its first row."""
+        start = 0
         with tqdm(
             desc=self.path.name,
             total=self.file.rows,
@@ -69,11 +82,10 @@ class LargeFile(Table):
             leave=False,
             disable=None,
         ) as bar:
-            for table in _even(self.file.batches(wanted or self.names[:1]), CAPACITY):
-                frame = self.file.to_frame(table).set_axis(pd.RangeIndex(start, start := start + len(table)))
-                spool.items.append(spool.store(Block.of(frame[wanted])))
+            for table in _even(self.file.batches(names), CAPACITY):
+                yield start, table
+                start += len(table)
                 bar.update(len(table))
-        return spool if len(spool) else Parts([Block.of(pd.DataFrame(columns=wanted))])
 
 
 def open_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
