@@ -126,7 +126,7 @@ def chart(rows: list[dict], path: Path) -> None:
     axes.set(
         xscale="log",
         xlabel="times as fast as the peer (warm)",
-        xlim=(0.5, 2 * max(row["ratio"] for row in peers)),
+        xlim=(0.5, 3 * max(row["ratio"] for row in peers)),
     )
     axes.xaxis.set_major_formatter("{x:g}")
     axes.legend(loc="upper right")
