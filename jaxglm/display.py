@@ -20,7 +20,9 @@ def figure(value: Any, digits: int = 5) -> str:
     number = float(value)
     if number != number:
         return "NaN"
-    return f"{number:,.1f}" if 10 ** (digits - 1) <= abs(number) < 1e12 else f"{number:.{digits}g}"
+    if 10 ** (digits - 1) <= abs(number) < 1e12:
+        return f"{number:,.{0 if number.is_integer() else 1}f}"
+    return f"{number:.{digits}g}"
 
 
 def pvalue_text(value: float) -> str:
