@@ -17,7 +17,7 @@ from jaxglm.errors import InputError
 T = TypeVar("T")
 U = TypeVar("U")
 
-_MOST_WRITERS = 4  # one reader keeps no more than these busy
+_MOST_WRITERS = 4  # each holds a batch, so this bounds memory on a machine with many cores
 
 
 class Spool(Parts[T]):
