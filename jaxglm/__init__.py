@@ -1,18 +1,17 @@
 """Insurance pricing models from R formulas, fitted with JAX."""
 
-from jaxglm.actuarial.decomposition import decompose
-from jaxglm.actuarial.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
-from jaxglm.actuarial.overdispersion import dispersion_test, exposure_test, mean_variance
-from jaxglm.actuarial.relativities import compare_levels, one_way, relativities
-from jaxglm.actuarial.sample_size import claims_needed, full_credibility
-from jaxglm.actuarial.shared_effect import shared_effect_test
-from jaxglm.actuarial.splitting import split
-from jaxglm.actuarial.tariff import tariff
-from jaxglm.actuarial.validation import validate
-from jaxglm.actuarial.variance_power import variance_power
+from jaxglm.actuarial.credibility.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
+from jaxglm.actuarial.credibility.sample_size import claims_needed, full_credibility
+from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
+from jaxglm.actuarial.tariff.relativities import compare_levels, one_way, relativities
+from jaxglm.actuarial.tariff.splitting import split
+from jaxglm.actuarial.tariff.tariff import tariff
+from jaxglm.actuarial.tariff.validation import validate
+from jaxglm.actuarial.variation.decomposition import decompose
+from jaxglm.actuarial.variation.overdispersion import dispersion_test, exposure_test, mean_variance
+from jaxglm.actuarial.variation.variance_power import variance_power
 from jaxglm.data import datasets
 from jaxglm.data.files.tables import read_table
-from jaxglm.engine.cache import enable_cache
 from jaxglm.errors import FitWarning, InputError
 from jaxglm.families.custom import family
 from jaxglm.inference.anova import anova
@@ -28,6 +27,7 @@ from jaxglm.models.glmm import MixedFit, glmm
 from jaxglm.models.load import load
 from jaxglm.output import plot
 from jaxglm.output.report import report
+from jaxglm.runtime.cache import enable_cache
 
 __version__ = "0.1.0"
 __all__ = [

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.opening import as_table
-from jaxglm.engine.parts import Parts
+from jaxglm.design.frames import MISSING, Frame, Recipe
 from jaxglm.errors import counted, warn
-from jaxglm.formula.frames import MISSING, Frame, Recipe
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
 from jaxglm.models.prepare import Options, read_frames
 from jaxglm.models.rows import Grouping, find_grouping, node_for, nodes_for
+from jaxglm.runtime.parts import Parts
 
 
 def sum_by(cells: np.ndarray, columns: dict[str, Any]) -> pd.DataFrame:

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.data.table import Block, Table
-from jaxglm.engine.cluster import OnCluster
-from jaxglm.engine.parts import Parts
-from jaxglm.engine.spool import Spool
 from jaxglm.errors import InputError
+from jaxglm.runtime.cluster import OnCluster
+from jaxglm.runtime.parts import Parts
+from jaxglm.runtime.spool import Spool
 
 
 def _current_client() -> Any:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxglm.data.columns import Column, as_column, settle_type
 from jaxglm.engine.chunks import CAPACITY
-from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, listing, nearest
+from jaxglm.runtime.parts import Parts
 
 _ROWS_WORTH_A_THREAD = 16_384
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxglm.engine.chunks import Chunk, Columns, code_type, padded, spans
 from jaxglm.engine.design import Design
-from jaxglm.engine.parts import Parts, total
+from jaxglm.runtime.parts import Parts, total
 
 _FEWEST_ROWS = 300_000
 _MOST_CELLS = 4_000_000

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxglm.engine.blas import serial_blas
 from jaxglm.engine.chunks import Chunk, Columns, padded, spans
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.information import Information
 from jaxglm.engine.kernel import Group, Plan, RowFunction, TableSums, sweep_chunk
-from jaxglm.engine.parts import Parts, total
+from jaxglm.runtime.blas import serial_blas
+from jaxglm.runtime.parts import Parts, total
 
 FUSED_CELLS = 256
 """The most cells of a fused code. A factor with more levels counts as wide."""

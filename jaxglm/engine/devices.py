@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from jaxglm.engine.chunks import Chunk, Columns
-from jaxglm.engine.parts import core_count
 from jaxglm.errors import InputError
+from jaxglm.runtime.parts import core_count
 
 _SHARE_FOR_DATA = 0.5
 

@@ -16,13 +16,13 @@ from jaxglm.engine.information import Information, inverse_root
 from jaxglm.engine.likelihood import Point
 from jaxglm.engine.marginal import Integral, marginal_batch, moments_batch, posterior_batch
 from jaxglm.engine.panel import Batch, pack, panel_of
-from jaxglm.engine.parts import Parts, total
 from jaxglm.engine.quadrature import NODE_COUNTS, rule
 from jaxglm.engine.saturated import Saturated
 from jaxglm.families.base import Family, Parameter
 from jaxglm.families.counts import NB2
 from jaxglm.families.links import LINKS
 from jaxglm.families.mixing import VARIANCE, Mixing
+from jaxglm.runtime.parts import Parts, total
 
 
 def _claims_in(batch: Batch) -> tuple[float, bool]:

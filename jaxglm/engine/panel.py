@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxglm.engine.chunks import Chunk, Columns, buffer
 from jaxglm.engine.design import Design
-from jaxglm.engine.parts import Parts, core_count
+from jaxglm.runtime.parts import Parts, core_count
 
 _SMALLEST_TILE = 1024
 _BATCH_ROWS = 32 * _SMALLEST_TILE

@@ -11,7 +11,7 @@ from jaxglm.engine.chunks import Columns
 from jaxglm.engine.design import Design
 from jaxglm.engine.kernel import RowTerms
 from jaxglm.engine.newton import Restriction
-from jaxglm.engine.parts import Parts
+from jaxglm.runtime.parts import Parts
 
 
 def _squares(eta: Array, rows: Columns, shared: Any) -> RowTerms:

@@ -11,8 +11,8 @@ from jax import Array
 from jaxglm.engine.chunks import Chunk
 from jaxglm.engine.design import Design
 from jaxglm.engine.likelihood import constrain
-from jaxglm.engine.parts import total
 from jaxglm.families.base import Family
+from jaxglm.runtime.parts import total
 
 _ROWS = 128
 

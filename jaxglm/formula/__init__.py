@@ -1,1 +1,1 @@
-"""A formula and a table become a design."""
+"""The R formula language: syntax, term algebra and functions."""

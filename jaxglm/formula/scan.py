@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxglm.data.columns import factorize, has_own_order, merge_levels
-from jaxglm.engine.parts import Parts
 from jaxglm.formula.values import Misuse, Value, numbers
+from jaxglm.runtime.parts import Parts
 
 _PIVOTS = 512
 

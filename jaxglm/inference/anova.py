@@ -6,10 +6,10 @@ import math
 import numpy as np
 import pandas as pd
 
+from jaxglm.design.coding import CodedTerm, cell_of
 from jaxglm.engine.estimate import Solution
 from jaxglm.engine.newton import Status
 from jaxglm.errors import check_choice, warn
-from jaxglm.formula.coding import CodedTerm, cell_of
 from jaxglm.inference.result import ratio_pvalue
 from jaxglm.models.fit import Fit, model_of, training_of
 from jaxglm.models.training import Training

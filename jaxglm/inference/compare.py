@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm.engine.parts import Parts
 from jaxglm.engine.projection import lies_in_span
 from jaxglm.errors import InputError
 from jaxglm.inference.result import ratio_pvalue
 from jaxglm.models.fit import Fit, model_of, rows_of, training_of
 from jaxglm.models.model import Model
 from jaxglm.models.rows import Rows
+from jaxglm.runtime.parts import Parts
 
 
 class _Print(NamedTuple):

@@ -11,13 +11,13 @@ from tqdm import trange
 
 from jaxglm.display import Document, Printable
 from jaxglm.engine.newton import Status
-from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, check_count, check_fraction, counted, listing, warn
 from jaxglm.models.fit import Fit, check_seed, glm_of, rows_of, training_of
 from jaxglm.models.model import Estimates
 from jaxglm.models.residuals import row_figures
 from jaxglm.models.rows import Rows
 from jaxglm.models.training import Training
+from jaxglm.runtime.parts import Parts
 
 
 class _Units:

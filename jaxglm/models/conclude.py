@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxglm.data.labels import label_text
+from jaxglm.design.coding import Coding
 from jaxglm.engine.newton import Status
 from jaxglm.errors import counted, listing, warn
-from jaxglm.formula.coding import Coding
 from jaxglm.models.model import Estimates, Model
 from jaxglm.models.training import Training
 

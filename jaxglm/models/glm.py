@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.data.opening import as_table
+from jaxglm.design.frames import Frame, Recipe
+from jaxglm.design.survey import codes_of, learn_coding
 from jaxglm.errors import InputError
 from jaxglm.families.custom import CustomFamily
-from jaxglm.formula.frames import Frame, Recipe
-from jaxglm.formula.survey import codes_of, learn_coding
 from jaxglm.formula.terms import parse_formula
 from jaxglm.models.fit import Fit
 from jaxglm.models.prepare import Options, read_frames

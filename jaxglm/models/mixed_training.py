@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
+from jaxglm.design.frames import Frame
 from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Search, Solution
 from jaxglm.engine.information import Covariance
@@ -14,16 +15,15 @@ from jaxglm.engine.likelihood import Goodness, Likelihood, Point
 from jaxglm.engine.mixed_estimate import log_likelihood, maximise_mixed
 from jaxglm.engine.mixed_likelihood import Grouped, MixedLikelihood
 from jaxglm.engine.newton import Restriction
-from jaxglm.engine.parts import Parts
 from jaxglm.engine.projection import lies_in_span
 from jaxglm.errors import InputError
 from jaxglm.families.mixing import MIXINGS
-from jaxglm.formula.frames import Frame
 from jaxglm.formula.terms import term_text
 from jaxglm.models.model import Estimates, Extra
 from jaxglm.models.prepare import Prepared
 from jaxglm.models.rows import find_grouping
 from jaxglm.models.training import Training
+from jaxglm.runtime.parts import Parts
 
 MAX_COEFFICIENTS = 3_000
 _LARGEST_VARIANCE = 1e3

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxglm.design.coding import Codes, Coding
+from jaxglm.design.frames import Recipe
 from jaxglm.engine.information import Covariance
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
-from jaxglm.formula.coding import Codes, Coding
-from jaxglm.formula.frames import Recipe
 from jaxglm.models.prepare import Options
 
 

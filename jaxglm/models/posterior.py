@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.columns import factorize
+from jaxglm.design.frames import Frame
 from jaxglm.engine.mixed_likelihood import posterior_means
 from jaxglm.families.mixing import MIXINGS
-from jaxglm.formula.frames import Frame
 from jaxglm.models.model import Model
 from jaxglm.models.rows import Grouping, RowSource, find_grouping
 

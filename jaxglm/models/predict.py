@@ -10,15 +10,15 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.data.table import Table
-from jaxglm.engine.parts import Parts
+from jaxglm.design.frames import Frame, Tally, prediction_frame, worded
+from jaxglm.design.survey import codes_of, refuse_unseen, review, unseen_levels
 from jaxglm.engine.rowwise import apply_rows
 from jaxglm.errors import check_choice, check_fraction, warn
 from jaxglm.families.base import with_slope
 from jaxglm.families.links import Link
-from jaxglm.formula.frames import Frame, Tally, prediction_frame, worded
-from jaxglm.formula.survey import codes_of, refuse_unseen, review, unseen_levels
 from jaxglm.formula.syntax import Node
 from jaxglm.models.model import Model
+from jaxglm.runtime.parts import Parts
 
 
 def normal_quantile(level: float) -> float:

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxglm.data.table import Block, Table
+from jaxglm.design.coding import Coding
+from jaxglm.design.encoding import Encoded, Encoder, encode
+from jaxglm.design.frames import Findings, Frame, FrameMaker, Recipe, ResponseRange, fitting_frame, worded
+from jaxglm.design.survey import Survey, codes_of, learn_coding, refuse_unseen, review, unseen_levels
 from jaxglm.engine.devices import Placement
-from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, check_choice, listing
 from jaxglm.families.catalogue import FamilyChoice, choose_family
-from jaxglm.formula.coding import Coding
-from jaxglm.formula.encoding import Encoded, Encoder, encode
-from jaxglm.formula.frames import Findings, Frame, FrameMaker, Recipe, ResponseRange, fitting_frame, worded
-from jaxglm.formula.survey import Survey, codes_of, learn_coding, refuse_unseen, review, unseen_levels
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
+from jaxglm.runtime.parts import Parts
 
 
 @dataclass(frozen=True)

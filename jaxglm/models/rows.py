@@ -13,14 +13,14 @@ from scipy import sparse
 
 from jaxglm.data.columns import factorize, has_own_order, merge_levels
 from jaxglm.data.table import Table
-from jaxglm.engine.parts import Parts
+from jaxglm.design.frames import Frame, Recipe, column_node, prediction_frame
+from jaxglm.design.survey import codes_of, review
 from jaxglm.errors import InputError, listing
-from jaxglm.formula.frames import Frame, Recipe, column_node, prediction_frame
-from jaxglm.formula.survey import codes_of, review
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula
 from jaxglm.models.model import Model
 from jaxglm.models.prepare import Options, check_levels, read_frames, with_variables
+from jaxglm.runtime.parts import Parts
 
 
 @dataclass

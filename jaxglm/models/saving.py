@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxglm.data import labels
 from jaxglm.data.atomic import replacing
+from jaxglm.design.coding import Coding, Variable, check_size
+from jaxglm.design.frames import Recipe
 from jaxglm.engine.information import Covariance
 from jaxglm.errors import InputError, listing
 from jaxglm.families.counts import Poisson
 from jaxglm.families.custom import CustomFamily
-from jaxglm.formula.coding import Coding, Variable, check_size
 from jaxglm.formula.evaluate import Scope
-from jaxglm.formula.frames import Recipe
 from jaxglm.formula.terms import parse_formula
 from jaxglm.models.model import Estimates, Extra, Model
 from jaxglm.models.prepare import Options

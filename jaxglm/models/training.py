@@ -14,12 +14,12 @@ from jaxglm.engine.extras import maximise, tweedie_dispersion
 from jaxglm.engine.information import Covariance, Information
 from jaxglm.engine.likelihood import Goodness, Likelihood, Point
 from jaxglm.engine.newton import Restriction, Status
-from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError
 from jaxglm.families.counts import NB2
 from jaxglm.families.tweedie import CompoundPoisson, PowerAndDispersion
 from jaxglm.models.model import Estimates, Extra
 from jaxglm.models.prepare import Prepared
+from jaxglm.runtime.parts import Parts
 
 
 def _goodness(likelihood: Likelihood, coefficients: np.ndarray, dispersion: float | None = None) -> float:

@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from jaxglm.actuarial.sample_size import ClaimsNeeded
+from jaxglm.actuarial.credibility.sample_size import ClaimsNeeded
 from jaxglm.data.labels import plain, to_json
 from jaxglm.models.fit import Fit, model_of
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxglm.actuarial.decomposition import decompose
-from jaxglm.actuarial.overdispersion import dispersion_test
-from jaxglm.actuarial.relativities import relativities
-from jaxglm.actuarial.sample_size import claims_needed
-from jaxglm.actuarial.validation import validate
+from jaxglm.actuarial.credibility.sample_size import claims_needed
+from jaxglm.actuarial.tariff.relativities import relativities
+from jaxglm.actuarial.tariff.validation import validate
+from jaxglm.actuarial.variation.decomposition import decompose
+from jaxglm.actuarial.variation.overdispersion import dispersion_test
 from jaxglm.data.atomic import output_path, replacing
 from jaxglm.display import table_html
 from jaxglm.errors import FitWarning, InputError

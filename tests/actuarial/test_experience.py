@@ -5,7 +5,7 @@ from pytest import approx
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.actuarial.shared_effect import alpha_information
+from jaxglm.actuarial.credibility.shared_effect import alpha_information
 from tests.shared import portfolio, reference
 
 

@@ -5,8 +5,8 @@ from pytest import approx
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.actuarial.decomposition import Decomposition
-from jaxglm.actuarial.variance_power import regress
+from jaxglm.actuarial.variation.decomposition import Decomposition
+from jaxglm.actuarial.variation.variance_power import regress
 from tests.shared import portfolio, reference
 
 

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 import jaxglm as jg
-from jaxglm.actuarial import variation_terms
+from jaxglm.actuarial.variation import terms as variation_terms
 from jaxglm.engine import kernel, lbfgs, marginal, rowwise, saturated
 
 TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxglm.data.files.options import ReadOptions
-from jaxglm.engine.parts import Parts
 from jaxglm.errors import InputError, listing, warn
+from jaxglm.runtime.parts import Parts
 
 MISSING_NUMBER = (
     "",

@@ -13,9 +13,9 @@ from jaxglm.data.files.options import ReadOptions
 from jaxglm.data.files.sources import Source, locate, open_source
 from jaxglm.data.table import Block, MemoryTable, Table
 from jaxglm.engine.chunks import CAPACITY
-from jaxglm.engine.parts import Parts
-from jaxglm.engine.spool import Spool
 from jaxglm.errors import InputError
+from jaxglm.runtime.parts import Parts
+from jaxglm.runtime.spool import Spool
 
 
 class SmallFile(MemoryTable):

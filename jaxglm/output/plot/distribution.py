@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from jaxglm.actuarial.tariff.validation import rounded
 from jaxglm.actuarial.totals import merged, sum_by
-from jaxglm.actuarial.validation import rounded
 from jaxglm.errors import InputError, check_count
 from jaxglm.models.fit import Fit, glm_of, rows_of
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial import relativities as tables
-from jaxglm.actuarial.tariff import Tariff
-from jaxglm.actuarial.validation import Validation, validate
+from jaxglm.actuarial.tariff import relativities as tables
+from jaxglm.actuarial.tariff.tariff import Tariff
+from jaxglm.actuarial.tariff.validation import Validation, validate
 from jaxglm.errors import InputError, is_number, nearest
 from jaxglm.models.fit import Fit
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial import overdispersion
-from jaxglm.actuarial import variance_power as powers
-from jaxglm.actuarial.decomposition import Decomposition, decompose
+from jaxglm.actuarial.variation import overdispersion
+from jaxglm.actuarial.variation import variance_power as powers
+from jaxglm.actuarial.variation.decomposition import Decomposition, decompose
 from jaxglm.models.fit import Fit
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
 

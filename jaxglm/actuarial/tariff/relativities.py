@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm.actuarial.axes import FOR_READING
-from jaxglm.actuarial.rating import Rating, link_of, require_multiplicative, with_interval
+from jaxglm.actuarial.tariff.axes import FOR_READING
+from jaxglm.actuarial.tariff.rating import Rating, link_of, require_multiplicative, with_interval
 from jaxglm.actuarial.totals import read_columns, totals
 from jaxglm.data.opening import as_table
+from jaxglm.design.frames import Frame
 from jaxglm.errors import InputError, nearest
-from jaxglm.formula.frames import Frame
 from jaxglm.formula.syntax import parse, quote_name
 from jaxglm.formula.values import numbers
 from jaxglm.models.fit import Fit, model_of, rows_of

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.axes import FOR_PRICING, FOR_READING
-from jaxglm.actuarial.rating import Rating, require_multiplicative, with_interval
-from jaxglm.actuarial.relativities import source_of
+from jaxglm.actuarial.tariff.axes import FOR_PRICING, FOR_READING
+from jaxglm.actuarial.tariff.rating import Rating, require_multiplicative, with_interval
+from jaxglm.actuarial.tariff.relativities import source_of
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.labels import label_text
 from jaxglm.data.opening import as_table

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.engine.blas import serial_blas
+from jaxglm.design.basis import SAMPLE_ROWS, Basis, Whitening, learn_whitening
+from jaxglm.design.coding import CodedTerm, Codes, Coding, Variable, cell_of, product_of
+from jaxglm.design.frames import Frame
+from jaxglm.design.survey import Cross, codes_of
 from jaxglm.engine.chunks import Chunk, Columns, buffer, code_type, padded, spans
 from jaxglm.engine.design import FUSED_CELLS, Design, Layout, Loading, rounded_size, rounded_width
 from jaxglm.engine.devices import Placement
 from jaxglm.engine.kernel import Group
-from jaxglm.engine.parts import Parts
-from jaxglm.formula.basis import SAMPLE_ROWS, Basis, Whitening, learn_whitening
-from jaxglm.formula.coding import CodedTerm, Codes, Coding, Variable, cell_of, product_of
-from jaxglm.formula.frames import Frame
-from jaxglm.formula.survey import Cross, codes_of
+from jaxglm.runtime.blas import serial_blas
+from jaxglm.runtime.parts import Parts
 
 ValueBlock = tuple[tuple[Variable, ...], ...]
 """Products of numeric variables, side by side."""

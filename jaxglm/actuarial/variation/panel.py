@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy import sparse
 
-from jaxglm.actuarial.variation_terms import FIGURES, SHORT_SHARE, Measured, Sums, Units, Variation
+from jaxglm.actuarial.variation.terms import FIGURES, SHORT_SHARE, Measured, Sums, Units, Variation
 from jaxglm.errors import InputError
 from jaxglm.families.base import with_slope
 from jaxglm.formula.syntax import Node

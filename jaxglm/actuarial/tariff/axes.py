@@ -10,10 +10,10 @@ import pandas as pd
 from jaxglm.data.columns import Factor, factorize
 from jaxglm.data.labels import positions
 from jaxglm.data.table import Block
+from jaxglm.design.coding import Variable
+from jaxglm.design.frames import Frame, column_node
 from jaxglm.errors import InputError, is_number, nearest
-from jaxglm.formula.coding import Variable
 from jaxglm.formula.evaluate import Evaluator
-from jaxglm.formula.frames import Frame, column_node
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.syntax import Node
 from jaxglm.models.model import Model

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.axes import FOR_READING
-from jaxglm.actuarial.rating import Rating
+from jaxglm.actuarial.tariff.axes import FOR_READING
+from jaxglm.actuarial.tariff.rating import Rating
 from jaxglm.actuarial.totals import merged, sum_by, totals
 from jaxglm.display import Document, Printable, figure
 from jaxglm.errors import InputError, check_count

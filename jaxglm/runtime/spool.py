@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from jaxglm.engine.parts import Parts, core_count
 from jaxglm.errors import InputError
+from jaxglm.runtime.parts import Parts, core_count
 
 T = TypeVar("T")
 U = TypeVar("U")

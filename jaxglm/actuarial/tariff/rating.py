@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxglm.actuarial.axes import Axis, Detail, find_axes
+from jaxglm.actuarial.tariff.axes import Axis, Detail, find_axes
+from jaxglm.design.coding import CodedTerm
 from jaxglm.errors import InputError, is_number
-from jaxglm.formula.coding import CodedTerm
 from jaxglm.models.model import Model
 from jaxglm.models.rows import Rows, RowSource
 

@@ -10,9 +10,7 @@ import numpy as np
 
 from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
 from jaxglm.data.labels import label_text, positions
-from jaxglm.engine.parts import Parts, total
-from jaxglm.errors import InputError, counted, listing, nearest, warn
-from jaxglm.formula.coding import (
+from jaxglm.design.coding import (
     Coding,
     Variable,
     cell_of,
@@ -21,10 +19,12 @@ from jaxglm.formula.coding import (
     term_name,
     variable_names,
 )
-from jaxglm.formula.frames import Findings, Frame, worded
+from jaxglm.design.frames import Findings, Frame, worded
+from jaxglm.errors import InputError, counted, listing, nearest, warn
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
 from jaxglm.formula.values import not_a_number
+from jaxglm.runtime.parts import Parts, total
 
 MAX_LEVELS = 50_000
 _GLANCE = 1024

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.totals import read_columns, totals
-from jaxglm.actuarial.variation_terms import SHORT_SHARE
+from jaxglm.actuarial.variation.terms import SHORT_SHARE
+from jaxglm.design.frames import Frame
 from jaxglm.display import explained, figure
 from jaxglm.errors import InputError, check_choice, counted, warn
-from jaxglm.formula.frames import Frame
 from jaxglm.formula.syntax import parse, quote_name
 from jaxglm.inference.result import TestResult, chi_square_test, one_sided_test
 from jaxglm.models.fit import Fit, glm_of, model_of, rows_of, training_of

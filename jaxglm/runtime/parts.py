@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from jaxglm.engine.blas import serial_blas
+from jaxglm.runtime.blas import serial_blas
 
 T = TypeVar("T")
 U = TypeVar("U")

@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxglm.actuarial.totals import read_columns, totals
 from jaxglm.data.opening import as_table
+from jaxglm.design.frames import Frame
 from jaxglm.display import explained, figure
 from jaxglm.errors import InputError, check_count, is_number, warn
-from jaxglm.formula.frames import Frame
 from jaxglm.models.fit import rows_of
 from jaxglm.models.glmm import MixedFit, mixed_of
 from jaxglm.models.posterior import Posterior, effects

@@ -11,11 +11,11 @@ import pandas as pd
 from jaxglm.actuarial.totals import merged
 from jaxglm.data.labels import label_text, positions
 from jaxglm.data.opening import as_table
+from jaxglm.design.coding import CodedTerm, Coding, cell_of
+from jaxglm.design.frames import Frame
+from jaxglm.design.survey import codes_of
 from jaxglm.display import Document, Printable, figure
 from jaxglm.errors import InputError, check_fraction, listing, nearest, warn
-from jaxglm.formula.coding import CodedTerm, Coding, cell_of
-from jaxglm.formula.frames import Frame
-from jaxglm.formula.survey import codes_of
 from jaxglm.formula.terms import parse_formula
 from jaxglm.models.fit import Fit, model_of, training_of
 from jaxglm.models.predict import normal_quantile

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.variation_panel import Panel
-from jaxglm.actuarial.variation_terms import (
+from jaxglm.actuarial.variation.panel import Panel
+from jaxglm.actuarial.variation.terms import (
     FIGURES,
     NOISY,
     SHORT_SHARE,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from jaxglm.engine.parts import Parts, in_float64
+from jaxglm.runtime.parts import Parts, in_float64
 
 T = TypeVar("T")
 U = TypeVar("U")

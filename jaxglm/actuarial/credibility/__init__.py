@@ -1,0 +1,1 @@
+"""Experience rating and sample size."""

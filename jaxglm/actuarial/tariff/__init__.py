@@ -1,0 +1,1 @@
+"""From fits to prices: the rate table, its views, and validation."""

@@ -1,0 +1,1 @@
+"""A table becomes predictors: model frames, levels, coding and encoding."""

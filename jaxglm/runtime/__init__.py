@@ -1,0 +1,1 @@
+"""Where work runs: partitions, the spool, Dask, threads and the compile cache."""
