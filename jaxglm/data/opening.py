@@ -1,34 +1,41 @@
 """Whatever a user passes as `data` becomes a table."""
 
-import copy
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from jaxglm.data.adapters import from_mapping, is_arrow, library_of
 from jaxglm.data.dask_table import DaskTable
 from jaxglm.data.files.options import ReadOptions
 from jaxglm.data.files.tables import open_table
-from jaxglm.data.table import MemoryTable, Table, from_mapping
+from jaxglm.data.table import MemoryTable, Table
 from jaxglm.errors import InputError
+
+_ALWAYS_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+def _snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """Before pandas 3, an edit in place shows in shallow copies, unless an option stays on throughout."""
+    return frame.copy(deep=not _ALWAYS_COPIES_ON_WRITE)
 
 
 def as_table(data: Any) -> Table:
-    library = type(data).__module__.partition(".")[0]
+    library = library_of(data)
     if isinstance(data, Table):
         return data
     if isinstance(data, pd.DataFrame):
-        return MemoryTable(data.copy(deep=False))
+        return MemoryTable(_snapshot(data))
     if isinstance(data, Mapping):
         return MemoryTable(from_mapping(data))
     if isinstance(data, str | os.PathLike):
         return open_table(data, ReadOptions())
-    if library == "polars" and hasattr(data, "columns" if not hasattr(data, "collect") else "collect"):
-        return MemoryTable(data.collect() if hasattr(data, "collect") else copy.copy(data))
-    if library.startswith("dask") and hasattr(data, "to_delayed") and hasattr(data, "columns"):
+    if library == "polars" and hasattr(type(data), "lazy"):
+        return MemoryTable(data.collect() if hasattr(type(data), "collect") else data.clone())
+    if library.startswith("dask") and hasattr(type(data), "to_delayed") and hasattr(type(data), "iterrows"):
         return DaskTable(data)
-    if library == "pyarrow" and hasattr(data, "column_names"):
+    if is_arrow(data):
         return MemoryTable(data)
     raise InputError(
         "`data` must be a pandas, Polars, Arrow or Dask table, a dict of columns or a file's path, "

@@ -1,16 +1,16 @@
 """One view of every kind of table: named columns, served in blocks of rows."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from jaxglm.data.adapters import declares_order, from_arrow, from_polars, is_arrow
 from jaxglm.data.columns import Column, as_column, settle_type
 from jaxglm.engine.chunks import CAPACITY
-from jaxglm.errors import InputError, listing, nearest
+from jaxglm.errors import InputError, nearest
 from jaxglm.runtime.parts import Parts
 
 _ROWS_WORTH_A_THREAD = 16_384
@@ -39,6 +39,8 @@ class Table:
     """Blocks fall on the same rows whichever columns are asked for."""
 
     names: list[str]
+    row_labels: frozenset[str] = frozenset()
+    """Columns that only hold row names, which a formula's `.` leaves out."""
 
     def blocks(self, names: Iterable[str]) -> Parts[Block]:
         raise NotImplementedError
@@ -50,6 +52,14 @@ class Table:
 
     def together(self, names: list[str] | None) -> "Table":
         """The same rows, with each group of these columns on one machine. None stands for an expression."""
+        return self
+
+    def expecting(self, text: Mapping[str, Collection[str]], numbers: Collection[str]) -> "Table":
+        """The same rows, where a file's columns are not guessed: `text` has the labels that a model knows."""
+        return self
+
+    def verbatim(self, names: Collection[str]) -> "Table":
+        """The same rows, where these columns of a text file hold their cells as written."""
         return self
 
     def require(self, names: Iterable[Any]) -> list[str]:
@@ -69,9 +79,12 @@ class MemoryTable(Table):
 
     def __init__(self, source: Any) -> None:
         self.source = source
-        arrow = hasattr(source, "column_names")
-        self.names = [str(name) for name in (source.column_names if arrow else source.columns)]
-        self.index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(source))
+        self.names = [str(name) for name in (source.column_names if is_arrow(source) else source.columns)]
+        if isinstance(source, pd.DataFrame):
+            self.index = source.index
+            self.row_labels = frozenset(source.attrs.get("row_labels") or ())
+        else:
+            self.index = pd.RangeIndex(len(source))
         self._arrays: dict[str, Any] = {}
         # Equal blocks that cores can share evenly. They are the same on every machine, as seeded draws need.
         count = max(1, -(-len(self.index) // CAPACITY))
@@ -86,10 +99,10 @@ class MemoryTable(Table):
     def series(self, name: str) -> pd.Series:
         position = self.names.index(name)
         if isinstance(self.source, pd.DataFrame):
-            return self.source[self.source.columns[position]]
-        if hasattr(self.source, "column_names"):
-            return self.source.column(position).to_pandas()
-        return _from_polars(self.source.to_series(position))
+            return self.source.iloc[:, position]
+        if is_arrow(self.source):
+            return from_arrow(self.source.column(position), declares_order(self.source.field(position)))
+        return from_polars(self.source.to_series(position))
 
     def blocks(self, names: Iterable[str]) -> Parts[Block]:
         wanted = self.require(names)
@@ -105,39 +118,3 @@ class MemoryTable(Table):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_arrays": {}}
-
-
-def _from_polars(series: Any) -> pd.Series:
-    """Without Arrow, which Polars does not require."""
-    import polars as pl
-
-    if series.dtype in (pl.String, pl.Categorical):  # a Polars Categorical sorts as its text does
-        series = series.cast(pl.String)
-        series = series.cast(pl.Enum(series.drop_nulls().unique().sort()))
-    if isinstance(series.dtype, pl.Enum):
-        codes = series.to_physical().cast(pl.Int32).fill_null(-1).to_numpy()
-        return pd.Series(pd.Categorical.from_codes(codes, series.dtype.categories.to_list(), validate=False))
-    return pd.Series(series.to_numpy(), copy=False)
-
-
-def from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    for name, column in columns.items():
-        if isinstance(column, str) or not hasattr(column, "__len__") or getattr(column, "ndim", 1) != 1:
-            raise InputError(
-                f"`{name}` must be a column with one value for each row, not {type(column).__name__}."
-            )
-    if len({len(column) for column in columns.values()}) > 1:
-        lengths = listing(f"`{name}` has {len(column):,}" for name, column in columns.items())
-        raise InputError(f"The columns must be equally long, but {lengths}.")
-    indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise InputError("The Series in `data` have different indexes. Align them, or pass their values.")
-
-    def values(column: Any) -> Any:
-        if type(column).__module__.startswith("polars"):
-            return _from_polars(column).array
-        if type(column).__module__.startswith("pyarrow"):
-            return column.to_pandas().array
-        return np.asarray(column) if type(column).__module__.startswith("jax") else column
-
-    return pd.DataFrame({name: values(column) for name, column in columns.items()})

@@ -1,14 +1,14 @@
 """A seeded split into rows to fit and rows to test."""
 
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxglm.data.files.tables import read_table
 from jaxglm.data.opening import as_table
-from jaxglm.data.table import MemoryTable, from_mapping
+from jaxglm.data.table import MemoryTable
 from jaxglm.errors import InputError, check_fraction
 from jaxglm.models.fit import check_seed
 from jaxglm.models.rows import nodes_for, table_groups
@@ -24,13 +24,8 @@ def split(data: Any, test: float = 0.25, seed: int | None = 0, *, group: Any = N
     """
     check_fraction("test", test)
     check_seed(seed)
-    data = (
-        read_table(data)
-        if isinstance(data, str | os.PathLike)
-        else from_mapping(data)
-        if isinstance(data, Mapping)
-        else data
-    )
+    if isinstance(data, str | os.PathLike):
+        data = read_table(data)
     table = as_table(data)
     if not isinstance(table, MemoryTable):
         raise InputError(
@@ -47,12 +42,9 @@ def split(data: Any, test: float = 0.25, seed: int | None = 0, *, group: Any = N
         raise InputError(
             f"A share of {test} of {count:,} leaves one side empty. Change `test`, or bring more rows."
         )
-    chosen, whole = (
-        (np.random.default_rng(seed).permutation(count) < round(test * count))[units],
-        table.source,
-    )
-    return (
-        (whole[~chosen], whole[chosen])
-        if hasattr(whole, "iloc")
-        else (whole.filter(~chosen), whole.filter(chosen))
-    )
+    chosen = (np.random.default_rng(seed).permutation(count) < round(test * count))[units]
+    whole = table.source
+    if isinstance(whole, pd.DataFrame):
+        # Without the copy, pandas 2 warns when a column is added to either side.
+        return whole[~chosen].copy(deep=False), whole[chosen].copy(deep=False)
+    return whole.filter(~chosen), whole.filter(chosen)
