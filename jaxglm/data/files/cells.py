@@ -1,243 +1,118 @@
-"""Columns of text become numbers, truth values or labels, by what the whole column holds."""
+"""Cells of text become a column of a type that is already settled."""
 
 import contextlib
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxglm.data.files.options import ReadOptions
-from jaxglm.errors import InputError, listing, warn
-from jaxglm.runtime.parts import Parts
+from jaxglm.data.amounts import PADDING, to_numbers, trimmed
+from jaxglm.data.dates import are_dates, local_times
 
-MISSING_NUMBER = (
-    "",
-    "NA",
-    "N/A",
-    "n/a",
-    "na",
-    "NaN",
-    "nan",
-    "NAN",
-    "NULL",
-    "null",
-    "None",
-    "#N/A",
-    "<NA>",
-    ".",
-)
-_SPACES = " \u00a0\u202f\u2009'\u2019"
-_PADDING = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff\x1a"
-
-
-def _number(decimal: str, thousands: str) -> str:
-    whole = rf"\d+|[1-9]\d{{0,2}}([{_SPACES}]\d{{3}})+|[1-9]\d{{0,2}}([{thousands}]\d{{3}})+"
-    return rf"^[-+\x{{2212}}]?((({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?|(?i:inf|infinity))$"
-
-
-_NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
-_ADORNED = rf"^[-+(]?([$€£]|[A-Z]{{3}} )?[{_SPACES}]?-?\d[\d.,{_SPACES}]*([%$€£)-]| kr| [A-Z]{{3}})?$"
+Reader = Callable[[Any], Any]
+"""From an Arrow array of cells to an Arrow array of values."""
 
 
 def clean(label: str) -> str:
-    return unicodedata.normalize("NFC", label.strip(_PADDING))
+    return unicodedata.normalize("NFC", label.strip(PADDING))
 
 
-def trimmed(cells: Any) -> Any:
-    return pc.utf8_trim(cells, _PADDING)
-
-
-def _matches(values: Any, pattern: str) -> Any:
-    return pc.match_substring_regex(values, pattern)
-
-
-def _first(values: Any, chosen: Any) -> str | None:
-    place = pc.index(chosen, True).as_py()
-    return None if place < 0 else values[place].as_py()
-
-
-def are_numbers(cells: list[str]) -> list[bool]:
-    values = pa.array(cells, pa.string())
-    return pc.or_(*(_matches(values, pattern) for pattern in _NUMBER.values())).to_pylist()
-
-
-def _labels(distinct: Any) -> Any:
+def cleaned(distinct: Any) -> Any:
     """Trimmed, in one Unicode form, and without the quotes that a space before them hid from the parser."""
-    values = (
-        trimmed(pc.replace_substring_regex(distinct, r'^\s+"(.*)"\s*$', r"\1"))
-        if pc.any(pc.match_substring(distinct, '"')).as_py()
-        else trimmed(distinct)
-    )
-    return (
-        values
-        if pc.all(pc.string_is_ascii(values)).as_py() is not False
-        else pa.array(map(clean, values.to_pylist()), pa.string())
-    )
+    if pc.any(pc.match_substring(distinct, '"')).as_py():
+        distinct = pc.replace_substring_regex(distinct, r'^\s+"(.*)"\s*$', r"\1")
+    values = trimmed(distinct)
+    if pc.all(pc.string_is_ascii(values)).as_py() is False:
+        return pa.array(map(clean, values.to_pylist()), pa.string())
+    return values
 
 
-@dataclass
-class Evidence:
-    """What one column has shown so far. Each example is a value, or None if there was none."""
-
-    name: str
-    options: ReadOptions
-    numbers: int = 0
-    words: int = 0
-    adorned: int = 0
-    truths: int = 0
-    examples: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def marks(self) -> Any:
-        return pa.array(
-            MISSING_NUMBER if self.options.na is None else ["", *map(str, self.options.na)], pa.string()
-        )
-
-    def _note(self, key: str, values: Any, chosen: Any) -> None:
-        if key not in self.examples and (found := _first(values, chosen)) is not None:
-            self.examples[key] = found
-
-    def add(self, cells: Any) -> None:
-        counted = pc.value_counts(cells)
-        values, counts = _labels(counted.field("values")), counted.field("counts")
-        missing = pc.is_in(values, self.marks)
-        self._note("missing", values, missing)
-        self._note("NA", values, pc.equal(values, "NA"))
-        values, counts = values.filter(pc.invert(missing)), counts.filter(pc.invert(missing))
-        if pc.all(pc.ascii_is_decimal(values)).as_py():  # policy numbers, say: many, and quick to settle
-            self.numbers += pc.sum(counts).as_py()
-            length = pc.binary_length(values)
-            self._note_codes(values.filter(pc.or_(pc.starts_with(values, "0"), pc.greater(length, 15))))
-            return
-        fits = {mark: _matches(values, pattern) for mark, pattern in _NUMBER.items()}
-        is_number = pc.or_(*fits.values())
-        words, word_counts = values.filter(pc.invert(is_number)), counts.filter(pc.invert(is_number))
-        self.numbers += pc.sum(counts.filter(is_number)).as_py() or 0
-        self.words += pc.sum(word_counts).as_py() or 0
-        self.truths += pc.sum(word_counts.filter(_matches(words, "^(?i:true|false)$"))).as_py() or 0
-        self.adorned += pc.sum(word_counts.filter(_matches(words, _ADORNED))).as_py() or 0
-        if len(words):
-            self.examples.setdefault("word", words[0].as_py())
-        for mark, other in (".", ","), (",", "."):
-            self._note(f"only {mark}", values, pc.and_not(fits[mark], fits[other]))
-            self._note(f"has {mark}", values, pc.match_substring(values, mark))
-        self._note("fraction", values, _matches(values, "[eEiI]"))
-        self._note_codes(values)
-
-    def _note_codes(self, values: Any) -> None:
-        self._note("code", values, _matches(values, r"^0\d+$|^\d{19,}$"))
-        self._note("long", values, _matches(values, r"^\d{16,}$"))
-
-    @property
-    def is_numeric(self) -> bool:
-        digits_lost = "long" in self.examples and "missing" in self.examples
-        return not (self.words or "code" in self.examples or digits_lost or self.name in self.options.text)
-
-    @property
-    def decimals(self) -> set[str]:
-        """The decimal marks that this column proves."""
-        return {mark for mark in ".," if f"only {mark}" in self.examples and self.is_numeric}
-
-    @property
-    def is_ambiguous(self) -> bool:
-        return (
-            self.is_numeric
-            and not self.decimals
-            and not self.options.decimal
-            and ("has ." in self.examples or "has ," in self.examples)
-        )
-
-    def decimal(self, others: set[str], separator: str) -> str:
-        """`others` are the marks that the file's other columns prove."""
-        given, examples = self.options.decimal, self.examples
-        if len(self.decimals) > 1 or given and self.decimals - {given}:
-            found = listing(repr(examples[f"only {mark}"]) for mark in sorted(self.decimals))
-            problem = (
-                "mixes decimal points and commas"
-                if len(self.decimals) > 1
-                else f"does not have the `decimal` mark {given!r}"
-            )
-            raise InputError(
-                f"`{self.name}` {problem}: {found}. Correct it, or name it in the `text` option."
-            )
-        if not self.is_ambiguous:
-            return given or min(self.decimals, default=".")
-        if len(others) == 1 and (separator != "," or others == {"."}):
-            return min(others)
-        if separator == "," and "has ," not in examples and others != {","}:
-            return "."
-        raise InputError(
-            f"`{self.name}` is ambiguous: "
-            f"in {examples.get('has ,') or examples['has .']!r} the mark may separate decimals "
-            'or thousands. Set the `decimal` option to "." or ",".'
-        )
-
-    def _warn_of_text(self) -> None:
-        if self.name in self.options.text:
-            return
-        if (
-            self.words
-            and self.numbers + self.adorned >= 3 * (self.words - self.adorned)
-            and "code" not in self.examples
-        ):
-            warn(
-                f"`{self.name}` looks like numbers but holds {self.examples['word']!r}, "
-                "so it is read as text. "
-                "Correct it, list missing-value marks in the `na` option, "
-                "or name the column in the `text` option."
-            )
-        elif "NA" in self.examples and self.options.na is None:
-            warn(
-                f"`{self.name}` is text, so its 'NA' is kept as a level. "
-                "Set the `na` option to NA if it means missing, or to '' if not."
-            )
-
-    def reader(self, others: set[str], separator: str) -> "ColumnReader":
-        if self.is_numeric:
-            decimal = self.decimal(others, separator)
-            whole = self.numbers and f"has {decimal}" not in self.examples and "fraction" not in self.examples
-            return ColumnReader("whole" if whole else "number", self.marks, decimal)
-        if self.truths == self.words > 0 == self.numbers and self.name not in self.options.text:
-            return ColumnReader("truth", self.marks)
-        self._warn_of_text()
-        return ColumnReader("text", pa.array([""]) if self.options.na is None else self.marks)
+def is_among(values: Any, marks: tuple[str, ...]) -> Any:
+    return pc.is_in(values, pa.array(marks, pa.string()))
 
 
 @dataclass(frozen=True)
-class ColumnReader:
-    kind: str
-    marks: Any
-    decimal: str = "."
+class TextReader:
+    """`marks` stand for a missing value. Each distinct cell is converted once."""
+
+    marks: tuple[str, ...]
+
+    def convert(self, values: Any) -> Any:
+        return values
 
     def __call__(self, cells: Any) -> Any:
-        if (
-            self.kind in ("whole", "number")
-            and self.decimal == "."
-            and not pc.any(pc.is_in(cells, self.marks)).as_py()
-        ):
-            with contextlib.suppress(pa.ArrowInvalid):  # most columns need no cleaning
-                return cells.cast(pa.int64() if self.kind == "whole" else pa.float64())
         encoded = pc.dictionary_encode(cells)
-        values = _labels(encoded.dictionary)
-        values = pc.if_else(pc.is_in(values, self.marks), None, values)
-        if self.kind == "truth":
-            values = pc.equal(pc.utf8_lower(values), "true")
-        elif self.kind != "text":
-            thousands = "," if self.decimal == "." else "."
-            plain = pc.replace_substring_regex(values, f"^[+]|[{_SPACES}{thousands}]", "")
-            plain = pc.replace_substring(pc.replace_substring(plain, self.decimal, "."), "\u2212", "-")
-            try:
-                values = plain.cast(pa.int64() if self.kind == "whole" else pa.float64())
-            except pa.ArrowInvalid:  # too large for an integer
-                values = plain.cast(pa.float64())
-        return values.take(encoded.indices)
+        values = cleaned(encoded.dictionary)
+        return self.convert(pc.if_else(is_among(values, self.marks), None, values)).take(encoded.indices)
 
 
-def gather_evidence(batches: Iterable[Any], names: list[str], options: ReadOptions) -> dict[str, Evidence]:
-    found = {name: Evidence(name, options) for name in names}
-    for batch in batches:
-        Parts([(found[name], batch[name]) for name in names]).gather(lambda pair: pair[0].add(pair[1]))
-    return found
+class TruthReader(TextReader):
+    def convert(self, values: Any) -> Any:
+        return pc.equal(pc.utf8_lower(values), "true")
+
+
+@dataclass(frozen=True)
+class NumberReader(TextReader):
+    decimal: str
+    whole: bool
+
+    def convert(self, values: Any) -> Any:
+        return to_numbers(values, self.decimal, self.whole)
+
+    def __call__(self, cells: Any) -> Any:
+        if self.decimal == "." and not pc.any(is_among(cells, self.marks)).as_py():
+            with contextlib.suppress(pa.ArrowInvalid):  # most columns need no cleaning
+                return cells.cast(pa.int64() if self.whole else pa.float64())
+        return super().__call__(cells)
+
+
+@dataclass(frozen=True)
+class DateReader(TextReader):
+    name: str
+    dayfirst: bool
+    zone: str | None
+
+    def convert(self, values: Any) -> Any:
+        times, offsets, _ = local_times(values.drop_null(), self.name, self.dayfirst)
+        if offsets is not None:
+            times = times - offsets.astype("timedelta64[m]")
+        kind = pa.timestamp("us", self.zone)
+        return pc.replace_with_mask(pa.nulls(len(values), kind), values.is_valid(), pa.array(times, kind))
+
+
+class DateSurvey:
+    """Whether all of a column's texts are dates, and in which time zones."""
+
+    def __init__(self, name: str, dayfirst: bool) -> None:
+        self.name = name
+        self.dayfirst = dayfirst
+        self.count = 0
+        self.has_other_text = False
+        self.zoned: dict[str, str] = {}
+        """An example of each way to write a time zone, or to leave it out."""
+
+    def add(self, texts: Any) -> None:
+        if self.has_other_text or not len(texts):
+            return
+        self.count += len(texts)
+        self.has_other_text = not pc.all(are_dates(texts)).as_py()
+        if not self.has_other_text:
+            zones = pc.replace_substring_regex(texts, r"(?i)^.*:\d\d.*?(z|utc|gmt|[-+][\d:]+)$|^.*$", r"\1")
+            for zone in pc.unique(zones).to_pylist():
+                self.zoned.setdefault(zone, texts[pc.index(zones, zone).as_py()].as_py())
+
+    def reader(self, marks: tuple[str, ...]) -> DateReader | None:
+        if self.has_other_text or not self.count:
+            return None
+        _, offsets, _ = local_times(pa.array(list(self.zoned.values())), self.name, self.dayfirst)
+        if offsets is None:
+            zone = None
+        elif offsets.any() and len(set(offsets)) == 1:
+            hours, minutes = divmod(abs(offsets[0]), 60)
+            zone = f"{'-' if offsets[0] < 0 else '+'}{hours:02}:{minutes:02}"
+        else:  # a column has only one time zone
+            zone = "UTC"
+        return DateReader(marks, self.name, self.dayfirst, zone)

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from jaxglm.data.files.cells import are_numbers, clean, trimmed
+from jaxglm.data.amounts import are_numbers, trimmed
+from jaxglm.data.files.cells import clean
 from jaxglm.data.files.header import (
     Header,
     Rows,

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from jaxglm.data.files.cells import MISSING_NUMBER, are_numbers, clean
+from jaxglm.data.amounts import MISSING_NUMBER, are_numbers
+from jaxglm.data.files.cells import clean
 from jaxglm.errors import InputError
 
 Rows = list[tuple[int, list[str]]]

@@ -10,81 +10,18 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxglm.data.files.cells import ColumnReader, Evidence, clean, gather_evidence
+from jaxglm.data.files.cells import clean
 from jaxglm.data.files.delimited import Delimited
 from jaxglm.data.files.header import check_header, filled, find_header, totals_warning, unique_names
 from jaxglm.data.files.options import ReadOptions
+from jaxglm.data.files.source import Source
 from jaxglm.data.files.streams import first_bytes, is_packed
+from jaxglm.data.files.text_source import TextSource
 from jaxglm.data.labels import label_text
 from jaxglm.errors import InputError, listing, missing_extra, nearest, warn
 
 LARGE_TEXT_BYTES = 100_000_000
 LARGE_PARQUET_CELLS = 20_000_000
-
-
-class Source:
-    """A source that is not `is_large` has been read into memory. `rows` is None until it is known."""
-
-    names: list[str]
-    is_large = False
-    rows: int | None = None
-
-    def batches(self, names: list[str]) -> Iterator[Any]:
-        """Arrow tables."""
-        raise NotImplementedError
-
-    def to_frame(self, table: Any) -> pd.DataFrame:
-        return table.to_pandas(ignore_metadata=True, date_as_object=False)
-
-    def read(self, names: list[str]) -> pd.DataFrame:
-        tables = list(self.batches(names))
-        return (
-            self.to_frame(pa.concat_tables(tables, promote_options="permissive"))
-            if tables
-            else pd.DataFrame(columns=names)
-        )
-
-
-def _arrays(table: Any, names: list[str]) -> dict[str, Any]:
-    return {name: table[name].combine_chunks() for name in names}
-
-
-class TextSource(Source):
-    """A column's type is settled by all its cells, when it is first asked for."""
-
-    def __init__(self, names: list[str], separator: str, options: ReadOptions) -> None:
-        self.names, self.separator, self.options = names, separator, options
-        self.evidence: dict[str, Evidence] = {}
-        self.readers: dict[str, ColumnReader] = {}
-        for name in set(options.text) - set(names):
-            raise InputError(
-                f"The `text` option names `{name}`, which the file lacks. {nearest(name, names)}"
-            )
-
-    def text_tables(self) -> Iterable[Any]:
-        raise NotImplementedError
-
-    def _survey(self, names: list[str]) -> None:
-        if new := [name for name in names if name not in self.evidence]:
-            self.evidence |= gather_evidence(
-                (_arrays(table, new) for table in self.text_tables()), new, self.options
-            )
-
-    def settle(self, names: list[str], among: list[str]) -> None:
-        self._survey(names)
-        if any(self.evidence[name].is_ambiguous for name in names):
-            self._survey(among)
-        proven = {mark for evidence in self.evidence.values() for mark in evidence.decimals}
-        self.readers |= {
-            name: self.evidence[name].reader(proven, self.separator)
-            for name in names
-            if name not in self.readers
-        }
-
-    def batches(self, names: list[str]) -> Iterator[Any]:
-        self.settle(names, self.names)
-        for table in self.text_tables():
-            yield pa.table({name: self.readers[name](cells) for name, cells in _arrays(table, names).items()})
 
 
 class CsvSource(TextSource):
@@ -173,12 +110,13 @@ class ExcelSource(TextSource):
                 if name not in self.typed
             }
         )
+        self.text_names = self.text.column_names
 
     def text_tables(self) -> Iterable[Any]:
         return [self.text]
 
     def batches(self, names: list[str]) -> Iterator[Any]:
-        self.settle([name for name in names if name not in self.typed], self.text.column_names)
+        self.settle([name for name in names if name not in self.typed])
         yield pa.table(
             {
                 name: self.typed[name]

@@ -1,7 +1,8 @@
 """A file as a table: whole if it is small, and else in batches."""
 
+import copy
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,8 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from jaxglm.data.files.options import ReadOptions
-from jaxglm.data.files.sources import Source, locate, open_source
+from jaxglm.data.files.source import Source
+from jaxglm.data.files.sources import locate, open_source
 from jaxglm.data.table import Block, MemoryTable, Table
 from jaxglm.engine.chunks import CAPACITY
 from jaxglm.errors import InputError
@@ -18,24 +20,43 @@ from jaxglm.runtime.parts import Parts
 from jaxglm.runtime.spool import Spool
 
 
-class SmallFile(MemoryTable):
+class FileTable(Table):
+    """`row_labels` are the columns that only name the rows, and so are no part of a formula's `.`."""
+
+    file: Source
+    row_labels: frozenset[str]
+
+    def _over(self, source: Source) -> Table:
+        raise NotImplementedError
+
+    def expecting(self, text: Mapping[str, Collection[str]], numbers: Collection[str]) -> Table:
+        """A view in which these columns are not guessed. `text` has the labels that a model knows."""
+        return self._over(self.file.view(text=dict(text), numbers=frozenset(numbers)))
+
+    def verbatim(self, names: Collection[str]) -> Table:
+        """A view in which these columns are as the file has them, so that keys join back to it."""
+        return self._over(self.file.view(verbatim=frozenset(names)))
+
+
+class SmallFile(FileTable, MemoryTable):
     """Only the columns that are used get a type, so a fault in another stops nothing."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(pd.DataFrame(index=pd.RangeIndex(source.rows or 0)))
-        self.file, self.names = source, source.names
+        self.file = source
+        self.names = source.names
+        self.row_labels = source.row_labels
+
+    def _over(self, source: Source) -> Table:
+        return SmallFile(source)
 
     def series(self, name: str) -> pd.Series:
         return self.file.read([name])[name]
 
 
 def _signature(path: Path) -> list[tuple[int, int]]:
-    files = (
-        sorted(item for item in path.rglob("*") if item.is_file())
-        if path.is_dir()
-        else [path] * path.exists()
-    )
-    return [(item.stat().st_size, item.stat().st_mtime_ns) for item in files]
+    items = sorted(path.rglob("*")) if path.is_dir() else [path]
+    return [(item.stat().st_size, item.stat().st_mtime_ns) for item in items if item.is_file()]
 
 
 def _even(tables: Iterable[Any], rows: int) -> Iterator[Any]:
@@ -49,9 +70,18 @@ def _even(tables: Iterable[Any], rows: int) -> Iterator[Any]:
         yield held
 
 
-class LargeFile(Table):
+class LargeFile(FileTable):
     def __init__(self, path: Path, source: Source) -> None:
-        self.path, self.file, self.names, self.signature = path, source, source.names, _signature(path)
+        self.path = path
+        self.file = source
+        self.names = source.names
+        self.row_labels = source.row_labels
+        self.signature = _signature(path)
+
+    def _over(self, source: Source) -> Table:
+        view = copy.copy(self)
+        view.file = source
+        return view
 
     def blocks(self, names: Iterable[str]) -> Parts[Block]:
         wanted = self.require(names)
@@ -105,15 +135,17 @@ def read_table(
     skip: Iterable[int] | int = (),
     na: Iterable[str] | str | None = None,
     text: Iterable[str] | str = (),
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read CSV or TSV (compressed too), Excel or Parquet, working out how the file was saved.
 
     The options settle what a file leaves open: the separator `sep`, the `decimal` mark, the `encoding`, the
     `header`'s line, the `sheet`, lines to `skip`, the marks `na` for a missing value, and columns to keep as
-    `text`. Lines and sheets count from 1.
+    `text`. Lines and sheets count from 1. With `dayfirst` True or False, columns of text that hold only dates
+    become dates.
     """
     source = open_source(
-        found := locate(path), ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text)
+        found := locate(path), ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text, dayfirst)
     )
     wanted = source.names if columns is None else [columns] if isinstance(columns, str) else columns
     return source.read(LargeFile(found, source).require(wanted))
