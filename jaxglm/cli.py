@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import io
 import os
 import sys
 import warnings
@@ -16,15 +17,17 @@ import jaxglm as jg
 from jaxglm.data.atomic import output_path
 from jaxglm.data.files.options import ReadOptions
 from jaxglm.data.files.tables import open_table
-from jaxglm.data.files.writing import print_csv, write_csv
+from jaxglm.data.files.writing import print_csv, writer_for
+from jaxglm.data.long_integers import exact_values
 from jaxglm.data.opening import as_table
-from jaxglm.data.table import Table
+from jaxglm.data.table import Block, Table
 from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.links import LINKS
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import parse_formula
 from jaxglm.output.json_results import fit_json, need_json
 from jaxglm.output.plot.canvas import require_matplotlib
+from jaxglm.runtime.parts import Parts
 
 _BUNDLED: dict[str, Any] = {"bus": jg.datasets.bus, "motor": jg.datasets.motor}
 _BUS = '"claims ~ zone + bus_age + offset(log(duration))" bus'
@@ -97,26 +100,31 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 def _predict(arguments: argparse.Namespace) -> None:
     _check_outputs([arguments.file, arguments.model], arguments.output)
-    fit, table = jg.load(arguments.model), _table(arguments)
+    write = writer_for(arguments.output) if arguments.output else None
+    fit = jg.load(arguments.model)
+    table = _table(arguments)
+    keep = table.require(arguments.keep)
     if arguments.posterior and not isinstance(fit, jg.MixedFit):
         raise jg.InputError("--posterior needs a model with a random effect.")
     more: dict[str, Any] = {"posterior": True} if arguments.posterior else {}
     found = fit.predict(table, arguments.type, arguments.se, arguments.unseen, **more)
     found = found if arguments.se else found.to_frame("prediction")
-    if clashes := set(found.columns) & set(arguments.keep):
+    if clashes := set(found.columns) & set(keep):
         raise jg.InputError(
             f"--keep names `{min(clashes)}`, which is also a column of the result. Rename it."
         )
-    blocks = table.blocks(arguments.keep)
-
-    def pieces() -> Iterator[pd.DataFrame]:
-        for block in map(blocks.load, range(len(blocks))):
-            yield pd.DataFrame(block.arrays, block.index).join(found)
-
-    if arguments.output:
-        write_csv(arguments.output, pieces())
+    pieces = _beside(table.verbatim(keep).blocks(keep), found)
+    if write is None:
+        print_csv(sys.stdout, pieces)
     else:
-        print_csv(sys.stdout, pieces())
+        write(arguments.output, pieces)
+
+
+def _beside(kept: Parts[Block], found: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Each block of the kept columns, with its rows' predictions."""
+    for block in map(kept.load, range(len(kept))):
+        columns = {name: exact_values(array) for name, array in block.arrays.items()}
+        yield pd.DataFrame(columns, block.index).join(found)
 
 
 def _claims_needed(arguments: argparse.Namespace) -> None:
@@ -147,7 +155,8 @@ def _command(commands: Any, name: str, run: Any, purpose: str, example: str) -> 
     parser.add_argument(
         "file", metavar="FILE", help="CSV, TSV, Excel or Parquet; or the bundled data `bus` or `motor`"
     )
-    reading = parser.add_argument_group("reading FILE, where it is ambiguous").add_argument
+    ambiguous = parser.add_argument_group("reading FILE, where it is ambiguous")
+    reading = ambiguous.add_argument
     reading("--sep", help="the separator: a character, or `tab`")
     reading("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     reading("--encoding", help="such as utf-8 or cp1250")
@@ -156,6 +165,9 @@ def _command(commands: Any, name: str, run: Any, purpose: str, example: str) -> 
     reading("--skip", type=int, action="append", metavar="LINE", help="a line to leave out; may be repeated")
     reading("--na", action="append", metavar="MARK", help="text that means missing; may be repeated")
     reading("--text", action="append", metavar="COLUMN", help="a column to keep as text; may be repeated")
+    dates = ambiguous.add_mutually_exclusive_group().add_argument
+    dates("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
+    dates("--monthfirst", action="store_const", const=False, dest="dayfirst", help="01/02/2024 is 2 January")
     return parser
 
 
@@ -214,7 +226,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="a column to copy to the result; may be repeated",
     )
-    add("-o", "--output", metavar="PATH", help="write to this file, not standard output")
+    add("-o", "--output", metavar="PATH", help="write a .csv, .tsv, .csv.gz, .xlsx or .parquet file")
 
     add = _command(
         commands, "claims-needed", _claims_needed, "tell whether the data can carry a tariff", _BUS
@@ -240,10 +252,19 @@ def _tell(kind: str, message: object) -> None:
     print(f"jaxglm: {kind}: {message}", file=sys.stderr)
 
 
+def _prepare_output() -> None:
+    """A file or a pipe gets UTF-8 and untranslated line ends, whatever the system's habits."""
+    if not isinstance(sys.stdout, io.TextIOWrapper):
+        return
+    if sys.stdout.isatty():
+        sys.stdout.reconfigure(errors="backslashreplace")
+    else:
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _prepare_output()
     if not os.environ.get("JAXGLM_NO_CACHE"):
         with contextlib.suppress(jg.InputError):  # without a cache it is only slower
             jg.enable_cache()

@@ -166,7 +166,7 @@ def settle_type(series: pd.Series) -> Any:
         return pd.array(series.where(series.notna(), None), "boolean")
     if kind in _DATE_KINDS or kind == "mixed" and _holds_only(series, datetime.date | np.datetime64):
         return _settle_dates(series)
-    return series.map(_as_text, "ignore").to_numpy(object)
+    return series.map(as_text, "ignore").to_numpy(object)
 
 
 def _needs_decoding(kind: Any) -> bool:
@@ -209,7 +209,7 @@ def _settle_dates(series: pd.Series) -> Any:
     return index.array.take(codes, allow_fill=True)
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if not isinstance(value, bytes):
         return label_text(value)
     # Windows' Western code page has all of Latin-1's letters, but leaves five bytes undefined.
@@ -263,7 +263,7 @@ def _decoded(factor: Factor) -> Factor:
     """Labels that are bytes become text. One word in two encodings is then one label."""
     if not factor.labels or not isinstance(factor.labels[0], bytes):
         return factor
-    merged, labels = pd.factorize(np.array([_as_text(label) for label in factor.labels], object))
+    merged, labels = pd.factorize(np.array([as_text(label) for label in factor.labels], object))
     return Factor(_narrow(factor.lookup(merged, -1), len(labels)), labels.tolist(), factor.kind)
 
 
