@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
 
@@ -61,11 +62,31 @@ def term_keys(term: Term) -> frozenset[str]:
     return frozenset(node.key for node in term)
 
 
-class _Algebra:
-    """Rewrites the right side over placeholders, so that Formulaic never sees a name or a call."""
+def _check_size(node: Node, count: int) -> None:
+    if count > MAX_TERMS:
+        raise InputError(
+            f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. Use fewer interactions."
+        )
 
-    def __init__(self, dot: list[Node] | None) -> None:
-        self.dot, self.intercept = dot, True
+
+def _terms_of(rendered: str) -> Any:
+    return DefaultFormulaParser(include_intercept=False).get_terms(rendered).root if rendered else []
+
+
+def _is_empty(rendered: str) -> bool:
+    return not rendered or "-" in rendered and not _terms_of(rendered)
+
+
+class _Algebra:
+    """Rewrites the right side over placeholders, so that Formulaic never sees a name or a call.
+
+    R drops an interaction that has an empty side, mostly with its other side too. `strict` refuses one.
+    """
+
+    def __init__(self, dot: list[Node] | None, strict: bool) -> None:
+        self.dot = dot
+        self.strict = strict
+        self.intercept = True
         self.variables: dict[str, tuple[int, Node]] = {}
         self.offsets: dict[str, Node] = {}
         self.groups: dict[frozenset[str], Term] = {}
@@ -73,11 +94,7 @@ class _Algebra:
     def sum(self, node: Node, adding: bool = True, crossed: bool = False) -> tuple[str, int]:
         """Formulaic's text, empty for no terms, and an upper bound on the number of terms."""
         text, count = self._render(node.bare, adding, crossed)
-        if count > MAX_TERMS:
-            raise InputError(
-                f"`{node.text[:60]}` expands to more than {MAX_TERMS:,} terms, the limit. "
-                "Use fewer interactions."
-            )
+        _check_size(node, count)
         return text, count
 
     def _render(self, node: Node, adding: bool, crossed: bool) -> tuple[str, int]:
@@ -113,7 +130,8 @@ class _Algebra:
         return f"v{self.variables.setdefault(node.key, (len(self.variables), node))[0]}"
 
     def _chain(self, node: Node, adding: bool, crossed: bool) -> tuple[str, int]:
-        crossed = crossed or not node.joins("+", "-")
+        interaction = not node.joins("+", "-")
+        crossed = crossed or interaction
         text, count = self.sum(node.children[0], adding, crossed)
         for operator, child in zip(node.labels, node.children[1:], strict=True):
             if child.kind == "constant" and operator not in ("+", "-"):
@@ -121,6 +139,8 @@ class _Algebra:
                     f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`."
                 )
             other, more = self.sum(child, adding != (operator == "-"), crossed)
+            if interaction:
+                self._check_sides(node, str(operator), text, other)
             if text and other:
                 text = f"{text} {':' if operator == '%in%' else operator} {other}"
                 product = count * more
@@ -129,7 +149,18 @@ class _Algebra:
                 )
             elif other and operator != "-":
                 text, count = other, more
+            _check_size(node, count)
         return (f"({text})" if text else ""), count
+
+    def _check_sides(self, node: Node, operator: str, left: str, right: str) -> None:
+        if self.strict:
+            refused = _is_empty(left) or _is_empty(right)
+        else:  # Formulaic cannot nest in terms that cancel
+            refused = operator == "/" and bool(left and right) and _is_empty(left)
+        if refused:
+            raise InputError(
+                f"One side of `{operator}` in `{node.text[:60]}` has no terms. Remove it, or name a column."
+            )
 
     def _power(self, node: Node, adding: bool) -> tuple[str, int]:
         base, exponent = node.children[0], node.children[1].bare.value
@@ -180,22 +211,25 @@ def _sides(text: str) -> tuple[Node | None, Node]:
 
 
 def parse_formula(text: str, columns: Iterable[str] | None = None) -> Formula:
-    """`.` stands for those of `columns` that the response does not use."""
+    """`.` stands for those of `columns` that the response does not use.
+
+    With no `columns` the formula may be a saved model's, which must keep the meaning that it had.
+    """
     response, right = _sides(text)
     if columns is None or "." not in right.names:
-        return _expand(text, None)
-    return _expand(
-        text, tuple(name for name in columns if response is None or name not in response.names)
-    ).rewritten()
+        return _expand(text, None, strict=columns is not None)
+    dot = tuple(name for name in columns if response is None or name not in response.names)
+    return _expand(text, dot, strict=True).rewritten()
 
 
 @functools.lru_cache(maxsize=256)
-def _expand(text: str, dot: tuple[str, ...] | None) -> Formula:
+def _expand(text: str, dot: tuple[str, ...] | None, strict: bool) -> Formula:
     response, right = _sides(text)
-    algebra = _Algebra(None if dot is None else [Node("name", name, quote_name(name)) for name in dot])
+    columns = None if dot is None else [Node("name", name, quote_name(name)) for name in dot]
+    algebra = _Algebra(columns, strict)
     rendered, _ = algebra.sum(right)
     nodes = [node for _, node in algebra.variables.values()]
-    expanded = DefaultFormulaParser(include_intercept=False).get_terms(rendered).root if rendered else []
+    expanded = _terms_of(rendered)
     terms = [
         tuple(nodes[i] for i in sorted(int(factor.expr[1:]) for factor in term.factors)) for term in expanded
     ]
