@@ -77,9 +77,10 @@ def declares_order(field: Any) -> bool:
     marks = field.metadata or {}
     if field.type.ordered or any(mark.startswith(_POLARS_ENUM) for mark in marks):
         return True
-    # Of the usual writers only Polars has unsigned indices, and its early versions leave no other mark.
-    from_polars = pa.types.is_unsigned_integer(field.type.index_type)
-    return not from_polars and not any(mark.startswith(b"_PL_CATEGORICAL") for mark in marks)
+    if any(mark.startswith(b"_PL_CATEGORICAL") for mark in marks):
+        return False
+    # A lone array has lost its marks, but of the usual writers only Polars has these indices.
+    return field.type.index_type != pa.uint32()
 
 
 def from_polars(series: Any) -> pd.Series:

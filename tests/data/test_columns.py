@@ -1,12 +1,15 @@
 """A column is the same whichever library holds it."""
 
 import datetime
+import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from pytest import approx
 
 import jaxglm as jg
 from jaxglm.data.columns import factorize, widen
@@ -121,3 +124,153 @@ def test_row_labels_come_from_a_frames_attributes():
     assert as_table(frame).row_labels == frozenset()
     frame.attrs["row_labels"] = ["row"]
     assert as_table(frame).row_labels == {"row"}
+
+
+COVERS = ["full", "basic", "plus", "basic", "full", "plus"]
+CLAIMS = [4, 1, 9, 3, 6, 7]
+
+
+def coefficients(data, formula="y ~ x"):
+    return np.exp(jg.glm(formula, data).coef).to_dict()
+
+
+ROUTES = [
+    lambda frame: frame,
+    lambda frame: frame.lazy(),
+    lambda frame: frame.to_dict(),
+    lambda frame: frame.to_arrow(),
+    lambda frame: pa.table(frame),
+    lambda frame: frame.to_arrow().to_batches()[0],
+    lambda frame: {name: frame[name].to_arrow() for name in frame.columns},
+]
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_polars_categorical_sorts_as_text_and_an_enum_keeps_its_order(route):
+    frame = pl.DataFrame({"x": COVERS, "y": CLAIMS})
+    loose = frame.cast({"x": pl.Categorical})
+    assert coefficients(route(loose)) == approx({"Intercept": 2, "x[full]": 2.5, "x[plus]": 4})
+    ordered = frame.cast({"x": pl.Enum(["plus", "full", "basic"])})
+    assert coefficients(route(ordered)) == approx({"Intercept": 8, "x[full]": 5 / 8, "x[basic]": 1 / 4})
+
+
+def test_a_pandas_categorical_keeps_its_order_through_arrow():
+    frame = pd.DataFrame({"x": pd.Categorical(COVERS, ["plus", "full", "basic"]), "y": CLAIMS})
+    assert list(coefficients(pa.table(frame))) == ["Intercept", "x[full]", "x[basic]"]
+
+
+@pytest.mark.parametrize("hold", [lambda x: pa.table({"x": x}), lambda x: {"x": x}, arrow_backed])
+def test_a_dictionary_may_hold_a_null_a_repeat_or_differ_between_chunks(hold):
+    first = pa.DictionaryArray.from_arrays([0, 1, 2, 3, None], ["b", None, "a", "b"])
+    second = pa.DictionaryArray.from_arrays([1, 0], ["a", "c"])
+    assert labels_of(hold(pa.chunked_array([first, second]))) == ["b", None, "a", "b", None, "c", "a"]
+    assert labels_of(hold(pa.chunked_array([], first.type))) == []
+
+
+IDS = [10**17 + 1, 10**17 + 2, 10**17 + 1001, 10**17 + 1002, None]
+DECIMAL_IDS = [policy and Decimal(policy) for policy in IDS]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pd.DataFrame({"x": pd.array(IDS, "Int64")}),
+        pd.DataFrame({"x": pd.array(IDS, "UInt64")}),
+        objects(IDS),
+        objects([*IDS[:-1], np.nan]),
+        objects(DECIMAL_IDS),
+        {"x": IDS},
+        pa.table({"x": IDS}),
+        pa.table({"x": DECIMAL_IDS}),
+        arrow_backed(pa.array(IDS)),
+        pl.DataFrame({"x": IDS}),
+        pl.DataFrame({"x": DECIMAL_IDS}),
+    ],
+)
+def test_long_ids_stay_apart_beside_a_missing_one(data):
+    assert labels_of(data) == IDS
+    column = pickle.loads(pickle.dumps(column_of(data)))
+    assert factorize(column[np.array([1, 0])]).labels == [IDS[1], IDS[0]]
+    np.testing.assert_allclose(column / 1e17, [1, 1, 1, 1, np.nan])
+    assert factorize(column[:2] * 2).labels == [2e17]
+
+
+def test_ids_beyond_int64_stay_apart():
+    unsigned = [2**64 - 1, 2**64 - 2]
+    assert labels_of(pd.DataFrame({"x": pd.array(unsigned, "UInt64")})) == unsigned
+    huge = [10**25, 10**25 + 1]
+    assert labels_of(objects(huge)) == huge
+
+
+@pytest.mark.filterwarnings("ignore:.*missing:jaxglm.FitWarning")
+def test_long_ids_are_levels_groups_and_numbers():
+    data = pd.DataFrame({"x": pd.array(IDS * 2, "Int64"), "y": [1, 9, 3, 20, 1, 3, 7, 5, 16, 1]})
+    assert list(coefficients(data, "y ~ factor(x)").values()) == approx([2, 4, 2, 9])
+    assert coefficients(data, "y ~ offset(log(x / 1e17))") == approx({"Intercept": 8})
+    assert jg.bonus_malus(jg.glmm("y ~ (1 | x)", data, mixing="gamma")).index.tolist() == IDS[:-1]
+
+
+AMOUNTS = [Decimal("0.30"), Decimal("1234.57"), None, Decimal("0.07")]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        objects(AMOUNTS),
+        objects([Decimal("0.30"), 1234.57, pd.NA, Decimal("0.07")]),
+        objects([Decimal("0.30"), Decimal("1234.57"), Decimal("NaN"), Decimal("0.07")]),
+        pa.table({"x": pa.array(AMOUNTS, pa.decimal128(38, 20))}),
+        arrow_backed(pa.array(AMOUNTS)),
+        pl.DataFrame({"x": AMOUNTS}),
+    ],
+)
+def test_a_decimal_is_the_number_that_its_text_is(data):
+    np.testing.assert_array_equal(column_of(data), [0.3, 1234.57, np.nan, 0.07])
+
+
+WORDS = ["Malmö".encode("latin-1"), "Malmö".encode(), b"Lund"]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        objects(WORDS),
+        objects([*WORDS[:2], "Lund"]),
+        objects(WORDS).astype("category"),
+        {"x": np.array(WORDS)},
+        pa.table({"x": WORDS}),
+        arrow_backed(pa.array(WORDS)),
+        pl.DataFrame({"x": WORDS}),
+    ],
+)
+def test_bytes_are_text(data):
+    assert labels_of(data) == ["Malmö", "Malmö", "Lund"]
+    assert len(column_of(data).labels) == 2
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pd.DataFrame({"x": pd.arrays.SparseArray([0.0, 2.0, np.nan])}),
+        arrow_backed(pa.array([0, 2, None], pa.int8())),
+        pa.table({"x": pa.array([0, 2, None], pa.uint8())}),
+        objects([0, 2, pd.NaT]),
+    ],
+)
+def test_other_numbers(data):
+    np.testing.assert_array_equal(column_of(data), [0, 2, np.nan])
+
+
+@pytest.mark.parametrize("hold", [pd.DataFrame, pl.DataFrame, pa.table, dict])
+def test_a_column_may_have_the_name_of_an_attribute(hold):
+    names = ["column_names", "columns", "collect", "iloc", "attrs", "index", "filter", "to_delayed"]
+    data = hold({"y": CLAIMS} | dict.fromkeys(names, COVERS))
+    for name in names:
+        assert list(coefficients(data, f"y ~ {name}").values()) == approx([2, 2.5, 4])
+    assert list(map(len, jg.split(data, 0.5))) == [3, 3]
+
+
+@pytest.mark.parametrize("data", [pl.Series([1]), pa.array([1]), pd.Series([1], ["columns"]), None])
+def test_what_is_not_a_table_is_refused(data):
+    with pytest.raises(jg.InputError, match="`data` must be"):
+        as_table(data)
