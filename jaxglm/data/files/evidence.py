@@ -56,7 +56,7 @@ class Evidence:
         self.is_sure = False
         self.usual_missing: set[str] = set()
         self.examples: dict[str, str] = {}
-        self.dates = None if options.day_first is None else DateSurvey(name, options.day_first)
+        self.dates = None if options.dayfirst is None else DateSurvey(name, options.dayfirst)
 
     def _note(self, key: str, values: Any, pattern: str) -> None:
         if key not in self.examples and (found := first(values, matches(values, pattern))) is not None:

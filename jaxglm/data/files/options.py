@@ -1,7 +1,7 @@
 """What a user can say about a file that the file does not say itself."""
 
 import codecs
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from jaxglm.errors import InputError, check_choice, check_count
@@ -19,11 +19,9 @@ class ReadOptions:
     skip: Any = ()
     na: Any = None
     text: Any = ()
-    # The command line needs a flag for each field. Make this a plain field when it has `--dayfirst`.
-    dayfirst: InitVar[bool | None] = None
+    dayfirst: bool | None = None
 
-    def __post_init__(self, dayfirst: bool | None) -> None:
-        object.__setattr__(self, "dayfirst", dayfirst)
+    def __post_init__(self) -> None:
         for name in ("skip", "na", "text"):
             value = getattr(self, name)
             if value is not None:
@@ -36,8 +34,8 @@ class ReadOptions:
             raise InputError(f"`sep` must be one plain character, not {self.sep!r}.")
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
-        if not isinstance(dayfirst, bool | None):
-            raise InputError(f"`dayfirst` must be True or False, not {dayfirst!r}.")
+        if not isinstance(self.dayfirst, bool | None):
+            raise InputError(f"`dayfirst` must be True or False, not {self.dayfirst!r}.")
         if self.header is not None:
             check_count("header", self.header)
         for line in self.skip:
@@ -48,7 +46,3 @@ class ReadOptions:
             raise InputError(
                 f"`encoding` {self.encoding!r} is unknown. Try utf-8, utf-16 or cp1252."
             ) from None
-
-    @property
-    def day_first(self) -> bool | None:
-        return vars(self)["dayfirst"]

@@ -231,7 +231,7 @@ def locate(path: Any) -> Path:
 def open_source(path: Path, options: ReadOptions) -> Source:
     """By the file's first bytes, whatever its name says."""
     if path.is_dir() or first_bytes(path).startswith(b"PAR1"):
-        if options != ReadOptions():
+        if options != ReadOptions(dayfirst=options.dayfirst):
             raise InputError(
                 f"`{path.name}` is Parquet, whose columns have their own types. "
                 "Leave out the reading options."
