@@ -1,11 +1,19 @@
+import csv
+import datetime
 import io
 import json
+import math
 import os
 import subprocess
 import sys
+from decimal import Decimal
+from pathlib import Path
 
+import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 from pytest import approx
 
 import jaxglm as jg
@@ -87,6 +95,8 @@ def test_warnings_go_to_standard_error(run):
         ),
         (["fit", "n ~ a", "panel.csv.gz", "--mixing", "gamma"], "(1 | group)"),
         (["predict", "panel.csv.gz", "bus", "-o", "out.csv"], "not a saved jaxglm model"),
+        (["predict", "absent.json", "bus", "-o", "out.xls"], "End it in .csv"),
+        (["predict", "absent.json", "bus", "-o", "out.parquet.gz"], "End it in .csv"),
     ],
 )
 def test_a_mistake_gives_one_line_and_no_file(run, arguments, message):
@@ -100,3 +110,79 @@ def test_help_has_an_example(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"example: jaxglm {command}" in capsys.readouterr().out
+
+
+KEYS = {
+    "id": ["1001", "", "100000000000000001", "7"],
+    "rate": ["1.10", "2.50", "1e3", "-1"],
+    "code": ["0950", "NA", " 12 ", "TRUE"],
+    "town": ["Łódź", "a,b", "cr\r=1+1", 'say "x"'],
+}
+KEEP = [word for name in KEYS for word in ("--keep", name)]
+PREDICTED = [2, 5, 2, 5]
+
+
+@pytest.fixture
+def scoring(run):
+    """`m.json` predicts 2 in zone a and 5 in b."""
+    jg.glm("n ~ zone", {"n": [1, 3, 4, 6], "zone": list("aabb")}).save("m.json")
+    with open("new.csv", "w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows([[*KEYS, "zone"], *zip(*KEYS.values(), "abab", strict=True)])
+    return lambda file, *arguments: run("predict", "m.json", file, *arguments)
+
+
+@pytest.mark.parametrize("ending", ["csv", "tsv", "csv.gz", "TSV.bz2", "csv.xz", "txt", "xlsx", "parquet"])
+def test_kept_columns_join_back_in_every_format(scoring, ending):
+    path = f"p.{ending}"
+    assert scoring("new.csv", *KEEP, "-o", path) == (0, "", "")
+    if ending == "xlsx":
+        titles, *rows = openpyxl.load_workbook(path).active.values
+        table = pd.DataFrame(rows, columns=titles).replace("_x000D_", "\r", regex=True)
+    elif ending == "parquet":
+        table = pd.read_parquet(path)
+    else:
+        table = pd.read_csv(path, sep="\t" if "tsv" in ending.lower() else ",", dtype=str, na_filter=False)
+    assert table[list(KEYS)].fillna("").to_dict("list") == KEYS
+    assert table.prediction.astype(float).tolist() == approx(PREDICTED)
+
+
+def test_kept_columns_of_parquet_keep_their_values(scoring):
+    keys = {
+        "id": [10**17 + 1, None, 1001, 7],
+        "rate": [Decimal("1.10"), Decimal("2.50"), None, Decimal("-1.00")],
+        "day": [datetime.date(2024, 7, 20), datetime.date(9999, 12, 31), None, None],
+    }
+    parquet.write_table(pa.table(keys | {"zone": list("abab")}), "new.parquet")
+    out = scoring("new.parquet", "--keep", "id", "--keep", "rate", "--keep", "day")[1]
+    assert [line.rpartition(",")[0] for line in out.splitlines()] == [
+        "id,rate,day",
+        "100000000000000001,1.10,2024-07-20",
+        ",2.50,9999-12-31",
+        "1001,,",
+        "7,-1.00,",
+    ]
+
+
+def test_kept_columns_of_a_workbook_keep_their_values(scoring):
+    book = openpyxl.Workbook()
+    for row in [("id", "code", "zone"), (1001, "0950", "a"), (None, "NA", "b"), (7, "1.10", "a")]:
+        book.active.append(row)
+    book.save("new.xlsx")
+    out = scoring("new.xlsx", "--keep", "id", "--keep", "code")[1]
+    assert [line.rpartition(",")[0] for line in out.splitlines()] == ["id,code", "1001,0950", ",NA", "7,1.10"]
+
+
+def test_redirected_output_is_utf8_on_any_system(scoring, monkeypatch):
+    windows = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", newline="\r\n")
+    monkeypatch.setattr(sys, "stdout", windows)
+    assert scoring("new.csv", "--keep", "town")[0] == 0
+    assert windows.buffer.getvalue().startswith("town,prediction\nŁódź,".encode())
+
+
+@pytest.mark.parametrize(("flag", "late"), [("--dayfirst", 2), ("--monthfirst", 5)])
+def test_a_flag_settles_day_and_month(run, flag, late):
+    Path("dates.csv").write_text("n,start\n2,01/07/2024\n5,07/01/2024\n")
+    formula = "n ~ I(start >= '2024-06-01')"
+    assert run("fit", formula, "dates.csv")[0] == 1
+    coefficients = json.loads(run("fit", formula, "dates.csv", flag, "--json")[1])["coef"]
+    assert sum(coefficients.values()) == approx(math.log(late))

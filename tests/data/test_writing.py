@@ -8,6 +8,7 @@ import io
 import os
 import re
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -49,7 +50,9 @@ def test_only_text_that_would_run_is_guarded(dtype):
 
 def test_the_manuals_rule_takes_the_guard_off():
     texts = ["=1", "'=1", "''=1", "-1", "'-1", "'", "'a", "' @x", "'\tx"]
-    assert [re.sub(r"^'(?='*(\s*[=+@-]|[\t\r]))", "", cell) for cell in csv_cells(texts)] == texts
+    manual = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
+    (guard,) = re.findall(r"expression `(.*?)`", manual)
+    assert [re.sub(guard, "", cell) for cell in csv_cells(texts)] == texts
 
 
 def test_no_text_starts_a_row_and_no_row_is_blank():
