@@ -2,7 +2,7 @@
 
 import argparse
 import contextlib
-import dataclasses
+import inspect
 import io
 import os
 import sys
@@ -41,7 +41,7 @@ class _Parser(argparse.ArgumentParser):
 def _table(arguments: argparse.Namespace) -> Table:
     if arguments.file in _BUNDLED and not os.path.isfile(arguments.file):
         return as_table(_BUNDLED[arguments.file]())
-    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(ReadOptions)}
+    given = {name: getattr(arguments, name) for name in inspect.signature(ReadOptions).parameters}
     given["sep"] = "\t" if given["sep"] in ("tab", "\\t") else given["sep"]
     return open_table(
         arguments.file, ReadOptions(**{name: value for name, value in given.items() if value is not None})

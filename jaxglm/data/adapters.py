@@ -57,12 +57,17 @@ def _categorical(column: Any, declared: bool) -> pd.Categorical:
     chunks = column.chunks or [pa.array([], column.type)]
     entries = pa.chunked_array([_without_views(chunk.dictionary) for chunk in chunks])
     places, levels = pd.factorize(from_arrow(entries), sort=not declared)
+    code_type = np.min_scalar_type(-len(levels) - 1)
     codes = []
     start = 0
     for chunk in chunks:
         stop = start + len(chunk.dictionary)
-        indices = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-        codes.append(np.append(places[start:stop], -1).take(indices))
+        recoding = pa.array(places[start:stop].astype(code_type))
+        if np.array_equal(places[start:stop], np.arange(stop - start)):
+            recoded = chunk.indices.cast(recoding.type)
+        else:
+            recoded = recoding.take(chunk.indices)
+        codes.append((recoded.fill_null(-1) if recoded.null_count else recoded).to_numpy())
         start = stop
     return pd.Categorical.from_codes(np.concatenate(codes), levels, column.type.ordered, validate=False)
 

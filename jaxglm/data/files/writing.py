@@ -13,6 +13,7 @@ from numbers import Number
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -85,6 +86,10 @@ def _lines(rows: Iterable[Iterable[str]], sep: str) -> str:
 
 
 def _cells(column: pd.Series, sep: str) -> list[str]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories()
+        levels = np.array([*_cells(pd.Series(column.cat.categories), sep), ""], object)
+        return levels.take(column.cat.codes).tolist()
     known = column.dropna()
     if column.dtype.kind == "f":
         cells = list(map(repr, widen(known.to_numpy()).tolist()))
