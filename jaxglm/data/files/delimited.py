@@ -17,16 +17,20 @@ from jaxglm.data.files.header import (
     Header,
     Rows,
     check_header,
+    check_short_header,
     filled,
     find_header,
-    totals_warning,
+    short_header,
     unique_names,
 )
 from jaxglm.data.files.options import ReadOptions
-from jaxglm.data.files.streams import as_text, find_encoding
-from jaxglm.errors import InputError, warn
+from jaxglm.data.files.streams import as_text, settle_encoding
+from jaxglm.data.files.totals import END_ROWS, warn_of_totals
+from jaxglm.errors import InputError
 
 _SEPARATORS = "\t;|,"
+_SPACED_NAMES = re.compile(r'"[^"]*"( "[^"]*")+\n|"[^"]*"\n(?="[^"]*" )')
+"""How R's `write.table` starts a file by default."""
 _SAMPLE_LINES = 300
 _PIECE = 1 << 23
 
@@ -43,14 +47,10 @@ def without_blank_rows(table: Any) -> Any:
 
 class Delimited:
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.options, self.source = path, options, path.name
-        found = options.encoding or find_encoding(path)
-        if found is None:
-            warn(
-                f"`{path.name}` is not Unicode, so it is read as Windows-1252. If letters look wrong, "
-                "set the `encoding` option."
-            )
-        self.encoding = found or "cp1252"
+        self.path = path
+        self.options = options
+        self.source = path.name
+        self.encoding = settle_encoding(path, options.encoding)
         with as_text(path, self.encoding) as text:
             lines = list(itertools.islice(text, _SAMPLE_LINES + (options.header or 0)))
         hint = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
@@ -59,6 +59,9 @@ class Delimited:
             for number, line in enumerate(lines, 1)
         ]
         self.separator, self.header, rows = self._layout(lines, options.sep or (hint[1] if hint else None))
+        if self.header.is_short:
+            is_quoted = all(lines[self.header.line + step].startswith('"') for step in (-1, 0))
+            check_short_header(self.header, rows, is_quoted, self.separator, self.source)
         if options.header is None:
             check_header(self.header, rows, self.source)
         self.fields = unique_names(self.header.names, self.source)
@@ -73,13 +76,18 @@ class Delimited:
 
     def _layout(self, lines: list[str], given: str | None) -> tuple[str, Header, Rows]:
         choices = []
-        for separator in given or _SEPARATORS:
+        start = "".join(lines[(self.options.header or 1) - 1 :][:2])
+        for separator in given or (" " if _SPACED_NAMES.match(start) else _SEPARATORS):
             reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
             try:
                 rows = filled([(reader.line_num, cells) for cells in reader])
             except csv.Error:
                 continue
-            if (header := find_header(rows, self.options.header)) is not None:
+            header = short_header(rows, self.options.header)
+            # One name above rows such as 1,5 is a single column with decimal commas.
+            if header is None or separator == "," and len(header.names) == 2 and not start.startswith('"'):
+                header = find_header(rows, self.options.header)
+            if header is not None:
                 choices.append((separator, header, rows))
         if not choices:
             raise InputError(
@@ -129,8 +137,12 @@ class Delimited:
                 yield number, piece
                 number = last
 
-    def _refuse(self, first: int, piece: str, text: str, problem: str) -> InputError:
-        line = first + piece.count("\n", 0, max(piece.find(text), 0))
+    def _refuse(self, first: int, piece: str, pattern: str, problem: str) -> InputError:
+        """For the line on which `pattern` is first found."""
+        found = re.search(pattern, piece, re.MULTILINE)
+        before = piece.count("\n", 0, found.start() if found else 0)
+        line = first + before
+        text = piece.split("\n", before + 1)[before]
         return InputError(
             f"Line {line} of `{self.source}` {problem}: {text[:60]!r}. Correct it, "
             "or leave it out with the `skip` option."
@@ -157,7 +169,7 @@ class Delimited:
                 f"has {ragged[0].actual_columns} fields where the header has {len(self.fields)}, "
                 f"with the `sep` {self.separator!r}"
             )
-            raise self._refuse(first, piece, ragged[0].text, problem)
+            raise self._refuse(first, piece, f"^{re.escape(ragged[0].text)}$", problem)
         table = without_blank_rows(table)
         if not self.checked:
             self._check_cells(first, piece, table, quoted)
@@ -165,31 +177,30 @@ class Delimited:
 
     def _check_cells(self, first: int, piece: str, table: Any, quoted: bool) -> None:
         """For rows that a stray quote swallowed, values without a column, and a header that comes again."""
-        swallowed = rf"\n([^\n]*[{re.escape(self.separator)}]){{{min(len(self.fields) - 1, 20)}}}|\n\n$"
-        for name, column in zip(self.fields, table.columns, strict=True):
+        separator = re.escape(self.separator)
+        swallowed = rf"\n([^\n]*[{separator}]){{{min(len(self.fields) - 1, 20)}}}|\n\n$"
+        for place, (name, column) in enumerate(zip(self.fields, table.columns, strict=True)):
             if quoted and len(found := column.filter(pc.match_substring_regex(column, swallowed))):
-                raise self._refuse(
-                    first,
-                    piece,
-                    '"' + found[0].as_py().split("\n")[0],
-                    "opens a quote that it does not close",
-                )
+                opening = re.escape(found[0].as_py().split("\n")[0])
+                pattern = f'(^|{separator})"{opening}$'
+                raise self._refuse(first, piece, pattern, "opens a quote that it does not close")
             if name not in self.names and len(found := column.filter(pc.not_equal(trimmed(column), ""))):
-                raise self._refuse(
-                    first, piece, self.separator + found[0].as_py(), "has a value in a column with no name"
-                )
+                before = f'(("[^"]*"|[^{separator}\n]*){separator}){{{place}}}'
+                pattern = f'^{before}"?{re.escape(found[0].as_py())}'
+                raise self._refuse(first, piece, pattern, "has a value in a column with no name")
         for name in self.names:
             table = table.filter(pc.equal(trimmed(table[name]), name))
         if len(table) and len(self.names) > 1:
-            raise self._refuse(first, piece, table[self.names[0]][0].as_py(), "repeats the header")
+            pattern = r"[^\w\n]+".join(map(re.escape, self.names))
+            raise self._refuse(first, piece, pattern, "repeats the header")
 
     def text_tables(self) -> Iterator[Any]:
-        last = None
+        head = tail = None
         for first, piece in self._pieces():
             if len(table := self._parse(first, piece)):
-                yield (last := table)
-        if last is not None and not self.checked:
-            *before, final = [list(map(clean, row.values())) for row in last[-_SAMPLE_LINES:].to_pylist()]
-            if message := totals_warning(before, final, self.source):
-                warn(message)
-        self.checked = True
+                head = table[:END_ROWS] if head is None else head
+                tail = (table if tail is None else pa.concat_tables([tail, table]))[-END_ROWS:]
+                yield table
+        if not self.checked and head is not None:
+            self.checked = True
+            warn_of_totals(head, tail, lambda names: self.text_tables(), self.source)

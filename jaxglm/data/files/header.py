@@ -1,17 +1,14 @@
 """Finding the header among a file's first rows."""
 
-import re
 from collections import Counter
 from typing import NamedTuple
 
 from jaxglm.data.amounts import MISSING_NUMBER, are_numbers
 from jaxglm.data.files.cells import clean
-from jaxglm.errors import InputError
+from jaxglm.errors import InputError, warn
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line number, from 1, and its cells."""
-
-_TOTAL = re.compile(r"(grand )?totals?:?|sum|summa|summe|totalt|totaal|totale|gesamt|i alt", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -20,6 +17,7 @@ class Header(NamedTuple):
     line: int
     names: list[str]
     agreeing: int
+    is_short: bool = False
 
 
 def filled(rows: Rows) -> Rows:
@@ -32,9 +30,8 @@ def find_header(rows: Rows, line: int | None) -> Header | None:
     rows = [row for row in rows if line is None or row[0] >= line]
     if not rows or line is not None and rows[0][0] != line:
         return None
-    width = Counter(
-        len(cells) for _, cells in reversed(rows[line is not None and len(rows) > 1 :])
-    ).most_common(1)[0][0]
+    counts = Counter(len(cells) for _, cells in reversed(rows[1:] if line is not None and rows[1:] else rows))
+    width = max(counts, key=lambda count: (counts[count], line is not None and count == len(rows[0][1])))
     used = sum(any(cells[i] for _, cells in rows if len(cells) == width) for i in range(width))
     for place, (number, cells) in enumerate(rows):
         named = sum(map(bool, cells))
@@ -88,12 +85,49 @@ def unique_names(names: list[str], source: str) -> list[str]:
     return [name or f"column_{i + 1}" for i, name in enumerate(names)]
 
 
-def totals_warning(before: list[list[str]], last: list[str], source: str) -> str | None:
-    """For a last row that starts with a word such as "Total", which the rows `before` it do not have."""
-    place, word = next(((i, cell) for i, cell in enumerate(last) if cell), (0, ""))
-    if not _TOTAL.fullmatch(word) or any(cells[place] == word for cells in before):
+def row_labels(names: list[str], header: Header) -> frozenset[str]:
+    """The first of the columns in use, if the file gave it no name: R and pandas write row labels so."""
+    return frozenset(names[:1]).difference(header.names) if len(names) > 1 else frozenset()
+
+
+def _lacks_only_a_name(names: list[str], body: list[list[str]]) -> bool:
+    if not body or not all(names) or any(len(cells) != len(names) + 1 for cells in body):
+        return False
+    labels = [cells[0] for cells in body]
+    return all(labels) and len(set(labels)) == len(labels) and any(cells[-1] for cells in body)
+
+
+def short_header(rows: Rows, line: int | None) -> Header | None:
+    """A header that has no cell above the row names, as R's `write.table` leaves it."""
+    rows = [row for row in rows if line is None or row[0] >= line]
+    if not rows or line not in (None, rows[0][0]):
         return None
-    return (
-        f"The last row of `{source}` starts with {word!r}, and is read as data. If it holds totals, "
-        "give its line in the `skip` option."
-    )
+    (number, names), *below = rows
+    body = [cells for _, cells in below]
+    if not _lacks_only_a_name(names, body):
+        return None
+    # Under a title stands the real header, which holds no numbers.
+    if line is None and (below[0][0] != number + 1 or not any(are_numbers(body[0]))):
+        return None
+    return Header(number, ["", *names], len(rows), is_short=True)
+
+
+def check_short_header(header: Header, rows: Rows, is_quoted: bool, separator: str, source: str) -> None:
+    """R quotes the names that it writes, or else numbers the rows. Any other file may just lack a name."""
+    body = [cells for line, cells in rows if line > header.line]
+    if is_quoted or [cells[0] for cells in body] == [str(row + 1) for row in range(len(body))]:
+        return
+    problem = f"The header of `{source}` has one name fewer than its rows have fields"
+    if separator == "," and any(
+        all(cells[i].lstrip("-").isdigit() and cells[i + 1].isdigit() for cells in body)
+        for i in range(len(header.names) - 1)
+    ):
+        raise InputError(
+            f"{problem}. If the first field is a row name, start line {header.line} with a comma. "
+            "If a decimal comma splits a number, save the file with semicolons."
+        )
+    if not all(cells[0].isdigit() for cells in body):
+        warn(
+            f"{problem}, so the first field is taken for a row name. "
+            f"If it is not, add the missing name to line {header.line}."
+        )

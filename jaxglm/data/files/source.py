@@ -22,6 +22,14 @@ class Expected:
     verbatim: frozenset[str] = frozenset()
 
 
+def narrowed(numbers: Any) -> Any:
+    """Doubles as integers if all are whole, for programs that store every number as a double."""
+    is_whole = pc.and_(
+        pc.equal(numbers, pc.floor(numbers)), pc.less(pc.abs(numbers), float(EXACT_IN_A_FLOAT))
+    )
+    return numbers.cast(pa.int64()) if pc.all(is_whole, min_count=0).as_py() else numbers
+
+
 def _is_too_long_for_floats(integers: Any) -> bool:
     ends = pc.min_max(integers).as_py()
     return max(-(ends["min"] or 0), ends["max"] or 0) >= EXACT_IN_A_FLOAT

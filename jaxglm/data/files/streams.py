@@ -14,7 +14,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from jaxglm.errors import InputError, listing
+from jaxglm.errors import InputError, listing, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_ENCRYPTED = 0x1
 
 
 def _only_member(path: Path) -> Any:
@@ -33,7 +34,16 @@ def _only_member(path: Path) -> Any:
         raise InputError(
             f"`{path.name}` holds {len(members)} files ({listing(members)}). Unpack it, and read one."
         )
-    return archive.open(members[0])
+    if archive.getinfo(members[0]).flag_bits & _ENCRYPTED:
+        raise InputError(
+            f"`{path.name}` is encrypted. Unpack it with its password, and read the file inside."
+        )
+    try:
+        return archive.open(members[0])
+    except NotImplementedError as error:
+        raise InputError(
+            f"`{path.name}` is packed by a method that Python lacks. Unpack it, and read the file inside."
+        ) from error
 
 
 _UNPACKERS: dict[bytes, Any] = {
@@ -65,7 +75,33 @@ def unpacked(path: Path) -> Iterator[Any]:
         raise InputError(f"`{path.name}` is cut off or damaged ({error}). Copy it again.") from error
 
 
-def find_encoding(path: Path) -> str | None:
+@contextlib.contextmanager
+def damage_named(path: Path, kind: str, remedy: str = "Check it, or copy it again.") -> Iterator[None]:
+    """Around another library's parser, which may meet a damaged file with any kind of exception."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        reason = (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")
+        raise InputError(f"Cannot read `{path.name}` as {kind}: {reason}. {remedy}") from error
+
+
+def warn_of_code_page(path: Path) -> None:
+    warn(
+        f"`{path.name}` is not Unicode, so it is read as Windows-1252. If letters look wrong, "
+        "set the `encoding` option."
+    )
+
+
+def settle_encoding(path: Path, given: str | None) -> str:
+    if found := given or _find_encoding(path):
+        return found
+    warn_of_code_page(path)
+    return "cp1252"
+
+
+def _find_encoding(path: Path) -> str | None:
     """The Unicode encoding that the file has, if any."""
     with unpacked(path) as stream:
         block, decoder = stream.read(1 << 22), codecs.getincrementaldecoder("utf-8")()
@@ -76,8 +112,8 @@ def find_encoding(path: Path) -> str | None:
             return "utf-16-be" if even > odd else "utf-16-le"
         if even or odd:
             raise InputError(
-                f"`{path.name}` holds NUL bytes, so it is not CSV or TSV, nor Excel or Parquet. "
-                "Save it as one."
+                f"`{path.name}` holds NUL bytes, so it is not text, nor any other format that can be read. "
+                "Save it as CSV or Parquet."
             )
         try:
             while block:

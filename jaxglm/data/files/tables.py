@@ -137,7 +137,7 @@ def read_table(
     text: Iterable[str] | str = (),
     dayfirst: bool | None = None,
 ) -> pd.DataFrame:
-    """Read CSV or TSV (compressed too), Excel or Parquet, working out how the file was saved.
+    """Read CSV, TSV, Excel, Parquet, Feather, SAS, Stata or JSON Lines, working out how the file was saved.
 
     The options settle what a file leaves open: the separator `sep`, the `decimal` mark, the `encoding`, the
     `header`'s line, the `sheet`, lines to `skip`, the marks `na` for a missing value, and columns to keep as
@@ -148,4 +148,7 @@ def read_table(
         found := locate(path), ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text, dayfirst)
     )
     wanted = source.names if columns is None else [columns] if isinstance(columns, str) else columns
-    return source.read(LargeFile(found, source).require(wanted))
+    frame = source.read(LargeFile(found, source).require(wanted))
+    if labels := sorted(source.row_labels.intersection(frame.columns)):
+        frame.attrs["row_labels"] = labels  # a list, since pandas saves `attrs` as JSON
+    return frame
