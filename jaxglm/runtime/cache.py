@@ -1,5 +1,6 @@
 """Keeping compiled passes on disk, so that a new process starts sooner."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -13,7 +14,7 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
     """Turn on JAX's compilation cache for this process, and give its folder.
 
     The default is JAX_COMPILATION_CACHE_DIR, or else `jaxglm` in the user's cache folder. The folder holds
-    machine code that will be run, so use one that only you can write to.
+    machine code that will be run, so use one that only you can write to. A damaged entry is made again.
     """
     try:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
@@ -30,4 +31,9 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # If a later JAX moves the private parts that healing needs, its own cache still serves.
+    with contextlib.suppress(ImportError, AttributeError, TypeError, RuntimeError):
+        from jaxglm.runtime.cache_entries import install
+
+        install(folder, jax.config.values["jax_compilation_cache_max_size"])
     return folder

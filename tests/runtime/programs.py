@@ -1,0 +1,32 @@
+"""Running a program in a new interpreter, for what depends on the state of a whole process."""
+
+import json
+import os
+import subprocess
+import sys
+
+_HANG_SECONDS = 600
+
+
+def start(program, *arguments, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", program, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env={**os.environ, "JAX_PLATFORMS": "cpu", **environment},
+    )
+
+
+def result_of(process):
+    """The JSON that the program printed."""
+    try:
+        output, errors = process.communicate(timeout=_HANG_SECONDS)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return json.loads(output)
+
+
+def run(program, *arguments, **environment):
+    return result_of(start(program, *arguments, **environment))
