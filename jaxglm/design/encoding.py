@@ -201,6 +201,9 @@ def encode(
 
     `like` encoded other rows. Its codes are kept, and with them its compiled passes.
     """
+    # A fit's rows are those that it read, so no result for them may come from a second run of the source.
+    frames.derivation = None
+    placement = Placement(on_workers=True) if frames.on_cluster else placement
     encoder = Encoder(coding.variables)
     layout = encoder.arrange(coding, before.encoder if before else like)
     held = before.encoder.identities() if before else []

@@ -132,6 +132,13 @@ class Layout:
         expansions = tuple(item.table(selection) for item in small)
         return Layout(self.size, (*rest, dense), tuple(item.group for item in small), expansions)
 
+    @functools.cached_property
+    def _product_layout(self) -> "Layout":
+        return self.for_products()
+
+    def for_kernel(self, placement: Placement) -> "Layout":
+        return self._product_layout if placement.uses_products else self
+
     def tables(self, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(loading.table(coefficients) for loading in self.loadings)
 
@@ -195,14 +202,18 @@ def add_on_host(results: Iterator[Any]) -> Any:
 def _sweep_run(
     layout: Layout,
     placement: Placement,
-    plan: Plan,
+    cross_products: bool,
     function: RowFunction,
-    tables: Any,
+    coefficients: np.ndarray,
     shared: Any,
     lane: int,
     blocks: Iterator[tuple[list[Chunk]]],
 ) -> Sums | None:
     """Not a closure: that would carry a copy of the jitted pass to a worker, to be compiled again."""
+    placement = placement.here()
+    layout = layout.for_kernel(placement)
+    plan = Plan(layout.groups, layout.expanded, cross_products)
+    tables = layout.tables(coefficients)
     sums = add_on_host(
         sweep_chunk(
             plan,
@@ -237,18 +248,12 @@ class Design:
     def size(self) -> int:
         return self.layout.size
 
-    @functools.cached_property
-    def _kernel_layout(self) -> Layout:
-        return self.layout.for_products() if self.placement.uses_products else self.layout
-
     def sweep(
         self, function: RowFunction, coefficients: np.ndarray, shared: Any = (), cross_products: bool = True
     ) -> Sums:
         """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows."""
-        layout = self._kernel_layout
-        plan = Plan(layout.groups, layout.expanded, cross_products)
         run = functools.partial(
-            _sweep_run, layout, self.placement, plan, function, layout.tables(coefficients), shared
+            _sweep_run, self.layout, self.placement, cross_products, function, coefficients, shared
         )
         return total(self.parts.runs(run, lanes=self.placement.lanes))
 

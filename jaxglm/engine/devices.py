@@ -1,6 +1,7 @@
 """Which devices take the chunks, and which kernel suits them."""
 
 import dataclasses
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,8 @@ import jax
 
 from jaxglm.engine.chunks import Chunk, Columns
 from jaxglm.errors import InputError
-from jaxglm.runtime.parts import core_count
+from jaxglm.runtime.fork import require_unforked
+from jaxglm.runtime.parts import core_count, default_device
 
 _SHARE_FOR_DATA = 0.5
 
@@ -31,6 +33,14 @@ def _devices(device: Any) -> list[Any]:
     )
 
 
+def on_device(device: Any) -> AbstractContextManager[Any]:
+    """Inside, work that has no `Placement` runs on a fit's `device`, or on the first of several.
+
+    That holds in the threads of `Parts` too. None leaves JAX's default as it is.
+    """
+    return default_device(None if device is None else _devices(device)[0])
+
+
 def free_bytes(device: Any) -> float:
     stats = device.memory_stats() or {}
     return stats.get("bytes_limit", float("inf")) - stats.get("bytes_in_use", 0)
@@ -45,19 +55,33 @@ class Placement:
     """No `devices` means the default CPU, which reads the chunks where they lie.
 
     `resident` chunks stay on their device between passes. Others stream through it.
+    `on_workers` leaves the choice to each worker of a cluster, as their devices may differ.
     """
 
     devices: tuple[Any, ...] = ()
     uses_products: bool = False
     resident: bool = True
+    on_workers: bool = False
 
     @staticmethod
     def choose(device: Any) -> "Placement":
+        require_unforked()
         if device is None:
             device = jax.default_device.value
         devices = jax.local_devices()[:1] if device is None else list(dict.fromkeys(_devices(device)))
         products = any(prefers_products(item) for item in devices)
         return Placement(() if device is None and not products else tuple(devices), products)
+
+    def here(self) -> "Placement":
+        """For the process that is about to run a pass."""
+        require_unforked()
+        if not self.on_workers:
+            return self
+        # A worker cannot tell how many partitions it will be given, so they stream.
+        return dataclasses.replace(Placement.choose(None), resident=False)
+
+    def device(self, lane: int = 0) -> Any:
+        return self.devices[lane % len(self.devices)] if self.devices else None
 
     def holding(self, data_bytes: float) -> "Placement":
         room = sum(free_bytes(device) for device in self.devices) * _SHARE_FOR_DATA
@@ -72,4 +96,4 @@ class Placement:
     def columns(self, chunk: Chunk, lane: int) -> Columns:
         if not self.devices:
             return chunk.columns.filled()
-        return chunk.on(self.devices[lane % len(self.devices)], self.resident)
+        return chunk.on(self.device(lane), self.resident)

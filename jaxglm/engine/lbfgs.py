@@ -1,5 +1,7 @@
 """L-BFGS from Optax, for models whose information matrix is too large to factor."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -7,6 +9,8 @@ import numpy as np
 
 from jaxglm.engine.likelihood import Likelihood, Point
 from jaxglm.engine.newton import Outcome, Restriction, Status
+from jaxglm.runtime.fork import require_unforked
+from jaxglm.runtime.parts import default_device
 
 MAX_ITERATIONS = 3000
 _TOLERANCE = 1e-9
@@ -24,6 +28,13 @@ def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[ja
     return _transform().update(gradient, state, position)
 
 
+@contextlib.contextmanager
+def _for_optax(device: Any) -> Iterator[None]:
+    require_unforked()
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), default_device(device):
+        yield
+
+
 def lbfgs(
     likelihood: Likelihood, x: np.ndarray, point: Point, restriction: Restriction, scale: np.ndarray
 ) -> Outcome:
@@ -33,13 +44,14 @@ def lbfgs(
     across = np.linalg.qr((restriction.rows * unit).T).Q
     padding = (0, (1 << len(x).bit_length()) - len(x))  # few sizes, so few compiles
     position, status, iteration = np.zeros(len(x)), Status.ITERATION_LIMIT, 0
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+    device = likelihood.design.placement.device()
+    with _for_optax(device):
         state = _transform().init(np.pad(position, padding))
     while iteration < MAX_ITERATIONS:
         iteration += 1
         gradient = point.gradient * unit
         gradient -= across @ (across.T @ gradient)
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        with _for_optax(device):
             descent, state = _direction(np.pad(-gradient, padding), state, np.pad(position, padding))
         move = -np.asarray(descent)[: len(x)]
         if move @ gradient <= 0:

@@ -22,6 +22,7 @@ from jaxglm.families.base import Family, Parameter
 from jaxglm.families.counts import NB2
 from jaxglm.families.links import LINKS
 from jaxglm.families.mixing import VARIANCE, Mixing
+from jaxglm.runtime.fork import require_unforked
 from jaxglm.runtime.parts import Parts, total
 
 
@@ -140,6 +141,7 @@ def _run(
     lane: int,
     blocks: Iterator[tuple[list[Batch]]],
 ) -> Any:
+    placement = placement.here()
     function: Any = marginal_batch if marginal else moments_batch
     return add_on_host(
         function(
@@ -176,11 +178,12 @@ def posterior_means(
 ) -> np.ndarray:
     """For the groups 0, 1, ...: the effect's mean given the claims, over its mean before them.
 
-    `log_mean` is the log of each row's a priori mean.
+    `log_mean` is the log of each row's a priori mean. It runs on JAX's default device.
     """
     result, shift = np.ones(group.max(initial=-1) + 1), mixing.log_mean(variance)
     if variance == 0:
         return result
+    require_unforked()
     columns = Columns((), (), claims, offset=np.maximum(log_mean - shift, -600))
     integral, free = Integral(family, mixing), np.log(np.append(variance, theta))
 

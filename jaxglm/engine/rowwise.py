@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxglm.engine.chunks import TILE
+from jaxglm.runtime.fork import require_unforked
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -16,7 +17,11 @@ def _apply(function: Callable[..., Any], columns: tuple[jax.Array, ...], shared:
 
 
 def apply_rows(function: Callable[..., Any], *columns: np.ndarray, shared: Any = ()) -> Any:
-    """`function(*columns, shared)` in float64, a tile at a time. `function` keys the compiled code."""
+    """`function(*columns, shared)` in float64, a tile at a time, on JAX's default device.
+
+    `function` keys the compiled code.
+    """
+    require_unforked()
     rows, pieces = len(columns[0]), []
     with jax.enable_x64(True):
         for start in range(0, max(rows, 1), TILE):

@@ -1,6 +1,7 @@
 """The part of a log-likelihood that holds no mean. It is costly, but only rows with a claim have it."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,9 +11,10 @@ from jax import Array
 
 from jaxglm.engine.chunks import Chunk
 from jaxglm.engine.design import Design
+from jaxglm.engine.devices import Placement
 from jaxglm.engine.likelihood import constrain
 from jaxglm.families.base import Family
-from jaxglm.runtime.parts import total
+from jaxglm.runtime.parts import default_device, total
 
 _ROWS = 128
 
@@ -36,8 +38,21 @@ def _tile_sum(family: Family, with_slopes: bool, shared: Array, tile: Array) -> 
     return *lower, hessian
 
 
-def _sum_tiles(family: Family, with_slopes: bool, shared: np.ndarray, tiles: list[np.ndarray]) -> Any:
-    return total(jax.device_get(_tile_sum(family, with_slopes, shared, tile)) for tile in tiles)
+def _sum_run(
+    family: Family,
+    placement: Placement,
+    with_slopes: bool,
+    shared: np.ndarray,
+    lane: int,
+    blocks: Iterator[tuple[list[np.ndarray]]],
+) -> Any:
+    def sum_block(tiles: list[np.ndarray]) -> Any:
+        # All of a block's tiles are queued before any is fetched, so the device is waited for once.
+        queued = [_tile_sum(family, with_slopes, shared, tile) for tile in tiles]
+        return total(jax.device_get(queued))
+
+    with default_device(placement.here().device(lane)):
+        return total(sum_block(tiles) for (tiles,) in blocks)
 
 
 def _pack(counts: bool, chunks: list[Chunk]) -> list[np.ndarray]:
@@ -57,12 +72,18 @@ class Saturated:
     """The sum of the family's log-density at a mean equal to each response."""
 
     def __init__(self, design: Design, family: Family) -> None:
-        self.family, self.tiles = family, design.parts.map(functools.partial(_pack, family.counts_claims))
+        self.family = family
+        self.placement = design.placement
+        self.tiles = design.parts.map(functools.partial(_pack, family.counts_claims))
+
+    def _sum(self, with_slopes: bool, shared: np.ndarray) -> Any:
+        run = functools.partial(_sum_run, self.family, self.placement, with_slopes, shared)
+        return total(self.tiles.runs(run, lanes=self.placement.lanes))
 
     def value(self, theta: np.ndarray) -> float:
-        return float(self.tiles.sum(functools.partial(_sum_tiles, self.family, False, theta)) or 0)
+        return float(self._sum(False, theta) or 0)
 
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """With its gradient and Hessian, in the free parameters."""
-        found = self.tiles.sum(functools.partial(_sum_tiles, self.family, True, free))
+        found = self._sum(True, free)
         return found or (0.0, np.zeros(len(free)), np.zeros((len(free),) * 2))

@@ -1,12 +1,34 @@
 """Blocks that stay on the workers of a `dask.distributed` cluster."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
-from jaxglm.runtime.parts import Parts, in_float64
+from jaxglm.errors import InputError
+from jaxglm.runtime.parts import Parts, derivation_of, in_float64
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_ROWS_ARE_GONE = (
+    "This needs the rows, which were held on a Dask cluster whose client has closed or restarted. "
+    "Do it while the client is open, or call `refit(data)` first."
+)
+
+
+@contextlib.contextmanager
+def _connected(*inputs: Parts[Any]) -> Iterator[None]:
+    """Dask's own errors do not say what was lost, and a client without its scheduler would wait."""
+    from distributed.client import ClosedClientError
+    from distributed.comm import CommClosedError
+
+    if any(parts.is_lost for parts in inputs if isinstance(parts, OnCluster)):
+        raise InputError(_ROWS_ARE_GONE)
+    try:
+        yield
+    except (CancelledError, ClosedClientError, CommClosedError) as error:
+        raise InputError(_ROWS_ARE_GONE) from error
 
 
 def _work(task: "_Task", *blocks: Any) -> Any:
@@ -32,17 +54,26 @@ class OnCluster(Parts[T]):
     def __init__(self, client: Any, items: Sequence[Any]) -> None:
         self.client, self.items = client, items
 
+    @property
+    def is_lost(self) -> bool:
+        return self.client.status != "running" or any(future.cancelled() for future in self.items)
+
     def load(self, position: int) -> T:
-        return self.items[position].result()
+        with _connected(self):
+            return self.items[position].result()
 
     def map(self, function: Callable[..., U], *others: Parts[Any]) -> "OnCluster[U]":
         columns = [list(parts.items) for parts in (self, *others)]
-        return OnCluster(
-            self.client, self.client.map(_work, [_Task(function)] * len(self), *columns, pure=False)
-        )
+        with _connected(self, *others):
+            futures = self.client.map(_work, [_Task(function)] * len(self), *columns, pure=False)
+        result: OnCluster[U] = OnCluster(self.client, futures)
+        result.derivation = derivation_of(function, self, *others)
+        return result
 
     def gather(self, function: Callable[..., U], *others: Parts[Any]) -> list[U]:
-        return self.client.gather(self.map(function, *others).items)
+        results = self.map(function, *others)
+        with _connected(results):
+            return self.client.gather(results.items)
 
     def runs(
         self, function: Callable[[int, Iterator[tuple[Any, ...]]], U], *others: Parts[Any], lanes: int = 0

@@ -1,5 +1,6 @@
 """A sequence of row blocks, wherever it lives. Every estimate is a sum over one."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -31,6 +32,11 @@ def in_float64(function: Callable[..., U], *arguments: Any) -> U:
         return function(*arguments)
 
 
+def default_device(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """Make `device` JAX's default in this thread. None changes nothing."""
+    return contextlib.nullcontext() if device is None else jax.default_device(device)
+
+
 def add(left: Any, right: Any) -> Any:
     """Add nested tuples, lists and dicts of numbers. None is zero."""
     if left is None or right is None:
@@ -47,14 +53,27 @@ def total(items: Iterable[Any]) -> Any:
     return functools.reduce(add, items, None)
 
 
+def _derive(function: Callable[..., U], inputs: list[Callable[[Any], Any]], partition: Any) -> U:
+    return in_float64(function, *(derivation(partition) for derivation in inputs))
+
+
+def derivation_of(function: Callable[..., U], *inputs: "Parts[Any]") -> Callable[[Any], U] | None:
+    """That of the blocks which `function` makes from `inputs`, if each of those has one."""
+    known = [parts.derivation for parts in inputs if parts.derivation is not None]
+    return functools.partial(_derive, function, known) if len(known) == len(inputs) else None
+
+
 class Parts(Generic[T]):
     """Blocks held in memory, and worked on by a thread for each core.
 
     Results come back in block order, so a sum is the same bit for bit on every run.
+
+    A Dask frame's blocks have a `derivation`, which makes a block from its partition alone.
     """
 
     in_memory = True
     on_cluster = False
+    derivation: Callable[[Any], T] | None = None
 
     def __init__(self, items: Sequence[Any]) -> None:
         self.items = items
@@ -86,11 +105,13 @@ class Parts(Generic[T]):
     ) -> list[U]:
         """`function(lane, blocks)` for each run of neighbouring blocks, side by side."""
         lanes = max(1, min(lanes or core_count(), len(self)))
+        device = jax.default_device.value  # the caller's choice holds for its own thread only
 
         def run(lane: int) -> U:
             positions = range(lane * len(self) // lanes, (lane + 1) * len(self) // lanes)
             blocks = (tuple(parts.load(i) for parts in (self, *others)) for i in positions)
-            return in_float64(function, lane, blocks)
+            with default_device(device):
+                return in_float64(function, lane, blocks)
 
         if lanes == 1:
             return [run(0)]

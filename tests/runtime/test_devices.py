@@ -1,0 +1,58 @@
+"""Every jitted pass runs on the device that was asked for."""
+
+import jax
+import numpy as np
+from pytest import approx
+from scipy import stats
+
+import jaxglm as jg
+from jaxglm.engine.saturated import Saturated
+from tests.runtime.programs import run
+
+PROGRAM = """
+import collections, json, sys, jax, numpy as np, jaxglm as jg
+from jaxglm.engine.devices import on_device
+
+used = collections.defaultdict(set)
+
+def recording(name, function):
+    def call(*arguments):
+        result = function(*arguments)
+        used[name].update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
+        return result
+    return call
+
+for module in [module for name, module in sys.modules.items() if name.startswith("jaxglm.engine")]:
+    for name, item in list(vars(module).items()):
+        if isinstance(item, jax.stages.Wrapped):
+            setattr(module, name, recording(name, item))
+
+generator = np.random.default_rng(0)
+policy = np.arange(40_000) // 4  # enough rows for several threads
+rows = {"x": generator.normal(size=40_000), "policy": policy}
+rows["n"] = generator.poisson(generator.gamma(2, 0.5, 10_000)[policy])
+fit = jg.glm("n ~ x", rows, "nb2", solver="lbfgs", device="cpu:1")
+mixed = jg.glmm("n ~ x + (1 | policy)", rows, device="cpu:1")
+with on_device("cpu:1"):
+    fit.residuals(), fit.predict(rows, se=True), jg.bonus_malus(mixed)
+print(json.dumps({name: sorted(devices) for name, devices in used.items()}))
+"""
+
+
+def test_every_pass_runs_on_the_second_device():
+    used = run(PROGRAM, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    passes = {"sweep_chunk", "_tile_sum", "_direction", "_apply", "marginal_batch", "posterior_batch"}
+    assert passes <= set(used)
+    assert used == {name: [1] for name in used}
+
+
+def test_the_saturated_sum_waits_once_for_a_block(monkeypatch):
+    counts = np.arange(1, 1001)  # eight tiles of different counts
+    training = jg.glm("n ~ 1", {"n": counts}, "nb2", alpha=0.5)._training
+    saturated = Saturated(training.likelihood.design, training.likelihood.family)
+    waits = []
+    device_get = jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda results: waits.append(1) or device_get(results))
+    expected = stats.nbinom.logpmf(counts, 2, 2 / (2 + counts)).sum()
+    assert saturated.value(np.array([0.5])) == approx(expected)
+    assert len(waits) == 1
