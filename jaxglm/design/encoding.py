@@ -9,6 +9,7 @@ import numpy as np
 from jaxglm.design.basis import SAMPLE_ROWS, Basis, Whitening, learn_whitening
 from jaxglm.design.coding import CodedTerm, Codes, Coding, Variable, cell_of, product_of
 from jaxglm.design.frames import Frame
+from jaxglm.design.limits import check_cost, refusing_if_memory_runs_out
 from jaxglm.design.survey import Cross, codes_of
 from jaxglm.engine.chunks import Chunk, Columns, buffer, code_type, padded, spans
 from jaxglm.engine.design import FUSED_CELLS, Design, Layout, Loading, rounded_size, rounded_width
@@ -206,6 +207,20 @@ def encode(
     placement = Placement(on_workers=True) if frames.on_cluster else placement
     encoder = Encoder(coding.variables)
     layout = encoder.arrange(coding, before.encoder if before else like)
+    check_cost(coding, layout, frames, rows)
+    with refusing_if_memory_runs_out(coding):
+        return _encode_rows(frames, coding, rows, placement, before, encoder, layout)
+
+
+def _encode_rows(
+    frames: Parts[Frame],
+    coding: Coding,
+    rows: int,
+    placement: Placement,
+    before: Encoded | None,
+    encoder: Encoder,
+    layout: Layout,
+) -> Encoded:
     held = before.encoder.identities() if before else []
     sources = [held.index(item) if item in held else None for item in encoder.identities()]
     described = [item for item in frames.gather(encoder.describe) if item] if encoder.blocks else []

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,13 +13,24 @@ import numpy as np
 TILE = 4096
 """Rows that a kernel takes at a time. It visits only the tiles that hold rows."""
 CAPACITY = 32 * TILE
+_WIDE_BUFFER = 128
+
+
+def _zero_bytes(size: int, width: int | None) -> np.ndarray:
+    if width is None or width <= _WIDE_BUFFER:
+        return np.zeros(size, np.uint8)
+    # NumPy asks for huge pages, with which a few rows would take a megabyte for each column.
+    try:
+        return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), np.uint8)
+    except OSError as error:
+        raise MemoryError(f"Unable to allocate {size:,} bytes") from error
 
 
 def buffer(dtype: Any = np.float64, width: int | None = None, rows: int = CAPACITY) -> np.ndarray:
     """Zeros, aligned so that JAX on a CPU reads them in place. Pages never written take no memory."""
     shape = (rows,) if width is None else (width, rows)
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = _zero_bytes(size + 64, width)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 

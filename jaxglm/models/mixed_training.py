@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxglm.design.frames import Frame
+from jaxglm.design.limits import refusing_if_memory_runs_out
 from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Search, Solution
 from jaxglm.engine.information import Covariance
@@ -49,9 +50,10 @@ def _group_numbers(prepared: Prepared) -> tuple[Parts[np.ndarray], int]:
 def _check_identified(prepared: Prepared, groups: Parts[np.ndarray], count: int) -> None:
     name, size = term_text(prepared.recipe.formula.groups[0]), prepared.coding.size
     if size > MAX_COEFFICIENTS:
+        largest = max(prepared.coding.terms, key=lambda term: len(term.positions))
         raise InputError(
-            f"A random-effect model may have {MAX_COEFFICIENTS:,} coefficients, and this has {size:,}. "
-            "Merge levels."
+            f"A random-effect model may have {MAX_COEFFICIENTS:,} coefficients, and this has {size:,}, "
+            f"with {len(largest.positions):,} in `{largest.name}`. Merge levels, or use fewer terms."
         )
     if count < 2:
         raise InputError(
@@ -90,7 +92,8 @@ class MixedTraining(Training):
         )
         start = None if start is None else prepared.encoded.basis.to_working(start[: design.size])
         search = Search(Restriction.none(design.size), "newton", start, prepared.direction)
-        return cls(prepared, plain, search, maximise_mixed(plain, mixed, search), mixed, count)
+        with refusing_if_memory_runs_out(prepared.coding):
+            return cls(prepared, plain, search, maximise_mixed(plain, mixed, search), mixed, count)
 
     @property
     def is_inside(self) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxglm.design.limits import check_crossed_factors, check_work, refusing_if_memory_runs_out
 from jaxglm.engine.aliasing import NullSpace
 from jaxglm.engine.design import Design
 from jaxglm.engine.estimate import Search, Solution, can_factor, choose_solver
@@ -57,8 +58,12 @@ class Training:
         likelihood = Likelihood(design, choice.family, choice.fixed, prepared.rows)
         start = None if start is None else prepared.encoded.basis.to_working(start)
         solver = choose_solver(prepared.options.solver, design.layout)
+        if prepared.options.solver == "auto":  # whoever names a solver may be ready to wait for it
+            check_crossed_factors(prepared.coding, design.layout)
+            check_work(prepared.coding, design.layout, prepared.rows, solver)
         search = Search(Restriction.none(design.size), solver, start, prepared.direction)
-        return cls(prepared, likelihood, search, maximise(likelihood, search))
+        with refusing_if_memory_runs_out(prepared.coding):
+            return cls(prepared, likelihood, search, maximise(likelihood, search))
 
     @functools.cached_property
     def held(self) -> Likelihood:
@@ -141,7 +146,8 @@ class Training:
     def _invert(self, point: Point) -> Covariance | None:
         if not isinstance(point.information, Information):
             return None
-        return point.information.invert(self.solution.active[: len(point.information)])
+        with refusing_if_memory_runs_out(self.prepared.coding):
+            return point.information.invert(self.solution.active[: len(point.information)])
 
     @functools.cached_property
     def _observed(self) -> Point:
