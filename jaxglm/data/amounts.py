@@ -59,10 +59,11 @@ def bare(texts: Any) -> Any:
 
     `5%` gives `5e-2`, which parses to the same double as 0.05, where a division might not.
     """
-    dressed = matches(texts, r"[^\d.,eE+-]|-$")
+    dressed = pc.invert(matches(texts, r"^[-+]?[\d.,]*$"))
+    if pc.any(dressed).as_py():
+        dressed = pc.and_(dressed, matches(texts, _AMOUNT))
     if not pc.any(dressed).as_py():
         return texts
-    dressed = pc.and_(dressed, matches(texts, _AMOUNT))
     amounts = texts.filter(dressed)
     for pattern, replacement in [
         (f"{_GAP}(?:{_CURRENCY}){_GAP}", ""),
@@ -100,14 +101,17 @@ class Spelling:
         plain = bare(texts)
         fits = fitting_marks(plain)
         is_number = pc.or_(*fits.values())
+        has_units = plain is not texts
+        numbers = texts.filter(is_number)
+        plain = plain.filter(is_number)
         for mark, other in (".", ","), (",", "."):
             if example := first(texts, pc.and_not(fits[mark], fits[other])):
                 self.proven.setdefault(mark, example)
-            if example := first(texts, pc.and_(is_number, pc.match_substring(plain, mark))):
+            if example := first(numbers, pc.match_substring(plain, mark)):
                 self.seen.setdefault(mark, example)
-        self.has_exponent |= bool(pc.any(matches(plain.filter(is_number), "[eEiI]")).as_py())
-        if plain is not texts:
-            self._add_units(texts.filter(is_number))
+        self.has_exponent |= bool(pc.any(matches(plain, "[eEiI]")).as_py())
+        if has_units:
+            self._add_units(numbers)
         return is_number
 
     def _add_units(self, numbers: Any) -> None:

@@ -78,6 +78,7 @@ def test_amounts_are_numbers_and_percentages_are_labels(saved):
         "drivers\tx\n1,2\t1.125\n1\t2.375\n",
         "drivers;x\n1,2;1.125\n1;2.375\n",
         "engine\tx\n1.6\t250.000\n1.4\t125.000\n",
+        'engine,x\n1.6,"1,125"\n1.4,"2,375"\n',
         "n,x\n1,€1.250\n2,€3.500\n",
     ],
 )
@@ -201,6 +202,7 @@ def encrypted_zip():
         ('\n<?xml version="1.0"?>\n<Workbook>'.encode("utf-16"), "XML"),
         (gzip.compress(sheet(["a"], [1])), "packed Excel"),
         (sheet(["a"], [1])[:-40], "damaged"),
+        (b"\xef\xbb\xbfa,b\n\xe5,1\n", "not utf-8"),
         (b"a,b\n\x81\xe5,1\n", "`encoding`"),
     ],
     ids=lambda item: str(item)[:12],
@@ -209,3 +211,9 @@ def encrypted_zip():
 def test_other_files_are_named(saved, content, message):
     with pytest.raises(jg.InputError, match=message):
         jg.read_table(saved(content))
+
+
+def test_row_names_saved_twice(saved):
+    frame = jg.read_table(saved(",column_1,n\n0,a,7\n"))
+    assert frame.to_dict("list") == {"column_1_": [0], "column_1": ["a"], "n": [7]}
+    assert frame.attrs == {"row_labels": ["column_1_"]}

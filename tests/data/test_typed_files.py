@@ -207,3 +207,8 @@ def test_json_that_is_no_table(path, content):
     path.write_text(content)
     with pytest.raises(jg.InputError, match="JSON"):
         jg.read_table(path)
+
+
+def test_a_list_column_does_not_stop_a_feather_file(path):
+    pl.DataFrame({"drivers": [["a", "b"]]}).write_ipc(path)
+    assert list(jg.read_table(path).drivers[0]) == ["a", "b"]

@@ -63,9 +63,11 @@ class NumberReader(TextReader):
         return to_numbers(values, self.decimal, self.whole)
 
     def __call__(self, cells: Any) -> Any:
-        if self.decimal == "." and not pc.any(is_among(cells, self.marks)).as_py():
+        has_thousands = self.decimal == "," and pc.any(pc.match_substring(cells, ".")).as_py()
+        if not has_thousands and not pc.any(is_among(cells, self.marks)).as_py():
+            plain = cells if self.decimal == "." else pc.replace_substring(cells, ",", ".")
             with contextlib.suppress(pa.ArrowInvalid):  # most columns need no cleaning
-                return cells.cast(pa.int64() if self.whole else pa.float64())
+                return plain.cast(pa.int64() if self.whole else pa.float64())
         return super().__call__(cells)
 
 

@@ -25,7 +25,7 @@ _SPREADSHEET_ERROR = r"^(#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|#{
 _NUMBERS_TO_A_STRAY_WORD = 3
 # 1,2 may be a list and 1.6 a model's name, but these are neither.
 _SURELY_A_NUMBER = (
-    r"[^\d.,]|\..*,|,.*\."  # a sign, a unit, or two kinds of mark
+    r"[^\d.,].*[.,]|[.,].*[^\d.,]|\..*,|,.*\."  # a sign, a unit, or two kinds of mark
     r"|^0[.,]|[.,]0|[.,]([27]5|[2-9]0)$"  # 0,5 and 12,05; quarters and round cents
     r"|^\d{3,}[.,]\d\d?$|^\d{1,3}[.,]\d{4,}$"  # 120,5 and 1,2345
 )
@@ -85,16 +85,17 @@ class Evidence:
         self._note("code", numbers, _CODE)
         if self.spelling.percentage:  # a scale in percent often writes its 0 bare
             self.percentages += pc.sum(counts.filter(matches(numbers, "%|^0$"))).as_py() or 0
-        if not self.is_sure:
-            marked = numbers.filter(matches(numbers, "[.,]"))
+        if self.spelling.seen and not self.is_sure:
+            marked = numbers.filter(pc.invert(pc.ascii_is_decimal(numbers)))
             is_varied = len(marked) > _MORE_VALUES_THAN_LABELS
             self.is_sure = is_varied or bool(pc.any(matches(marked, _SURELY_A_NUMBER)).as_py())
 
     def _add_words(self, words: Any, counts: Any) -> None:
         self.words += pc.sum(counts).as_py() or 0
         self.truths += pc.sum(counts.filter(matches(words, "^(?i:true|false)$"))).as_py() or 0
-        self._note("word", words, "")
-        self._note("error", words, _SPREADSHEET_ERROR)
+        if len(words):
+            self.examples.setdefault("word", words[0].as_py())
+        self._note("error", words.filter(pc.starts_with(words, "#")), _SPREADSHEET_ERROR)
 
     @property
     def is_numeric(self) -> bool:
@@ -131,7 +132,7 @@ class Evidence:
     def _borrowed_decimal(self, marks: Marks) -> str | None:
         """The mark that the rest of the file settles, for a column such as 1.125 that could have either."""
         if marks.separator == ",":
-            if marks.likely == {"."} or self.spelling.suits_a_point and marks.likely != {","}:
+            if marks.sure == marks.likely == {"."} or self.spelling.suits_a_point and marks.likely != {","}:
                 return "."
             return None
         if len(marks.sure) == 1:

@@ -82,7 +82,14 @@ def unique_names(names: list[str], source: str) -> list[str]:
     for name, count in Counter(filter(None, names)).items():
         if count > 1:
             raise InputError(f"`{source}` has {count} columns named `{name}`. Rename all but one.")
-    return [name or f"column_{i + 1}" for i, name in enumerate(names)]
+
+    def made_up(place: int) -> str:
+        name = f"column_{place}"
+        while name in names:
+            name += "_"
+        return name
+
+    return [name or made_up(place) for place, name in enumerate(names, 1)]
 
 
 def row_labels(names: list[str], header: Header) -> frozenset[str]:

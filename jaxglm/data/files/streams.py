@@ -107,6 +107,8 @@ def _find_encoding(path: Path) -> str | None:
         block, decoder = stream.read(1 << 22), codecs.getincrementaldecoder("utf-8")()
         if marked := [name for mark, name in _MARKS.items() if block.startswith(mark)]:
             return marked[0]
+        if block.startswith(codecs.BOM_UTF8):
+            return "utf-8"
         even, odd = block[:2000:2].count(0), block[1:2000:2].count(0)
         if max(even, odd) > len(block[:2000]) / 4 > 5 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"

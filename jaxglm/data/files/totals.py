@@ -53,7 +53,8 @@ def _suspect(table: Any, place: str) -> _Suspect | None:
     rows = np.flatnonzero(is_number.any(axis=1))
     if len(rows) < 2:
         return None
-    row, others = (rows[0], rows[1:]) if place == "first" else (rows[-1], rows[:-1])
+    row = rows.tolist()[0 if place == "first" else -1]
+    others = rows[rows != row]
     is_new = ~(texts[others] == texts[row]).any(axis=0)
     words = texts[row, is_new & ~is_number[row]].tolist()
     values: dict[tuple[str, str], float] = {}
@@ -76,7 +77,7 @@ def _summed_columns(suspect: _Suspect, tables: Iterable[Any]) -> list[str]:
         for key in sums:
             numbers = np.nan_to_num(_numbers(table[key[0]].combine_chunks(), key[1]))
             sums[key] += numbers.sum()
-            terms[key] += np.count_nonzero(numbers)
+            terms[key] += int(np.count_nonzero(numbers))
             is_whole[key] &= bool((numbers % 1 == 0).all())
 
     def adds_up(key: tuple[str, str]) -> bool:

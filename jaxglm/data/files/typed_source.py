@@ -22,6 +22,8 @@ def plain_type(kind: Any) -> Any:
     """A type that Arrow can compute with, and that the same column in another file will share."""
     if pa.types.is_string_view(kind):
         return pa.large_string()
+    if pa.types.is_large_list(kind):
+        return pa.large_list(plain_type(kind.value_type))
     if pa.types.is_dictionary(kind):
         return pa.dictionary(pa.int32(), plain_type(kind.value_type), kind.ordered)
     return kind

@@ -10,13 +10,14 @@ from xml.etree import ElementTree
 
 from jaxglm.errors import InputError, counted, listing, missing_extra, nearest, warn
 
-_FAULTY_CELL = re.compile(rb"""t=["']e["']|(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)""")
+_ERROR_TYPES = (b't="e"', b"t='e'")
+_NO_RESULT = re.compile(rb"</f>(?:<v ?/>|<v></v>|</c>)")
 
 
 def _choose(book: Any, sheet: str | int | None, source: str) -> str | None:
     names = book.sheet_names
     if sheet is None:
-        used = [name for name in names if book.get_sheet_by_name(name).end]
+        used = [name for name in names if len(names) == 1 or book.get_sheet_by_name(name).end]
         if len(used) > 1:
             raise InputError(
                 f"`{source}` has several sheets: {listing(used)}. Choose one with the `sheet` option."
@@ -66,7 +67,7 @@ def _xml_cells(xml: bytes) -> Iterator[tuple[int, int, Any]]:
 
 def _restore_errors(rows: list[list[Any]], xml: bytes, source: str) -> None:
     """Calamine gives an error such as #DIV/0! as an empty cell. Put its text back, as a CSV would have it."""
-    if not _FAULTY_CELL.search(xml):
+    if not (any(mark in xml for mark in _ERROR_TYPES) or _NO_RESULT.search(xml)):
         return
     uncalculated = []
     for row, column, cell in _xml_cells(xml):
