@@ -7,6 +7,9 @@ from jaxglm.engine.chunks import CAPACITY, TILE
 from jaxglm.engine.design import Layout
 from jaxglm.engine.kernel import Group
 
+FACTORED_COLUMNS = 10_000
+"""Past this many columns beside the widest factor, the information matrix is never formed."""
+_TABLE_ENTRIES = 100_000_000
 _PASSES = {"newton": 6, "lbfgs": 500}
 _MATRIX_PRODUCT_SPEEDUP = 100
 """How much faster a product is inside a matrix product than scattered into a table by a code."""
@@ -15,6 +18,10 @@ _WHITENING_ROWS = 2_000
 _TABLE_COPIES = 2
 """The kernel's result, and the running sum on the host."""
 _NUMBER_BYTES = 8
+
+
+def can_factor(layout: Layout) -> bool:
+    return len(layout.narrow) <= FACTORED_COLUMNS and layout.table_entries <= _TABLE_ENTRIES
 
 
 def _pairs(layout: Layout, solver: str) -> Iterable[tuple[Group, Group]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxglm.engine.aliasing import NullSpace, find_null_space
 from jaxglm.engine.cells import summed_by_cell
+from jaxglm.engine.cost import can_factor
 from jaxglm.engine.design import Design, Layout
 from jaxglm.engine.lbfgs import lbfgs
 from jaxglm.engine.likelihood import Likelihood, Point
@@ -19,13 +20,6 @@ from jaxglm.families.counts import Poisson
 
 NEWTON_COLUMNS = 4_000
 """Past this many columns beside the widest factor, `auto` picks L-BFGS."""
-FACTORED_COLUMNS = 10_000
-"""Past this many, the information matrix is never formed."""
-_TABLE_ENTRIES = 100_000_000
-
-
-def can_factor(layout: Layout) -> bool:
-    return len(layout.narrow) <= FACTORED_COLUMNS and layout.table_entries <= _TABLE_ENTRIES
 
 
 def choose_solver(solver: str, layout: Layout) -> str:

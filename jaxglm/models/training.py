@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxglm.design.limits import check_crossed_factors, check_work, refusing_if_memory_runs_out
 from jaxglm.engine.aliasing import NullSpace
+from jaxglm.engine.cost import can_factor
 from jaxglm.engine.design import Design
-from jaxglm.engine.estimate import Search, Solution, can_factor, choose_solver
+from jaxglm.engine.estimate import Search, Solution, choose_solver
 from jaxglm.engine.extras import maximise, tweedie_dispersion
 from jaxglm.engine.information import Covariance, Information
 from jaxglm.engine.likelihood import Goodness, Likelihood, Point

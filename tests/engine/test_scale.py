@@ -106,7 +106,7 @@ def test_lbfgs_gives_newtons_fit(book, family):
 def test_auto_picks_lbfgs_when_the_matrix_is_too_large(book, monkeypatch):
     formula = f"I(n + 1) ~ {TERMS}"
     newton = jg.glm(formula, book)
-    monkeypatch.setattr("jaxglm.engine.estimate.FACTORED_COLUMNS", 5)
+    monkeypatch.setattr("jaxglm.engine.cost.FACTORED_COLUMNS", 5)
     with pytest.warns(jg.FitWarning, match="no standard errors"):
         fit = jg.glm(formula, book)
     assert "L-BFGS, converged" in fit.summary()
