@@ -4,14 +4,12 @@ import doctest
 import importlib
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
 
 import jaxglm as jg
 from jaxglm.cli import main
-from tests.shared import shared_path
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,13 +19,12 @@ def examples(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+# The README's example has a test of its own, which also prices from its workbook.
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for example in examples(page):
-        for name in re.findall(r"fremtpl2\w+\.csv\.gz", example):
-            shutil.copy(shared_path("data", name), name)
         exec(compile(example, page.name, "exec"), names)
     assert names["jg"] is jg
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.opening import as_table
-from jaxglm.design.frames import MISSING, Frame, Recipe
-from jaxglm.errors import counted, warn
+from jaxglm.design.frames import Frame, Recipe, ResponseRange
+from jaxglm.design.reading import learn_frames, warn_of_lost_rows
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
-from jaxglm.models.prepare import Options, read_frames
 from jaxglm.models.rows import Grouping, find_grouping, node_for, nodes_for
 from jaxglm.runtime.parts import Parts
+
+CLAIM_COUNTS = ResponseRange("a number of claims", 0.0)
 
 
 def sum_by(cells: np.ndarray, columns: dict[str, Any]) -> pd.DataFrame:
@@ -51,7 +52,14 @@ def totals(
 
 
 def read_columns(
-    data: Any, claims: str, exposure: str | None, by: Any, options: Options, others: Sequence[Node] = ()
+    data: Any,
+    purpose: str,
+    claims: str,
+    exposure: str | None,
+    by: Any,
+    allowed: ResponseRange,
+    weights: str | None = None,
+    others: Sequence[Node] = (),
 ) -> tuple[Parts[Frame], Grouping | None]:
     """A response and its exposure under the rules of a fit, with the variables `others` beside them."""
     table = as_table(data)
@@ -64,8 +72,6 @@ def read_columns(
         () if duration is None else (Node("call", "log", f"log({duration.text})", (duration,), (None,)),)
     )
     formula = Formula("", response, tuple((node,) for node in (*nodes, *others)), True, offsets, ())
-    recipe = Recipe.resolve(formula, table, options.weights, None, None)
-    frames, _, dropped = read_frames(recipe, table, options, learn=True)
-    if MISSING in dropped:
-        warn(f"{counted(dropped[MISSING], 'row')} with missing values are left out of this table.")
-    return frames, find_grouping(frames, nodes) if nodes else None
+    read = learn_frames(Recipe.resolve(formula, table, weights, None, None), table, allowed)
+    warn_of_lost_rows(read.findings, purpose, "claims" if allowed.low == 0 else f"`{response.title}`")
+    return read.frames, find_grouping(read.frames, nodes) if nodes else None

@@ -91,7 +91,7 @@ def declares_order(field: Any) -> bool:
 def from_polars(series: Any) -> pd.Series:
     import polars as pl
 
-    if series.dtype in (pl.String, pl.Categorical):  # a Polars Categorical sorts as its text does
+    if series.dtype == pl.Categorical:  # a Polars Categorical sorts as its text does
         series = series.cast(pl.String)
         series = series.cast(pl.Enum(series.drop_nulls().unique().sort()))
     if isinstance(series.dtype, pl.Enum):

@@ -91,8 +91,11 @@ class DaskTable(Table):
         return self.partitions.map(functools.partial(_select, wanted))
 
     def assemble(self, parts: Parts[Any], pick: Callable[[Any], Any]) -> Any:
-        """A Dask series or frame. Only results for a fit's own rows, without a client, come as pandas."""
-        if parts.derivation is None and not parts.on_cluster:
+        """A Dask series or frame.
+
+        Without a client it is pandas, unless that could not line up with the frame.
+        """
+        if not parts.on_cluster and (parts.derivation is None or self.frame.known_divisions):
             return super().assemble(parts, pick)
         meta = parts.gather(lambda block: pick(block).iloc[:0].copy())[0]
         if parts.derivation is None:

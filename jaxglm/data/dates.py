@@ -142,7 +142,7 @@ def local_times(
     month = _month_numbers(fields["month"])
     day = _integers(fields["day"])
     order = _find_order(
-        texts.filter(either_order), day[either_order], month[either_order], name, dayfirst, usual
+        texts.filter(pa.array(either_order)), day[either_order], month[either_order], name, dayfirst, usual
     )
     if order is False:
         day, month = np.where(either_order, month, day), np.where(either_order, day, month)

@@ -1,5 +1,6 @@
 """A block of the table becomes a frame: the model's variables on the rows that count."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,23 +12,29 @@ import pandas as pd
 from jaxglm.data.columns import Column, Factor, is_missing
 from jaxglm.data.labels import plain
 from jaxglm.data.table import Block, Table
+from jaxglm.design.roles import Roles, assign_roles, column_node, is_whole, log_offsets, multiplier
 from jaxglm.errors import InputError, counted
 from jaxglm.formula.evaluate import Evaluator, Scope
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
+from jaxglm.formula.usage import Use, column_uses
 
 MISSING, NO_WEIGHT, NO_EXPOSURE = "with missing values", "with zero weight", "with zero exposure"
 _MAKES_MISSING = ("cut", "factor", "as.factor", "C")
 
 
 class ResponseRange(NamedTuple):
-    """The responses that a model takes. `owner` names the model in errors."""
+    """The responses that a model takes. `owner` names the model in errors.
+
+    A table of the data's own sums can take a claim that has no exposure, where a model `needs_exposure`.
+    """
 
     owner: str = "this model"
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = True
     whole: bool = False
+    needs_exposure: bool = True
 
     def describe(self) -> str:
         if self.high < math.inf:
@@ -52,12 +59,16 @@ class Tally:
 
 @dataclass
 class Findings:
-    """What was wrong or left out. `errors` are keyed by a message with `{rows}` in it."""
+    """What was wrong or left out. `errors` are keyed by a message with `{rows}` in it.
+
+    `lost_total` is the total response of the rows that were dropped for a missing value.
+    """
 
     errors: dict[str, Tally] = field(default_factory=dict)
     warnings: dict[str, Tally] = field(default_factory=dict)
     missing: dict[str, Tally] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
+    lost_total: float = 0.0
 
 
 def worded(messages: Mapping[str, Tally]) -> list[str]:
@@ -87,10 +98,6 @@ class Frame:
         return value
 
 
-def column_node(name: object) -> Node:
-    return Node("name", str(name), str(name))
-
-
 @dataclass(frozen=True)
 class Recipe:
     """All that it takes to turn a block into a frame."""
@@ -99,10 +106,11 @@ class Recipe:
     weights: str | None
     exposure_column: str | None
     scope: Scope
+    roles: Roles
 
     @staticmethod
     def resolve(
-        formula: Formula, table: Table, weights: Any, exposure: Any, env: Any, scope: Scope | None = None
+        formula: Formula, table: Table, weights: Any, exposure: Any, env: Any, counts_claims: bool = False
     ) -> "Recipe":
         for argument, name in {"weights": weights, "exposure": exposure}.items():
             if name is not None and not isinstance(name, str):
@@ -110,40 +118,47 @@ class Recipe:
                     f"`{argument}` must name a column of the data, not be a {type(name).__name__}."
                 )
         table.require(name for name in (weights, exposure) if name is not None)
-        if (
-            exposure is not None
-            and formula.exposure is not None
-            and formula.exposure.key == column_node(exposure).key
-        ):
+        if exposure is not None and column_node(exposure).key in {
+            multiplier(o).key for o in log_offsets(formula)
+        }:
             raise InputError(
                 f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them."
             )
-        draft = Recipe(formula, weights, exposure, scope or Scope())
-        return Recipe(formula, weights, exposure, draft.scope.extended(draft.nodes(), table.names, env))
+        draft = Recipe(formula, weights, exposure, Scope(), Roles(imposed=formula.offsets))
+        draft = draft.with_terms(formula, table, env)
+        roles = assign_roles(formula, weights, exposure, counts_claims, draft.scope)
+        return dataclasses.replace(draft, roles=roles)
+
+    def with_terms(self, formula: Formula, table: Table, env: Any) -> "Recipe":
+        """For a formula with the same response and offsets. What calls have learnt is kept."""
+        changed = dataclasses.replace(self, formula=formula)
+        return dataclasses.replace(changed, scope=self.scope.extended(changed.nodes(), table.names, env))
 
     @property
     def exposure(self) -> Node | None:
-        return self.formula.exposure if self.exposure_column is None else column_node(self.exposure_column)
-
-    @property
-    def other_offsets(self) -> list[Node]:
-        exposure, offsets = self.formula.exposure, list(self.formula.offsets)
-        if exposure is not None and self.exposure_column is None:
-            offsets.remove(
-                next(o for o in offsets if o.bare.calls("log") and o.bare.children[0].bare is exposure)
-            )
-        return offsets
+        return self.roles.exposure
 
     @property
     def grouping(self) -> list[Node]:
         return [node for group in self.formula.groups for node in group]
 
     def nodes(self, response: bool = True, exposure: bool = True, grouping: bool = True) -> list[Node]:
-        nodes = [*self.formula.variables, *self.other_offsets, *self.grouping * grouping]
-        outcome = [self.formula.response, None if self.weights is None else column_node(self.weights)]
-        return nodes + [
-            node for node in (*outcome * response, *[self.exposure] * exposure) if node is not None
-        ]
+        nodes = [*self.formula.variables, *self.roles.imposed, *(self.grouping if grouping else ())]
+        if response and self.formula.response is not None:
+            nodes.append(self.formula.response)
+        if response and self.weights is not None:
+            nodes.append(column_node(self.weights))
+        if exposure and self.exposure is not None:
+            nodes.append(self.exposure)
+        return nodes
+
+    def rated_nodes(self) -> list[Node]:
+        """What a rate table may list. Any offset may, since a tariff can find that it is no exposure."""
+        return [*self.formula.variables, *self.formula.offsets]
+
+    def uses(self) -> dict[str, set[Use]]:
+        numbers = self.nodes(grouping=False)[len(self.formula.variables) :]
+        return column_uses(self.scope, self.formula.variables, numbers, self.grouping)
 
 
 class FrameMaker:
@@ -211,7 +226,7 @@ class FrameMaker:
         return {node.key: self.screen(node, self.evaluator.column(node)) for node in nodes}
 
     def offset(self, exposure: np.ndarray | None) -> np.ndarray | None:
-        terms = [self.vector(node) for node in self.recipe.other_offsets]
+        terms = [self.vector(node) for node in self.recipe.roles.imposed]
         terms += [] if exposure is None else [np.log(exposure)]
         return sum(terms[1:], terms[0]) if terms else None
 
@@ -238,19 +253,22 @@ class FrameMaker:
         if exposure is not None and not exposure.all():
             self.drops.append((NO_EXPOSURE, (exposure == 0) & ((response == 0) | np.isnan(response))))
             title = getattr(self.recipe.exposure, "title", "")
-            self.refuse(
-                f"The exposure `{title}` is 0 with a claim in {{rows}}. Correct or drop them.", exposure == 0
-            )
+            problem = f"The exposure `{title}` is 0 with a claim in {{rows}}."
+            if allowed.needs_exposure:
+                self.refuse(f"{problem} Correct or drop them.", exposure == 0)
+            else:
+                message = f"{problem} Their claims count in this table, but a fit would refuse them."
+                self.note(self.findings.warnings, message, (exposure == 0) & (response > 0))
         below = response < allowed.low if allowed.includes_low else response <= allowed.low
         if (outside := below | (response > allowed.high)).any():
             message = (
                 f"`{node.title}` must be {allowed.describe()} for {allowed.owner}, but is not in {{rows}}."
             )
             self.refuse(f"{message} Correct or drop them, or change the family.", outside)
-        if allowed.whole and not _is_whole(response).all():
+        if allowed.whole and not is_whole(response).all():
             fractions = (
-                ~_is_whole(response)
-                & ~_is_whole(response * (1 if weight is None else weight))
+                ~is_whole(response)
+                & ~is_whole(response * (1 if weight is None else weight))
                 & ~np.isnan(response)
             )
             message = (
@@ -290,18 +308,15 @@ class FrameMaker:
         return frame
 
 
-def _is_whole(values: np.ndarray) -> np.ndarray:
-    nearest = np.rint(values)
-    exact = values == nearest
-    return exact if exact.all() else np.abs(values - nearest) <= 1e-5 * np.abs(nearest)
-
-
 def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame:
     maker = FrameMaker(recipe, block)
     exposure = maker.amount(recipe.exposure, "exposure")
     response, weight = (None, None) if recipe.formula.response is None else maker.outcome(allowed, exposure)
     values = maker.variables(recipe.formula.variables + recipe.grouping)
-    return maker.finish(values, response, weight, exposure, maker.offset(exposure))
+    frame = maker.finish(values, response, weight, exposure, maker.offset(exposure))
+    if response is not None and maker.absent is not None:
+        frame.findings.lost_total = float(np.nansum(recipe.roles.total(response, weight)[maker.absent]))
+    return frame
 
 
 def prediction_frame(

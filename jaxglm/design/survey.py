@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
-from jaxglm.data.labels import label_text, positions
+from jaxglm.data.labels import label_text
+from jaxglm.data.matching import match_labels
 from jaxglm.design.coding import (
     Coding,
     Variable,
@@ -213,7 +214,7 @@ def _chosen_bases(base: Any, variables: Mapping[str, Variable], asked: dict[str,
     chosen = {}
     for key, level in asked.items():
         levels = variables[key].levels or []
-        chosen[key] = int(positions([level], levels)[0])
+        chosen[key] = int(match_labels([level], levels, variables[key].name)[0])
         if chosen[key] < 0:
             raise InputError(
                 f"`{variables[key].name}` has no level {level!r} to be its base. "

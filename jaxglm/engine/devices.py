@@ -1,6 +1,8 @@
 """Which devices take the chunks, and which kernel suits them."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -39,6 +41,14 @@ def on_device(device: Any) -> AbstractContextManager[Any]:
     That holds in the threads of `Parts` too. None leaves JAX's default as it is.
     """
     return default_device(None if device is None else _devices(device)[0])
+
+
+@contextlib.contextmanager
+def computing_on(device: Any) -> Iterator[None]:
+    """For JAX work in the calling thread that is no pass over rows: in float64, on a fit's `device`."""
+    require_unforked()
+    with jax.enable_x64(True), on_device(device):
+        yield
 
 
 def free_bytes(device: Any) -> float:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm.errors import InputError
 from jaxglm.families.links import Link, Mean
 
 Theta = Any
@@ -81,6 +80,14 @@ class Family:
         return True
 
     @property
+    def has_cdf(self) -> bool:
+        return self.has_likelihood
+
+    @property
+    def has_sampler(self) -> bool:
+        return self.has_likelihood
+
+    @property
     def boundaries(self) -> tuple[float | None, float | None]:
         """The responses that are fitted best by an infinite linear predictor."""
         low, high = self.link.limits
@@ -110,10 +117,8 @@ class Family:
         raise NotImplementedError
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> "Distribution":
-        raise InputError(
-            f"The {self.name} family has no distribution to draw from or take quantiles of. "
-            "Use a family with a full likelihood, such as `poisson` or `nb2`."
-        )
+        """Only for a family that `has_cdf` or `has_sampler`."""
+        raise NotImplementedError
 
 
 class Distribution(NamedTuple):

@@ -28,6 +28,11 @@ class FamilyChoice(NamedTuple):
     fixed: tuple[float, ...] | None
     power: float | None = None
 
+    @property
+    def counts_claims(self) -> bool:
+        """Tweedie with the power 1 is fitted as a quasi-Poisson, but it is a family for cost."""
+        return self.family.counts_claims and self.power is None
+
 
 def choose_family(family: object, link: str | None, power: float | None, alpha: float | None) -> FamilyChoice:
     if link is not None:

@@ -41,9 +41,6 @@ class QuasiPoisson(Poisson):
     def has_likelihood(self) -> bool:
         return False
 
-    def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
-        return Family.distribution(self, mu, w, theta, dispersion)
-
 
 class NegativeBinomial(Family):
     """A gamma mixture of Poissons. The two forms differ in how the gamma's shape follows the mean."""

@@ -16,6 +16,7 @@ from jax import Array
 from jaxglm.errors import InputError, check_choice
 from jaxglm.families.base import Distribution, Family, Parameter, Theta
 from jaxglm.families.links import LINKS, Link, Mean
+from jaxglm.runtime.fork import require_unforked
 
 _NAMED_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
 
@@ -46,6 +47,14 @@ class CustomFamily(Family):
     @property
     def has_expected_information(self) -> bool:
         return self.has_variance
+
+    @property
+    def has_cdf(self) -> bool:
+        return self.cdf is not None
+
+    @property
+    def has_sampler(self) -> bool:
+        return self.sample is not None
 
     @property
     def boundaries(self) -> tuple[float | None, float | None]:
@@ -89,8 +98,8 @@ class _CustomLaw:
     theta: Theta
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        if self.family.cdf is None:
-            raise InputError("Quantile residuals need the family's `cdf`. Pass it to `jg.family`.")
+        assert self.family.cdf is not None
+        require_unforked()
         with jax.enable_x64(True):
             return np.asarray(self.family.cdf(y, self.mu, **self.family.named(self.theta)), float)
 
@@ -98,8 +107,8 @@ class _CustomLaw:
         return 1 - self.cdf(y)
 
     def rvs(self, random_state: np.random.Generator) -> np.ndarray:
-        if self.family.sample is None:
-            raise InputError("Simulation needs the family's `sample`. Pass it to `jg.family`.")
+        assert self.family.sample is not None
+        require_unforked()
         with jax.enable_x64(True):
             key = jax.random.key(random_state.integers(2**62))
             return np.asarray(self.family.sample(key, self.mu, **self.family.named(self.theta)), float)

@@ -1,7 +1,6 @@
 """Evaluating an expression on a block of rows, from the fixed list of functions. No Python runs."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -258,8 +257,8 @@ def _check_row_by_row(scope: Scope, node: Node, block: Block) -> None:
     """A function that looks across rows would code each block, and each later prediction, differently."""
     whole = Evaluator(scope, block).value(node)
     for rows in (slice(0, 1), slice(len(block) // 2, len(block) // 2 + 50)) if is_column(whole) else ():
-        piece = dataclasses.replace(
-            block, index=block.index[rows], arrays={k: v[rows] for k, v in block.arrays.items()}, converted={}
+        piece = Block(
+            block.index[rows], {}, {name: block[name][rows] for name in scope.columns([node], False)}
         )
         alone, together = _plain_array(Evaluator(scope, piece).value(node)), _plain_array(whole[rows])
         if alone.dtype.kind == together.dtype.kind == "f":

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxglm.data.columns import Factor, factorize, is_missing
 from jaxglm.data.labels import label_text, positions
@@ -18,6 +19,7 @@ from jaxglm.formula.values import (
     as_vector,
     elementwise,
     is_column,
+    is_percentages,
     is_text,
     not_a_number,
     numbers,
@@ -189,6 +191,16 @@ def learn_as_numeric(x: Scan) -> State:
     return {"levels": x.levels()} if kinds & {"declared", "number"} else {}
 
 
+def _days(label: Any) -> float:
+    """Since 1970 for a date. Not through nanoseconds, which end in 2262."""
+    if not isinstance(label, pd.Timestamp | pd.Timedelta):
+        return np.nan
+    ticks = label.asm8
+    return float(
+        (ticks - np.datetime64(0, "s") if ticks.dtype.kind == "M" else ticks) / np.timedelta64(1, "D")
+    )
+
+
 def apply_as_numeric(state: State, x: Value) -> Value:
     if state:
         factor = _factor(x)
@@ -199,7 +211,9 @@ def apply_as_numeric(state: State, x: Value) -> Value:
     if not isinstance(x, Factor) or not is_text(x):
         return elementwise(np.positive, x)
     if x.kind == "date":
-        return x.lookup([getattr(label, "value", np.nan) / 86_400e9 for label in x.labels], np.nan)
+        return x.lookup([_days(label) for label in x.labels], np.nan)
+    if is_percentages(x):
+        return numbers(x)
     if words := [label for label in x.present() if not_a_number(label)]:
         raise Misuse(
             f"{listing(map(repr, words), 3)} cannot be read as a number; correct it or make it missing"

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -17,12 +17,16 @@ from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, ifelse,
 class Function(NamedTuple):
     """With `learn`, a call first sees every row, and `apply` takes its state and the columns.
 
-    A function that `summarises` gives a constant, which the fit keeps.
+    A function that `summarises` gives a constant, which the fit keeps. `argument` says what it does with a
+    column. A basis gives several columns that make a curve in one number, and a periodic function `recurs`.
     """
 
     apply: Callable[..., Value]
     learn: Callable[..., State] | None = None
     summarises: bool = False
+    argument: Literal["number", "levels", "converted", "passed on", "branches", "any"] = "number"
+    is_basis: bool = False
+    recurs: bool = False
 
 
 def _row_by_row(function: Callable[[Any], Any]) -> Function:
@@ -63,11 +67,11 @@ def _quantile(state: State) -> Value:
     return tuple(state["value"]) if len(state["value"]) > 1 else state["value"][0]
 
 
-_FACTOR = Function(factors.apply_factor, factors.learn_factor)
-_NUMERIC = Function(factors.apply_as_numeric, factors.learn_as_numeric)
+_FACTOR = Function(factors.apply_factor, factors.learn_factor, argument="levels")
+_NUMERIC = Function(factors.apply_as_numeric, factors.learn_as_numeric, argument="converted")
 _MATHEMATICS = {
     **{name: getattr(np, name) for name in "log2 log10 log1p exp expm1 sqrt abs sign floor trunc".split()},  # noqa: SIM905
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "ceil", "square")},
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "ceil", "square")},
     "ceiling": np.ceil,
     "asin": np.arcsin,
     "acos": np.arccos,
@@ -81,28 +85,29 @@ _MATHEMATICS = {
 
 FUNCTIONS: dict[str, Function] = {
     **{name: _row_by_row(function) for name, function in _MATHEMATICS.items()},
+    **{name: _row_by_row(getattr(np, name))._replace(recurs=True) for name in ("sin", "cos", "tan")},
     **dict.fromkeys(["factor", "as.factor", "C"], _FACTOR),
     **dict.fromkeys(["as.numeric", "as.double"], _NUMERIC),
     **dict.fromkeys(["pmin", "minimum"], _extreme(np.minimum, np.fmin)),
     **dict.fromkeys(["pmax", "maximum"], _extreme(np.maximum, np.fmax)),
-    **dict.fromkeys(["ifelse", "where"], Function(ifelse)),
-    "as.integer": Function(lambda state, x: elementwise(np.trunc, _NUMERIC.apply(state, x)), _NUMERIC.learn),
-    "as.character": Function(factors.as_character),
-    "I": Function(lambda x: x),
+    **dict.fromkeys(["ifelse", "where"], Function(ifelse, argument="branches")),
+    "as.integer": _NUMERIC._replace(apply=lambda state, x: elementwise(np.trunc, _NUMERIC.apply(state, x))),
+    "as.character": Function(factors.as_character, argument="levels"),
+    "I": Function(lambda x: x, argument="passed on"),
     "log": Function(_log),
     "round": Function(lambda x, digits=0: elementwise(lambda x: np.round(x, int(digits)), x)),
-    "is.na": Function(lambda x: logical(is_missing(x)) if is_column(x) else x is None),
+    "is.na": Function(lambda x: logical(is_missing(x)) if is_column(x) else x is None, argument="any"),
     "c": Function(lambda *items: tuple(item for vector in items for item in as_vector(vector))),
     "seq": Function(sequence),
     "unique": Function(lambda x: tuple(dict.fromkeys(as_vector(x)))),
     "cbind": Function(_cbind),
-    "relevel": Function(factors.relevel),
-    "group": Function(factors.apply_factor, factors.learn_group),
-    "interaction": Function(factors.apply_interaction, factors.learn_interaction),
+    "relevel": Function(factors.relevel, argument="levels"),
+    "group": Function(factors.apply_factor, factors.learn_group, argument="levels"),
+    "interaction": Function(factors.apply_interaction, factors.learn_interaction, argument="levels"),
     "cut": Function(factors.apply_cut, factors.learn_cut),
-    "ns": Function(bases.apply_ns, bases.learn_ns),
-    "bs": Function(bases.apply_bs, bases.learn_bs),
-    "poly": Function(bases.apply_poly, bases.learn_poly),
+    "ns": Function(bases.apply_ns, bases.learn_ns, is_basis=True),
+    "bs": Function(bases.apply_bs, bases.learn_bs, is_basis=True),
+    "poly": Function(bases.apply_poly, bases.learn_poly, is_basis=True),
     "scale": Function(bases.apply_scale, bases.learn_scale),
     "mean": _summary(Scan.mean),
     "sd": _summary(lambda x: x.spread(x.mean())),

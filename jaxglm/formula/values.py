@@ -4,17 +4,21 @@ A value is a column (numbers, a matrix or a factor) or a constant. A tuple is a 
 """
 
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxglm.data.amounts import parse_numbers
 from jaxglm.data.columns import Factor, factorize, is_missing, logical
+from jaxglm.data.dates import is_date, parse_dates
 from jaxglm.data.labels import positions
 from jaxglm.errors import listing
 
 Value = Any
+_PERCENTAGE = re.compile(r"\s*[-+]?\d[\d.,]*\s*%\s*")
 
 
 class Misuse(Exception):
@@ -35,6 +39,13 @@ def is_text(value: Value) -> bool:
     return isinstance(value, str) or isinstance(value, Factor) and value.kind != "logical"
 
 
+def is_percentages(value: Value) -> bool:
+    """Labels such as 5%, which stay labels until a number is needed."""
+    if not isinstance(value, Factor) or not value.labels:
+        return False
+    return all(isinstance(label, str) and _PERCENTAGE.fullmatch(label) for label in value.labels)
+
+
 def not_a_number(label: Any) -> bool:
     try:
         float(label)
@@ -48,6 +59,8 @@ def numbers(value: Value) -> np.ndarray:
     if isinstance(value, Factor):
         if value.kind == "logical" or (value.codes < 0).all():
             return np.where(value.codes < 0, np.nan, value.codes)
+        if is_percentages(value):
+            return value.lookup(parse_numbers(value.labels, "a column of percentages"), np.nan)
         present = value.present()
         examples = listing(map(repr, [label for label in present if not_a_number(label)] or present), 3)
         raise Misuse(
@@ -105,7 +118,21 @@ def as_labels(value: Value, rows: int) -> Factor:
     )
 
 
+def _like(value: Value, other: Value) -> Value:
+    """Text as a date where `other` holds dates, and percentages as numbers where it holds numbers."""
+    if isinstance(value, tuple):
+        return tuple(_like(item, other) for item in value)
+    if isinstance(value, str) and isinstance(other, Factor) and other.kind == "date" and is_date(value):
+        # A fit refuses a constant whose order is in doubt. Format 1 read it with the month first.
+        return parse_dates([value], value, usual=False)[0][0]
+    others = (other,) if is_column(other) else as_vector(other)
+    if isinstance(value, Factor) and not any(map(is_text, others)) and is_percentages(value):
+        return numbers(value)
+    return value
+
+
 def _compare(test: Callable[[Any, Any], Any], left: Value, right: Value) -> Value:
+    left, right = _like(left, right), _like(right, left)
     if not is_text(left) and not is_text(right):
         return truth(lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b)), left, right)
     rows = next((len(side) for side in (left, right) if is_column(side)), None)
@@ -128,7 +155,8 @@ def _compare(test: Callable[[Any, Any], Any], left: Value, right: Value) -> Valu
 
 
 def _member(value: Value, choices: Value) -> Value:
-    wanted = list(as_vector(choices))
+    wanted = list(as_vector(_like(choices, value)))
+    value = _like(value, choices)
     if not is_column(value):
         return value in wanted
     if not is_text(value) and not any(isinstance(choice, str) for choice in wanted):

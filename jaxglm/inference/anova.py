@@ -87,7 +87,7 @@ def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
     {'zone': 49.5, 'bus_age': 147.6}
     """
     check_choice("type", type, (1, 2, 3))
-    model, refits = model_of(fit), _Refits(training_of(fit, "`anova`"))
+    model, refits = model_of(fit), _Refits(training_of(fit, "anova"))
     terms, residual_df, rows = model.coding.terms, fit.df_resid if model.family.has_dispersion else None, []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if type == 1 else [t for t in terms if type == 2 and term.keys < t.keys]

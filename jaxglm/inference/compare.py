@@ -41,7 +41,7 @@ def _block_print(rows: Rows) -> tuple[Any, ...]:
 
 def _fingerprint(fit: Fit) -> _Print:
     sizes, moments, places, weights, labels, table = zip(
-        *rows_of(fit, "`compare`").gather(_block_print), strict=True
+        *rows_of(fit, "compare").gather(_block_print), strict=True
     )
     starts = np.cumsum([0, *sizes[:-1]])
     in_order = sum(places) + starts @ np.array(moments)[:, 0]
@@ -102,7 +102,7 @@ def _known_part(rows: Rows) -> Any:
 
 def _design_nests(small: Fit, large: Fit, prints: tuple[_Print, _Print]) -> bool:
     """By regression on the rows, so that merged levels, smaller splines and freed offsets all count."""
-    source, target = rows_of(small, "`compare`"), rows_of(large, "`compare`")
+    source, target = rows_of(small, "compare"), rows_of(large, "compare")
     ordered = _close(prints[0].in_order, prints[1].in_order)
     if ordered and prints[0].sizes == prints[1].sizes and type(source.frames) is type(target.frames):
         etas: Parts[Any] = source.map(_random_predictor)
@@ -116,7 +116,7 @@ def _design_nests(small: Fit, large: Fit, prints: tuple[_Print, _Print]) -> bool
             eta = eta.reindex(target.series(lambda rows, _: rows.response, "y").index)
         etas = Parts(np.split(eta.to_numpy(), np.cumsum(prints[1].sizes)[:-1]))
     gaps = target.map(lambda rows, eta: eta - _known_part(rows), etas)
-    training = training_of(large, "`compare`")
+    training = training_of(large, "compare")
     training.require_factorable("`compare`")
     return lies_in_span(training.prepared.encoded.design, gaps)
 

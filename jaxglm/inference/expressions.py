@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglm.engine.devices import computing_on
 from jaxglm.errors import InputError, listing, nearest
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.models.model import Model
@@ -134,7 +135,7 @@ def linearise(
         return flat, flat
 
     try:
-        with jax.enable_x64(True):
+        with computing_on(model.options.device):
             jacobian, estimate = jax.device_get(
                 jax.jacrev(values, has_aux=True)(jnp.asarray(model.estimates.finite))
             )

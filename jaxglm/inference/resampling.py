@@ -12,7 +12,7 @@ from tqdm import trange
 from jaxglm.display import Document, Printable
 from jaxglm.engine.newton import Status
 from jaxglm.errors import InputError, check_count, check_fraction, counted, listing, warn
-from jaxglm.models.fit import Fit, check_seed, glm_of, rows_of, training_of
+from jaxglm.models.fit import Fit, check_seed, rows_of, training_of
 from jaxglm.models.model import Estimates
 from jaxglm.models.residuals import row_figures
 from jaxglm.models.rows import Rows
@@ -23,13 +23,10 @@ from jaxglm.runtime.parts import Parts
 class _Units:
     """What is drawn: rows, or groups of them."""
 
-    def __init__(self, fit: Fit, group: Any, purpose: str) -> None:
-        self.model, self.training, self.source = (
-            glm_of(fit, purpose),
-            training_of(fit, purpose),
-            rows_of(fit, purpose),
-        )
-        self.source.require_local(purpose)
+    def __init__(self, fit: Fit, group: Any, question: str) -> None:
+        self.source = rows_of(fit, question)
+        self.model = self.source.model
+        self.training = training_of(fit, question)
         self.ends = np.cumsum(self.source.frames.gather(lambda frame: frame.size))[:-1]
         self.count, self.members = fit.nobs, None
         if group is not None:
@@ -39,7 +36,7 @@ class _Units:
             )
             self.count = len(cells)
         if self.count < 2:
-            raise InputError(f"{purpose} needs at least two rows or groups to draw from.")
+            raise InputError(f"`{question}` needs at least two rows or groups to draw from.")
 
     def by_block(self, values: np.ndarray) -> Parts[np.ndarray]:
         return Parts(np.split(values if self.members is None else values[self.members], self.ends))
@@ -80,7 +77,7 @@ def bootstrap(
     check_count("n", n, 2)
     check_seed(seed)
     check_fraction("level", level)
-    units, generator, rows = _Units(fit, group, "`bootstrap`"), np.random.default_rng(seed), []
+    units, generator, rows = _Units(fit, group, "bootstrap"), np.random.default_rng(seed), []
     extras = [name for name, extra in units.model.extras.items() if extra.estimated]
     for _ in trange(n, desc="bootstrap", leave=False, disable=None):
         repeats = np.bincount(generator.integers(units.count, size=units.count), minlength=units.count)
@@ -111,7 +108,7 @@ def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = N
     """
     check_count("k", k, 2)
     check_seed(seed)
-    units, rows, guessed = _Units(fit, group, "`cross_validate`"), [], 0
+    units, rows, guessed = _Units(fit, group, "cross_validate"), [], 0
     if k > units.count:
         raise InputError(f"`k` is {k:,}, but there are only {units.count:,} rows or groups. Lower it.")
     folds = np.random.default_rng(seed).permutation(units.count) % k

@@ -24,7 +24,7 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
 
     U and I are the larger model's score and information at this fit, so nothing is fitted.
     """
-    model, training = model_of(fit), training_of(fit, "`score_test`")
+    model, training = model_of(fit), training_of(fit, "score_test")
     text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)
     old = model.recipe.formula
     new = update_formula(old, text if "~" in text else f". ~ . + {text}")
@@ -36,7 +36,7 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
         )
     design = prepare_terms(training.prepared, new).encoded.design
     training.require_factorable("`score_test`", design)
-    design = design.with_columns(lambda columns: columns, rows_of(fit, "`score_test`").map(_fitted_as_offset))
+    design = design.with_columns(lambda columns: columns, rows_of(fit, "score_test").map(_fitted_as_offset))
     point = training.point_on(design)
     active = ~find_null_space(design, point.information, Restriction.none(len(point.gradient))).aliased
     df = active.sum() - training.solution.active[: training.size].sum()

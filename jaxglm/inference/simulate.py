@@ -33,11 +33,11 @@ def simulate(fit: Fit, n: int = 1, seed: int | None = 0, *, data: Any = None) ->
     """
     check_count("n", n)
     check_seed(seed)
-    model = model_of(fit)
+    model = model_of(fit, "simulate")
     source = (
-        rows_of(fit, "`simulate` without `data`")
+        rows_of(fit, "simulate")
         if data is None
-        else RowSource.unobserved(model, as_table(data))
+        else RowSource.unobserved(model, as_table(data), "`simulate`")
     )
 
     effects_of = _shared_effects(source, n, seed) if model.is_mixed else lambda rows: np.ones(n)

@@ -97,13 +97,15 @@ class FittedSums:
         extras: Callable[[Rows], tuple[np.ndarray, ...]],
         nodes: Any,
     ) -> None:
-        self.training, self.terms = training_of(fit, "This statistic"), terms
+        self.training, self.terms = training_of(fit, "decompose"), terms
         self.family, self.inverse = self.training.held.family, known_inverse(self.training)
         self.theta = self.training.held.theta(self.training.solution.x)
-        columns = rows_of(fit, "").having(*nodes).map(lambda rows: {"extras": extras(rows)})
+        columns = rows_of(fit, "decompose").having(*nodes).map(lambda rows: {"extras": extras(rows)})
         self.design: Design = self.training.likelihood.design.with_columns(lambda made: made, columns)
         if self.training.solution.directions:
-            self.design = self.design.with_columns(_at_the_limit, rows_of(fit, "").map(_offset_and_limit))
+            self.design = self.design.with_columns(
+                _at_the_limit, rows_of(fit, "decompose").map(_offset_and_limit)
+            )
         self.values, moved, _ = self._sweep(_Values(self.family, terms), shared)
         self.slopes = np.zeros((len(self.values), self.design.size))
         self.slopes[list(terms.moving)] = moved

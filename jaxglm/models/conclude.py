@@ -38,6 +38,8 @@ def conclude(training: Training) -> Model:
         training.extras(),
     )
     coding, family, doubts, notes = prepared.coding, training.held.family, [], []
+    if prepared.recipe.roles.doubt is not None:
+        doubts.append(prepared.recipe.roles.doubt)
     if solution.status is not Status.CONVERGED:
         doubts.append(f"The fit did not converge: {solution.status.value}. Do not rely on these figures.")
     if estimates.directions:
@@ -86,6 +88,7 @@ def conclude(training: Training) -> Model:
     return Model(
         prepared.options,
         prepared.recipe,
+        prepared.read.schema(),
         coding,
         estimates,
         family,
@@ -93,7 +96,7 @@ def conclude(training: Training) -> Model:
         extras,
         prepared.rows,
         solution.rank,
-        prepared.dropped,
+        prepared.read.findings.dropped,
         training.dispersion,
         solution.status.value,
         solution.iterations,

@@ -12,27 +12,37 @@ from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable
 from jaxglm.engine.newton import Status
 from jaxglm.errors import InputError, check_choice, check_count, nearest
-from jaxglm.formula.terms import Formula, parse_formula, update_formula
+from jaxglm.formula.terms import Formula, update_formula
 from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
 from jaxglm.models.conclude import conclude
 from jaxglm.models.model import Extra, Model
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, predict_fitted
-from jaxglm.models.prepare import Options, Prepared, prepare, prepare_again, prepare_terms
+from jaxglm.models.prepare import Options, Prepared, parse_on, prepare, prepare_again, prepare_terms
 from jaxglm.models.profile import profile_limits
-from jaxglm.models.rows import RowSource
+from jaxglm.models.questions import QUESTIONS, check_suits, no_rows
+from jaxglm.models.rows import RowSource, Totals
 from jaxglm.models.saving import STATISTICS, save_model
 from jaxglm.models.summary import Summary, summarise
 from jaxglm.models.training import Training
+
+RESIDUALS = ("deviance", "pearson", "response", "quantile")
 
 
 class Fit(Printable):
     """A fitted generalized linear model, from `glm` or `load`. Statistics are defined as in R."""
 
-    def __init__(
-        self, model: Model, training: Training | None, saved: dict[str, float] | None = None
-    ) -> None:
-        self._model, self._training, self._saved = model, training, saved
+    def __init__(self, model: Model, training: Training | None, saved: dict[str, Any] | None = None) -> None:
+        self._model = model
+        self._training = training
+        self._saved = saved
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Rows that lie in a temporary file or on a cluster stay behind, as they do in a saved model."""
+        if self._training is None or self._training.prepared.frames.in_memory:
+            return vars(self)
+        model = dataclasses.replace(self._model, schema=self._model.schema.settled())
+        return {**vars(self), "_model": model, "_training": None, "_saved": self._statistics()}
 
     @classmethod
     def _check(cls, formula: Formula, options: Options) -> None:
@@ -43,20 +53,29 @@ class Fit(Printable):
     def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
         with prepared.encoded.design.host_work():
             training = Training.run(prepared, start)
-            return cls(conclude(training), training)
+            return cls._of(conclude(training), training)
+
+    @classmethod
+    def _of(cls, model: Model, training: Training) -> Self:
+        fit = cls(model, training)
+        if training.prepared.frames.on_cluster:  # which may be gone when the summary is asked for
+            fit._saved = fit._statistics()
+        return fit
 
     @classmethod
     def _from_data(cls, formula: str, data: Any, options: Options) -> Self:
         options.choice  # noqa: B018  (a wrong option should fail before a large file is read)
         table = as_table(data)
-        parsed = parse_formula(
-            formula, [name for name in table.names if name not in (options.weights, options.exposure)]
-        )
+        parsed = parse_on(formula, table, options)
         cls._check(parsed, options)
         return cls._solve(prepare(parsed, table, options), None)
 
     def _statistic(self, name: str) -> float:
         return self._saved[name] if self._saved is not None else getattr(self._training, name)
+
+    def _statistics(self) -> dict[str, Any]:
+        """All that a saved model keeps of its rows."""
+        return {**{name: self._statistic(name) for name in STATISTICS}, "totals": totals_of(self)}
 
     def _series(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._model.coding.names, name=name, dtype=float, copy=True)
@@ -160,7 +179,7 @@ class Fit(Printable):
     @property
     def fitted(self) -> pd.Series:
         """The mean of each row used."""
-        return rows_of(self, "`fitted`").series(lambda rows, _: rows.mean, "fitted")
+        return rows_of(self, "fitted").series(lambda rows, _: rows.mean, "fitted")
 
     def predict(
         self,
@@ -170,19 +189,25 @@ class Fit(Printable):
         unseen: str = "raise",
         *,
         level: float = 0.95,
+        posterior: Any = False,
     ) -> Any:
         """A Series on `data`'s index, or with `se` an estimate table. Without `data`, the rows used.
 
         `"link"` includes the offset. `"rate"` is per unit of exposure. A row with a missing value gives
-        NaN; so does one with a level that the fit did not see, if `unseen="nan"`.
+        NaN; so does one with a level that the fit did not see, if `unseen="nan"`. `posterior` is for a
+        random-effect fit.
         """
+        if asks_for_posterior(posterior):
+            check_suits("predict(posterior=)", self._model)
         return self._predict(data, Request(type, se, unseen, level))
 
     def _predict(self, data: Any, request: Request) -> Any:
+        question = 'predict(type="rate")' if request.type == "rate" else "predict"
+        check_suits(question, self._model)
         if data is not None:
             table = as_table(data)
             return table.assemble(predict_blocks(self._model, table, request), lambda values: values)
-        source = rows_of(self, "`predict` without `data`")
+        source = rows_of(self, question)
         return predict_fitted(self._model, source.table, source.frames, request)
 
     def _covariance(self, kind: str, cluster: Any) -> np.ndarray:
@@ -192,16 +217,12 @@ class Fit(Printable):
             raise InputError(
                 f'`cluster` gives HC0 times G / (G - 1), and cannot be combined with kind="{kind}".'
             )
-        if cluster is None and (
-            kind == "expected" or kind == "observed" and not self._model.family.has_expected_information
-        ):
+        if cluster is None and (kind == "expected" or kind == "observed" and self._model.has_observed_errors):
             return self._model.estimates.known_covariance().matrix()
-        purpose = "A clustered covariance" if cluster is not None else f"The {kind} covariance"
+        purpose = "vcov(cluster=)" if cluster is not None else f'vcov("{kind}")'
         training = training_of(self, purpose)
-        if cluster is not None:
-            return sandwich.clustered(training, rows_of(self, purpose), cluster)
-        if kind != "observed":
-            return sandwich.robust(training, rows_of(self, purpose), kind)
+        if cluster is not None or kind != "observed":
+            return sandwich.covariance(training, rows_of(self, purpose), kind, cluster)
         return (
             training.user_covariance(sandwich.known_inverse(training, True)).head(training.size).matrix()
             * self.dispersion
@@ -253,7 +274,7 @@ class Fit(Printable):
                 'A profile interval comes from the likelihood. `kind` and `cluster` need method="wald".'
             )
         else:
-            training = training_of(self, "A profile interval")
+            training = training_of(self, 'confint(method="profile")')
             limits = [profile_limits(model, training, place, quantile) for place in places]
         return pd.DataFrame(limits, list(names), ["lower", "upper"], dtype=float)
 
@@ -262,11 +283,9 @@ class Fit(Printable):
 
         `seed` drives the last one's draws for discrete responses.
         """
-        check_choice("type", type, ("deviance", "pearson", "response", "quantile"))
+        check_choice("type", type, RESIDUALS)
         check_seed(seed)
-        if type == "pearson":
-            by_row.require_variance(self._model.family, "Pearson residuals")
-        source = rows_of(self, "`residuals`")
+        source = rows_of(self, f'residuals("{type}")')
         return source.series(
             lambda rows, number: by_row.residuals(rows, type, by_row.block_generator(seed, number)), type
         )
@@ -303,9 +322,9 @@ class Fit(Printable):
             changed = self._model.options.for_formula(new)
             changed = dataclasses.replace(changed, **{**resets, **options})
             return self._from_data(
-                new.text, training_of(self, "`update`").prepared.table if data is None else data, changed
+                new.text, training_of(self, "update").prepared.table if data is None else data, changed
             )
-        training = training_of(self, "`update` without `data`")
+        training = training_of(self, "update")
         prepared = prepare_terms(training.prepared, new)
         before = dict(zip(self._model.coding.names, training.warm_start(), strict=False))
         # Without one of its terms, the old fit can be a worse start than none.
@@ -318,20 +337,35 @@ class Fit(Printable):
         """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
         model = self._model
         like = None if self._training is None else self._training.prepared.encoded.encoder
-        prepared = prepare_again(model.recipe, model.coding, as_table(data), model.options, like)
+        prepared = prepare_again(
+            model.recipe, model.schema, model.coding, as_table(data), model.options, like
+        )
         return self._solve(
             prepared, model.estimates.finite if self._training is None else self._training.warm_start()
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, with no rows in it. `jg.load` reads it."""
-        save_model(path, self._model, {name: self._statistic(name) for name in STATISTICS})
+    def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
+        """Write the model as JSON, with no rows in it. `jg.load` reads it.
+
+        `posterior` is for a random-effect fit.
+        """
+        if posterior:
+            check_suits("save(posterior=True)", self._model)
+        save_model(path, self._model, self._statistics())
 
 
 def outcome_keys(formula: Formula) -> list[str]:
     """What decides which rows a fit has, beside its terms."""
     nodes = (formula.response, *formula.offsets, *(node for group in formula.groups for node in group))
     return [node.key for node in nodes if node is not None]
+
+
+def is_history(posterior: Any) -> bool:
+    return posterior is not None and not isinstance(posterior, int | np.bool_)
+
+
+def asks_for_posterior(posterior: Any) -> bool:
+    return is_history(posterior) or bool(posterior)
 
 
 def check_seed(seed: Any) -> None:
@@ -347,34 +381,41 @@ def coefficient_places(model: Model, names: Sequence[str]) -> list[int]:
     return [places[name] for name in names]
 
 
-def model_of(fit: Any) -> Model:
+def model_of(fit: Any, question: str | None = None) -> Model:
+    """The model of a fit, which must suit the `question`, if one is named from the table of them."""
     if not isinstance(fit, Fit):
         raise InputError(
             f"A fit from `jg.glm`, `jg.glmm` or `jg.load` is needed, not a {type(fit).__name__}."
         )
+    if question is not None:
+        check_suits(question, fit._model)
     return fit._model
 
 
-def glm_of(fit: Any, purpose: str) -> Model:
-    if model_of(fit).is_mixed:
-        raise InputError(
-            f"{purpose} is not defined for a random-effect model. Fit `jg.glm` without `(1 | ...)`."
-        )
-    return model_of(fit)
+def has_rows(fit: Fit) -> bool:
+    return fit._training is not None
 
 
-def training_of(fit: Fit, purpose: str) -> Training:
-    model_of(fit)
-    if fit._training is None:
-        raise InputError(
-            f"{purpose} needs the training rows, and a saved model holds none. Call `refit(data)` first."
-        )
+def training_of(fit: Fit, question: str) -> Training:
+    rows_of(fit, question)
+    assert fit._training is not None
     return fit._training
 
 
-def rows_of(fit: Fit, purpose: str, data: Any = None) -> RowSource:
-    """The fitted rows, or those of `data`."""
+def rows_of(fit: Fit, question: str, data: Any = None) -> RowSource:
+    """The fitted rows, or those of `data`, if the fit suits the `question`."""
+    model = model_of(fit, question)
     if data is not None:
-        return RowSource.of(model_of(fit), as_table(data))
-    prepared = training_of(fit, purpose).prepared
-    return RowSource(fit._model, prepared.table, prepared.frames)
+        source = RowSource.of(model, as_table(data), f"`{question}`")
+    elif fit._training is None:
+        raise no_rows(question)
+    else:
+        source = RowSource(model, fit._training.prepared.table, fit._training.prepared.frames)
+    if QUESTIONS[question].local:
+        source.require_local(f"`{question}`")
+    return source
+
+
+def totals_of(fit: Fit) -> Totals | None:
+    """None for a model saved in format 1."""
+    return fit._saved["totals"] if fit._saved is not None else rows_of(fit, "fitted").totals()

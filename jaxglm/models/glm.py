@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.data.opening import as_table
-from jaxglm.design.frames import Frame, Recipe
+from jaxglm.design.frames import Frame, Recipe, ResponseRange
+from jaxglm.design.reading import learn_frames
 from jaxglm.design.survey import codes_of, learn_coding
 from jaxglm.errors import InputError
 from jaxglm.families.custom import CustomFamily
-from jaxglm.formula.terms import parse_formula
 from jaxglm.models.fit import Fit
-from jaxglm.models.prepare import Options, read_frames
+from jaxglm.models.prepare import Options, parse_on
 
 _MATRIX_ENTRIES = 500_000_000
 
@@ -55,9 +55,10 @@ def model_matrix(
 ) -> pd.DataFrame:
     """The design matrix of the rows without missing values, for looking at. No fit needs it."""
     table = as_table(data)
-    parsed = dataclasses.replace(parse_formula(formula, table.names), response=None)
+    parsed = dataclasses.replace(parse_on(formula, table, Options()), response=None)
     recipe = Recipe.resolve(dataclasses.replace(parsed, offsets=(), groups=()), table, None, None, env)
-    frames, rows, _ = read_frames(recipe, table, Options("gaussian"), learn=True)
+    read = learn_frames(recipe, table, ResponseRange())
+    frames, rows = read.frames, read.rows
     coding, _ = learn_coding(frames, parsed, rows, base, (None, None))
     if rows * coding.size > _MATRIX_ENTRIES and not frames.on_cluster:
         raise InputError(

@@ -8,18 +8,27 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxglm.design.reading import warn_of_lost_rows
 from jaxglm.errors import InputError, check_choice
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import Formula
 from jaxglm.models.conclude import conclude
-from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.fit import (
+    RESIDUALS,
+    Fit,
+    asks_for_posterior,
+    has_rows,
+    is_history,
+    model_of,
+    rows_of,
+    training_of,
+)
 from jaxglm.models.mixed_training import MixedTraining
-from jaxglm.models.model import Model
 from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile
 from jaxglm.models.prepare import Options, Prepared
-from jaxglm.models.rows import Rows
-from jaxglm.models.saving import STATISTICS, save_model
+from jaxglm.models.rows import Rows, RowSource, total_name
+from jaxglm.models.saving import save_model
 
 
 class MixedFit(Fit):
@@ -60,7 +69,7 @@ class MixedFit(Fit):
             *model.notes,
             "Standard errors use observed information." if training.is_inside else boundary,
         ]
-        return cls(dataclasses.replace(model, groups=training.groups, notes=notes), training)
+        return cls._of(dataclasses.replace(model, groups=training.groups, notes=notes), training)
 
     @property
     def mixing(self) -> str:
@@ -81,16 +90,6 @@ class MixedFit(Fit):
             name="random",
         )
 
-    def _known_posterior(self, purpose: str) -> Posterior:
-        if self._posterior is None and self._training is None:
-            raise InputError(
-                f"{purpose} needs each group's posterior, and this model was saved without it. Save it with "
-                "`posterior=True`, or give `jg.bonus_malus` a claims `history`."
-            )
-        if self._posterior is None:
-            self._posterior = Posterior.given(rows_of(self, purpose), purpose)
-        return self._posterior
-
     def predict(
         self,
         data: Any = None,
@@ -99,32 +98,23 @@ class MixedFit(Fit):
         unseen: str = "raise",
         *,
         level: float = 0.95,
-        posterior: bool = False,
+        posterior: Any = False,
     ) -> Any:
-        """The a priori mean, with the effect integrated out. `posterior` multiplies in each group's
-        bonus-malus.
+        """The a priori mean, with the effect integrated out.
 
-        A group that the fit did not see gets the a priori mean. The rest is as for a GLM.
+        `posterior=True` multiplies in each group's bonus-malus from the fitted rows. A table of claims
+        history in its place gives the bonus-malus from that history alone. A group with no history gets the
+        a priori mean. The rest is as for a GLM.
         """
         request = Request(type, se, unseen, level)
-        if not posterior:
+        if not asks_for_posterior(posterior):
             return self._predict(data, request)
         if se:
             raise InputError(
                 "A posterior prediction has no standard error here. Leave out `se` or `posterior`."
             )
-        known = self._known_posterior("predict(posterior=True)")
-        return self._predict(
-            data, dataclasses.replace(request, adjust=known.log_effect, extra=known.grouping.nodes)
-        )
-
-    def _covariance(self, kind: str, cluster: Any) -> np.ndarray:
-        if kind not in ("expected", "observed") or cluster is not None:
-            raise InputError(
-                "Robust and clustered errors are not supported for a random-effect model, "
-                "whose own allow for its groups."
-            )
-        return self._model.estimates.known_covariance().matrix()
+        known = posterior_of(self, "predict(posterior=)", posterior if is_history(posterior) else None)
+        return self._predict(data, known.adjusting(request))
 
     def confint(
         self,
@@ -153,16 +143,14 @@ class MixedFit(Fit):
 
     def variance_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of the variance."""
-        training = training_of(self, "A profile interval")
+        training = training_of(self, 'confint(method="profile")')
         assert isinstance(training, MixedTraining)
         return training.variance_limits(normal_quantile(level))
 
     def residuals(self, type: str = "pearson", *, seed: int | None = 0) -> pd.Series:
         """From the a priori mean: "response", or "pearson", whose variance includes the effect's."""
-        if type not in ("pearson", "response"):
-            raise InputError(
-                f'A random-effect model has "pearson" and "response" residuals; {type!r} is not supported.'
-            )
+        check_choice("type", type, RESIDUALS)
+        source = rows_of(self, f'residuals("{type}")')
         spread = (1 + (self.alpha or 0)) * (1 + self.random["theta_variance"]) - 1
 
         def of(rows: Rows, _: int) -> np.ndarray:
@@ -174,21 +162,38 @@ class MixedFit(Fit):
                 0,
             )
 
-        return rows_of(self, "`residuals`").series(of, type)
+        return source.series(of, type)
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
         """Write the model as JSON.
 
         `posterior` adds each group's label and bonus-malus, which identify customers.
         """
-        groups = self._known_posterior("save(posterior=True)").saved() if posterior else None
-        save_model(path, self._model, {name: self._statistic(name) for name in STATISTICS}, groups)
+        groups = posterior_of(self, "save(posterior=True)").saved() if posterior else None
+        save_model(path, self._model, self._statistics(), groups)
 
 
-def mixed_of(fit: Any, purpose: str) -> Model:
-    if not model_of(fit).is_mixed:
-        raise InputError(f"{purpose} needs a random-effect fit. Fit one with `jg.glmm` and `(1 | group)`.")
-    return model_of(fit)
+def history_of(fit: Fit, question: str, history: Any) -> RowSource:
+    """The rows that a group's claims are counted from: those of `history`, or else the fitted ones."""
+    source = rows_of(fit, question, history)
+    if history is None and (findings := training_of(fit, question).prepared.read.findings).lost_total:
+        warn_of_lost_rows(findings, f"`{question}`, like the fit,", total_name(source.model))
+    return source
+
+
+def posterior_of(fit: Fit, question: str, history: Any = None) -> Posterior:
+    model_of(fit, question)
+    assert isinstance(fit, MixedFit)
+    if history is not None:
+        return Posterior.given(history_of(fit, question, history))
+    if fit._posterior is None and not has_rows(fit):
+        raise InputError(
+            f"`{question}` needs each group's posterior, and this model was saved without it. Save it with "
+            "`posterior=True`, or give a claims `history`."
+        )
+    if fit._posterior is None:
+        fit._posterior = Posterior.given(history_of(fit, question, None))
+    return fit._posterior
 
 
 def glmm(

@@ -1,5 +1,6 @@
 """What a fitted model is, without its rows. This is what gets saved."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -9,9 +10,12 @@ from scipy import sparse
 
 from jaxglm.design.coding import Codes, Coding
 from jaxglm.design.frames import Recipe
+from jaxglm.design.roles import Roles
+from jaxglm.design.schema import Schema
 from jaxglm.engine.information import Covariance
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
+from jaxglm.formula.syntax import Node
 from jaxglm.models.prepare import Options
 
 
@@ -93,6 +97,7 @@ class Model:
 
     options: Options
     recipe: Recipe
+    schema: Schema
     coding: Coding
     estimates: Estimates
     family: Family
@@ -121,17 +126,16 @@ class Model:
         return self.rank + self.family.has_dispersion + sum(extra.estimated for extra in self.extras.values())
 
     @property
-    def weights_are_exposure(self) -> bool:
-        counts = self.family.counts_claims
-        return counts and self.recipe.exposure is None and self.recipe.weights is not None
+    def has_observed_errors(self) -> bool:
+        return self.is_mixed or not self.family.has_expected_information
 
-    def require_exposure(self, purpose: str) -> None:
-        if self.recipe.exposure is None and self.recipe.other_offsets and not self.weights_are_exposure:
-            raise InputError(
-                f"{purpose} needs the exposure, "
-                f"and `offset({self.recipe.other_offsets[0].text})` does not show it. "
-                "Fit with `exposure=` or with `offset(log(column))`."
-            )
+    @property
+    def unit(self) -> Node | None:
+        """The exposure that a rate is per, whether it is in an offset or in the weights."""
+        return self.recipe.roles.unit(self.recipe.weights)
+
+    def with_roles(self, roles: Roles) -> "Model":
+        return dataclasses.replace(self, recipe=dataclasses.replace(self.recipe, roles=roles))
 
     def predictor(self, codes: Codes, rows: int, offset: np.ndarray | None) -> np.ndarray:
         """The link of the a priori mean."""

@@ -1,5 +1,6 @@
 """What each group's claims say about its effect."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,18 @@ import pandas as pd
 
 from jaxglm.data.columns import factorize
 from jaxglm.design.frames import Frame
+from jaxglm.engine.devices import on_device
 from jaxglm.engine.mixed_likelihood import posterior_means
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.models.model import Model
+from jaxglm.models.predict import Request
 from jaxglm.models.rows import Grouping, RowSource, find_grouping
 
 
 def effects(model: Model, log_mean: np.ndarray, claims: np.ndarray, group: np.ndarray) -> np.ndarray:
     mixing, variance = MIXINGS[str(model.options.mixing)], model.extras["variance"].value
-    return posterior_means(model.family, model.theta, mixing, variance, log_mean, claims, group)
+    with on_device(model.options.device):
+        return posterior_means(model.family, model.theta, mixing, variance, log_mean, claims, group)
 
 
 @dataclass(frozen=True)
@@ -28,8 +32,7 @@ class Posterior:
     means: np.ndarray
 
     @staticmethod
-    def given(source: RowSource, purpose: str) -> "Posterior":
-        source.require_local(purpose)
+    def given(source: RowSource) -> "Posterior":
         grouping = find_grouping(source.frames, source.model.recipe.grouping)
         columns = source.gather(
             lambda rows: (grouping.cells(rows.frame), rows.link + np.log(rows.weight), rows.claims)
@@ -43,15 +46,12 @@ class Posterior:
 
     def log_effect(self, frame: Frame) -> np.ndarray:
         """0 for a group with no history."""
-        pairs = zip(self.grouping.nodes, self.grouping.levels, strict=True)
-        codes = np.array(
-            [factorize(frame.values[node.key]).codes_in(levels) for node, levels in pairs], np.intp
-        )
-        cells = np.ravel_multi_index(tuple(codes), self.grouping.shape, mode="clip")
-        place = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
-        return np.where(
-            (codes >= 0).all(axis=0) & (self.cells[place] == cells), np.log(self.means[place]), 0.0
-        )
+        factors = [factorize(frame.values[node.key]) for node in self.grouping.nodes]
+        place = self.grouping.find(factors, self.cells)
+        return np.where(place >= 0, np.log(self.means[place]), 0.0)
+
+    def adjusting(self, request: Request) -> Request:
+        return dataclasses.replace(request, adjust=self.log_effect, extra=self.grouping.nodes)
 
     def saved(self) -> dict[str, Any]:
         return {"levels": list(self.grouping.levels), "cells": self.cells, "means": self.means}

@@ -12,6 +12,7 @@ from scipy import special
 from jaxglm.data.table import Table
 from jaxglm.design.frames import Frame, Tally, prediction_frame, worded
 from jaxglm.design.survey import codes_of, refuse_unseen, review, unseen_levels
+from jaxglm.engine.devices import on_device
 from jaxglm.engine.rowwise import apply_rows
 from jaxglm.errors import check_choice, check_fraction, warn
 from jaxglm.families.base import with_slope
@@ -145,9 +146,8 @@ def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray
 
 
 def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[_Piece]:
-    if request.type == "rate":
-        model.require_exposure('predict(type="rate")')
-    pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
+    with on_device(model.options.device):
+        pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
     unseen, doubts = pieces.sum(lambda piece: (piece.unseen, piece.doubts))
     if request.unseen == "raise":
         refuse_unseen([unseen], 'Recode it, fit again with it, or pass unseen="nan" to get NaN there.')
@@ -163,7 +163,7 @@ def predict_fitted(model: Model, table: Table, frames: Parts[Frame], request: Re
 def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
     recipe, with_exposure = model.recipe, request.type != "rate"
     nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra]
-    blocks = table.blocks(recipe.scope.columns(nodes, learning=False))
+    blocks = model.schema.read(table).blocks(recipe.scope.columns(nodes, learning=False))
     frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra))
     review(frames, allow_empty=True)
     return frames
@@ -176,8 +176,7 @@ def predict_blocks(model: Model, table: Table, request: Request) -> Parts[Any]:
     )
 
 
-def rates_by_block(model: Model, table: Table) -> Parts[np.ndarray]:
-    """Each row's rate, or NaN where it has none."""
-    request = Request("rate", unseen="nan")
+def unchecked_predictions(model: Model, table: Table, request: Request) -> Parts[np.ndarray]:
+    """Each row's prediction, or NaN where it has none, with no warning of either."""
     frames = _frames_for(model, table, request)
     return frames.map(lambda frame: _predict_frame(model, request, True, frame).values.to_numpy())

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.data.table import Block, Table
+from jaxglm.data.table import Table
 from jaxglm.design.coding import Coding
+from jaxglm.design.column_types import learn_types
 from jaxglm.design.encoding import Encoded, Encoder, encode
-from jaxglm.design.frames import Findings, Frame, FrameMaker, Recipe, ResponseRange, fitting_frame, worded
-from jaxglm.design.survey import Survey, codes_of, learn_coding, refuse_unseen, review, unseen_levels
+from jaxglm.design.frames import Frame, Recipe, ResponseRange
+from jaxglm.design.reading import ModelFrames, learn_frames, read_frames, with_new_terms, with_settled_weights
+from jaxglm.design.schema import Schema
+from jaxglm.design.survey import Survey, codes_of, learn_coding, refuse_unseen, unseen_levels
 from jaxglm.engine.devices import Placement
-from jaxglm.errors import InputError, check_choice, listing
+from jaxglm.errors import InputError, check_choice
 from jaxglm.families.catalogue import FamilyChoice, choose_family
-from jaxglm.formula.syntax import Node
-from jaxglm.formula.terms import Formula
+from jaxglm.formula.terms import Formula, parse_formula
+from jaxglm.formula.usage import Use
 from jaxglm.runtime.parts import Parts
 
 
@@ -68,26 +71,28 @@ class Prepared:
 
     options: Options
     table: Table
-    recipe: Recipe
-    frames: Parts[Frame]
-    rows: int
-    dropped: dict[str, int]
+    read: ModelFrames
     coding: Coding
     direction: np.ndarray
     encoded: Encoded
 
+    @property
+    def recipe(self) -> Recipe:
+        return self.read.recipe
 
-def read_frames(
-    recipe: Recipe, table: Table, options: Options, learn: bool
-) -> tuple[Parts[Frame], int, dict[str, int]]:
-    blocks = table.blocks(recipe.scope.columns(recipe.nodes(), learn))
-    if learn and blocks.sum(len):
-        recipe.scope.learn(recipe.nodes(), blocks)
-    elif learn:
-        raise InputError("The data has no rows. Check the filter or the file that it came from.")
-    frames = blocks.map(functools.partial(fitting_frame, recipe, options.response_range))
-    rows, findings = review(frames, options.missing)
-    return frames, rows, findings.dropped
+    @property
+    def frames(self) -> Parts[Frame]:
+        return self.read.frames
+
+    @property
+    def rows(self) -> int:
+        return self.read.rows
+
+
+def parse_on(formula: str, table: Table, options: Options) -> Formula:
+    """With `.` for every column that has no other part to play."""
+    taken = {options.weights, options.exposure, *table.row_labels}
+    return parse_formula(formula, [name for name in table.names if name not in taken])
 
 
 def _placement(options: Options, frames: Parts[Frame]) -> Placement:
@@ -117,12 +122,16 @@ def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
         raise InputError(
             f"The formula `{formula.text}` has no response. Write it as `N ~ {formula.right_side}`."
         )
-    boundaries, table = options.choice.family.boundaries, _by_group(formula, table)
-    recipe = Recipe.resolve(formula, table, options.weights, options.exposure, options.env)
-    frames, rows, dropped = read_frames(recipe, table, options, learn=True)
-    coding, survey = learn_coding(frames, formula, rows, options.base, boundaries)
-    encoded = encode(frames, coding, rows, _placement(options, frames))
-    return Prepared(options, table, recipe, frames, rows, dropped, coding, survey.direction(coding), encoded)
+    family = options.choice.family
+    table = _by_group(formula, table)
+    recipe = Recipe.resolve(
+        formula, table, options.weights, options.exposure, options.env, family.counts_claims
+    )
+    read = learn_frames(recipe, table, options.response_range, options.missing)
+    read = with_settled_weights(read, family.counts_claims)
+    coding, survey = learn_coding(read.frames, formula, read.rows, options.base, family.boundaries)
+    encoded = encode(read.frames, coding, read.rows, _placement(options, read.frames))
+    return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
 
 def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
@@ -133,59 +142,30 @@ def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
 
 
 def prepare_again(
-    recipe: Recipe, coding: Coding, table: Table, options: Options, like: Encoder | None
+    recipe: Recipe, schema: Schema, coding: Coding, table: Table, options: Options, like: Encoder | None
 ) -> Prepared:
-    """New rows, with the levels, knots and bases of an earlier fit, and its layout if that is at hand."""
-    table = _by_group(recipe.formula, table)
-    frames, rows, dropped = read_frames(recipe, table, options, learn=False)
+    """New rows, with the types, levels, knots and bases of an earlier fit, and perhaps its layout."""
+    table = schema.read(_by_group(recipe.formula, table))
+    read = read_frames(recipe, schema, table, options.response_range, options.missing)
+    # A model saved in format 1 may not know a column's type.
+    if unknown := {
+        name: {Use.ANY} for name in recipe.scope.columns(recipe.nodes(), False) if name not in read.types
+    }:
+        read = read._replace(types={**read.types, **learn_types(read.blocks, unknown).types})
     check_levels(
-        frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
+        read.frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
     )
-    direction = Survey(frames, coding.formula, coding.variables, options.choice.family.boundaries).direction(
-        coding
-    )
-    encoded = encode(frames, coding, rows, _placement(options, frames), like=like)
-    return Prepared(options, table, recipe, frames, rows, dropped, coding, direction, encoded)
-
-
-def _bring_in(recipe: Recipe, nodes: list[Node], frame: Frame, block: Block) -> Frame:
-    maker = FrameMaker(recipe, block, among=frame.kept)
-    values = {key: frame.keep(value) for key, value in maker.variables(nodes).items()}
-    for message, rows in maker.refusals:
-        maker.note(maker.findings.errors, message, rows)
-    return dataclasses.replace(frame, values={**frame.values, **values}, findings=maker.findings)
-
-
-def with_variables(recipe: Recipe, table: Table, frames: Parts[Frame], nodes: list[Node]) -> Parts[Frame]:
-    """The same rows with more variables, which must be complete on them."""
-    if not nodes:
-        return frames
-    blocks = table.blocks(recipe.scope.columns(nodes))
-    recipe.scope.learn(nodes, blocks)
-    frames = frames.map(functools.partial(_bring_in, recipe, nodes), blocks)
-    findings = Findings(**frames.sum(lambda frame: vars(frame.findings)))
-    if findings.missing:
-        gaps = listing(f"`{name}` is missing in {tally}" for name, tally in findings.missing.items())
-        raise InputError(f"{gaps} of the fitted rows. Fill them in, or fit again without those rows.")
-    if findings.errors:
-        raise InputError(worded(findings.errors)[0])
-    return frames
+    survey = Survey(read.frames, coding.formula, coding.variables, options.choice.family.boundaries)
+    encoded = encode(read.frames, coding, read.rows, _placement(options, read.frames), like=like)
+    return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
 
 def prepare_terms(before: Prepared, formula: Formula) -> Prepared:
     """Other terms on the same rows. Columns that are already encoded are shared."""
-    options, table = before.options.for_formula(formula), before.table
-    recipe = Recipe.resolve(
-        formula, table, options.weights, options.exposure, options.env, before.recipe.scope
-    )
-    held = {node.key for node in before.recipe.formula.variables + before.recipe.grouping}
-    frames = with_variables(
-        recipe, table, before.frames, [n for n in formula.variables + recipe.grouping if n.key not in held]
-    )
-    coding, survey = learn_coding(
-        frames, formula, before.rows, options.base, options.choice.family.boundaries
-    )
-    encoded = encode(frames, coding, before.rows, before.encoded.design.placement, before.encoded)
-    return Prepared(
-        options, table, recipe, frames, before.rows, before.dropped, coding, survey.direction(coding), encoded
-    )
+    options = before.options.for_formula(formula)
+    recipe = before.recipe.with_terms(formula, before.table, options.env)
+    read = with_new_terms(before.read, recipe, before.table)
+    frames = read.frames
+    coding, survey = learn_coding(frames, formula, read.rows, options.base, options.choice.family.boundaries)
+    encoded = encode(frames, coding, read.rows, before.encoded.design.placement, before.encoded)
+    return Prepared(options, before.table, read, coding, survey.direction(coding), encoded)

@@ -10,7 +10,6 @@ from scipy import special
 from jaxglm.engine.information import Covariance
 from jaxglm.engine.likelihood import row_derivatives
 from jaxglm.engine.rowwise import apply_rows
-from jaxglm.errors import InputError
 from jaxglm.families.base import Distribution, Family
 from jaxglm.families.custom import CustomFamily
 from jaxglm.models.rows import Rows
@@ -36,11 +35,6 @@ def row_figures(rows: Rows) -> dict[str, np.ndarray]:
         name: np.where(limit, np.where(exact | (name == "weight"), 0, np.inf), x)
         for name, x in figures.items()
     }
-
-
-def require_variance(family: Family, purpose: str) -> None:
-    if not family.has_variance:
-        raise InputError(f"{purpose} need the family's `variance`. Pass it to `jg.family`.")
 
 
 def distribution(rows: Rows, mean: np.ndarray | None = None) -> Distribution:

@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxglm.design.roles import column_node
 from jaxglm.engine.information import Covariance
 from jaxglm.engine.kernel import RowTerms
 from jaxglm.engine.likelihood import constrain, slope_in
 from jaxglm.engine.rowwise import apply_rows
-from jaxglm.errors import InputError
+from jaxglm.errors import InputError, listing, warn
 from jaxglm.families.base import Family, with_slope
 from jaxglm.models.residuals import leverage
-from jaxglm.models.rows import Rows, RowSource
+from jaxglm.models.rows import Rows, RowSource, nodes_for
 from jaxglm.models.training import Training
 
 KINDS = ("expected", "observed", "HC0", "HC1", "HC3")
+_VANISHED = 1e-6
+"""A sandwich variance below this share of the model's own is rounding error, or little more."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,6 @@ def robust(training: Training, source: RowSource, kind: str) -> np.ndarray:
 
 
 def clustered(training: Training, source: RowSource, cluster: Any) -> np.ndarray:
-    source.require_local("A clustered covariance")
     inverse = known_inverse(training)
     (scores, shared), (source, grouping) = _scoring(training, inverse), source.grouped(cluster, "cluster")
 
@@ -128,6 +130,37 @@ def clustered(training: Training, source: RowSource, cluster: Any) -> np.ndarray
         influence = (bread @ totals[start : start + step].T.toarray())[: training.size]
         result += influence @ influence.T
     return result * len(clusters) / (len(clusters) - 1)
+
+
+def covariance(training: Training, source: RowSource, kind: str, cluster: Any) -> np.ndarray:
+    """A robust or clustered covariance, with a warning where the fit has left it nothing to measure."""
+    matrix = robust(training, source, kind) if cluster is None else clustered(training, source, cluster)
+    estimates = source.model.estimates
+    vanished = matrix.diagonal() < _VANISHED * estimates.known_covariance().variances()
+    if cluster is not None:
+        vanished |= _within_one_cluster(source, cluster)
+    if (vanished := vanished & estimates.estimable).any():
+        names = listing(f"`{source.model.coding.names[i]}`" for i in np.flatnonzero(vanished))
+        unit, advice = "row", "Merge levels"
+        if cluster is not None:
+            unit, advice = f"cluster of `{cluster}`", "Cluster by a finer column"
+        warn(
+            f"The sandwich standard error of {names} is far too small: the model gives a {unit} its own "
+            f"mean, so no residual is left there to measure it by. {advice}, or use the model's own errors."
+        )
+    return matrix
+
+
+def _within_one_cluster(source: RowSource, cluster: Any) -> np.ndarray:
+    """The coefficients of a factor that is the cluster itself."""
+    columns = [node.key for node in nodes_for(source.table, cluster, "cluster")]
+    coding = source.model.coding
+    result = np.zeros(coding.size, bool)
+    for term in coding.terms:
+        own = {key for factor in term.factors for key in (factor.key, column_node(factor.name).key)}
+        if not term.numerics and set(columns) <= own:
+            result[term.positions] = True
+    return result
 
 
 def _membership(member: np.ndarray, count: int) -> sparse.csr_array:

@@ -12,18 +12,23 @@ import numpy as np
 
 from jaxglm.data import labels
 from jaxglm.data.atomic import replacing
+from jaxglm.data.schema import ColumnType
 from jaxglm.design.coding import Coding, Variable, check_size
 from jaxglm.design.frames import Recipe
+from jaxglm.design.roles import Roles, column_node, with_exposure_offset
+from jaxglm.design.schema import Extent, Schema
 from jaxglm.engine.information import Covariance
 from jaxglm.errors import InputError, listing
 from jaxglm.families.counts import Poisson
 from jaxglm.families.custom import CustomFamily
 from jaxglm.formula.evaluate import Scope
-from jaxglm.formula.terms import parse_formula
+from jaxglm.formula.terms import Formula, parse_formula
 from jaxglm.models.model import Estimates, Extra, Model
 from jaxglm.models.prepare import Options
+from jaxglm.models.rows import Totals
+from jaxglm.models.version_1 import first_log_roles, schema_of_version_1
 
-FORMAT, VERSION = "jaxglm model", 1
+FORMAT, VERSION = "jaxglm model", 2
 STATISTICS = ("deviance", "null_deviance", "pearson", "loglik")
 _OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
 _FACTS = (
@@ -66,7 +71,41 @@ def _checksum(body: Any) -> str:
     return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
 
 
-def _sections(model: Model, statistics: dict[str, float], posterior: Any) -> dict[str, dict[str, Any]]:
+def _schema_section(schema: Schema) -> dict[str, Any]:
+    return {
+        "types": {name: vars(type) for name, type in schema.types.items()},
+        "labels": {name: known for name, known in schema.known_labels.items() if known is not None},
+        "extents": {key: vars(extent) for key, extent in schema.known_extents.items() if extent is not None},
+    }
+
+
+def _schema(saved: dict[str, Any]) -> Schema:
+    types = {name: ColumnType(**fields) for name, fields in saved["types"].items()}
+    return Schema(types, saved["labels"], {key: Extent(**fields) for key, fields in saved["extents"].items()})
+
+
+def _roles_section(recipe: Recipe) -> dict[str, Any]:
+    imposed = {offset.key for offset in recipe.roles.imposed}
+    places = [place for place, offset in enumerate(recipe.formula.offsets) if offset.key not in imposed]
+    return {
+        "exposure_offset": places[0] if places else None,
+        "weights_are_exposure": recipe.roles.weights_are_exposure,
+        "scale_totals": recipe.roles.scale_totals,
+    }
+
+
+def _roles(saved: dict[str, Any], formula: Formula, exposure_column: str | None) -> Roles:
+    place = saved["exposure_offset"]
+    roles = with_exposure_offset(formula, None if place is None else formula.offsets[place])
+    return Roles(
+        roles.exposure if exposure_column is None else column_node(exposure_column),
+        roles.imposed,
+        saved["weights_are_exposure"],
+        saved["scale_totals"],
+    )
+
+
+def _sections(model: Model, statistics: dict[str, Any], posterior: Any) -> dict[str, dict[str, Any]]:
     estimates, scope, options = model.estimates, model.recipe.scope, model.options
     used = [node for outer in model.recipe.nodes() for node in outer.walk()]
     keys, names = {node.key for node in used}, {node.value for node in used if node.kind in ("name", "call")}
@@ -79,6 +118,8 @@ def _sections(model: Model, statistics: dict[str, float], posterior: Any) -> dic
             "constants": {name: value for name, value in scope.constants.items() if name in names},
             "functions": sorted(set(scope.functions) & names),
         },
+        "schema": _schema_section(model.schema.settled()),
+        "roles": _roles_section(model.recipe),
         "coding": {
             "states": {key: state for key, state in scope.states.items() if key in keys},
             "variables": [
@@ -103,7 +144,7 @@ def _sections(model: Model, statistics: dict[str, float], posterior: Any) -> dic
 
 
 def save_model(
-    path: str | os.PathLike[str], model: Model, statistics: dict[str, float], posterior: Any = None
+    path: str | os.PathLike[str], model: Model, statistics: dict[str, Any], posterior: Any = None
 ) -> None:
     body = {
         name: _encode(section)["fields"] for name, section in _sections(model, statistics, posterior).items()
@@ -115,7 +156,8 @@ def save_model(
         draft.write_text(text + "\n", encoding="utf-8")
 
 
-def _read_body(path: str | os.PathLike[str]) -> dict[str, Any]:
+def _read_body(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
+    """The format version, and the sections."""
     try:
         raw = Path(path).expanduser().read_bytes()
     except (OSError, TypeError) as error:
@@ -145,7 +187,7 @@ def _read_body(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(
             f"`{path}` is damaged or was edited: its checksum does not match. Save the model again."
         )
-    return document["model"]
+    return document["version"], document["model"]
 
 
 def _passed_again(specification: dict[str, Any], extras: dict[str, Any], env: Any, family: Any) -> Options:
@@ -190,9 +232,9 @@ def _estimates(saved: dict[str, Any], size: int) -> Estimates:
     )
 
 
-def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Model, dict[str, float], Any]:
+def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Model, dict[str, Any], Any]:
     """The model, its statistics, and its groups' posteriors if they were saved."""
-    body = _read_body(path)
+    version, body = _read_body(path)
     try:
         specification, coded, saved, statistics = (
             _decode({"fields": body[name]}) for name in ("specification", "coding", "estimates", "statistics")
@@ -206,7 +248,13 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
             {name: env[name] for name in specification["functions"]},
             coded["states"],
         )
-        recipe = Recipe(formula, options.weights, options.exposure, scope)
+        if version == 1:
+            roles = first_log_roles(
+                formula, options.weights, options.exposure, options.choice.family.counts_claims
+            )
+        else:
+            roles = _roles(_decode({"fields": body["roles"]}), formula, options.exposure)
+        recipe = Recipe(formula, options.weights, options.exposure, scope, roles)
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
         options = dataclasses.replace(options, env={**(env or {}), **scope.constants})
         variables = {
@@ -223,8 +271,18 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
         fitted, theta = options.choice.family, np.array(saved["theta"], float)
         fitted = fitted if len(theta) == len(fitted.parameters) else Poisson(fitted.link)
         facts = {name: statistics[name] for name in _FACTS}
-        model = Model(options, recipe, coding, _estimates(saved, coding.size), fitted, theta, extras, **facts)
-        return model, {name: statistics[name] for name in STATISTICS}, saved["posterior"]
+        if version == 1:
+            schema = schema_of_version_1(recipe, coding, saved["posterior"])
+        else:
+            schema = _schema(_decode({"fields": body["schema"]}))
+        estimates = _estimates(saved, coding.size)
+        model = Model(options, recipe, schema, coding, estimates, fitted, theta, extras, **facts)
+        totals = None if version == 1 or statistics["totals"] is None else Totals(*statistics["totals"])
+        return (
+            model,
+            {**{name: statistics[name] for name in STATISTICS}, "totals": totals},
+            saved["posterior"],
+        )
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:

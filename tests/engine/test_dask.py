@@ -1,6 +1,7 @@
 """Two worker processes on loopback, with partitions that hold different levels."""
 
 import importlib
+import pickle
 
 import dask.dataframe as dd
 import jax.numpy as jnp
@@ -69,7 +70,8 @@ def test_workers_keep_their_compiled_passes(client, rows):
 
     before = sum(client.run(compiled).values())
     jg.glm("n ~ a + x", rows[1], link="sqrt")
-    assert 1 <= sum(client.run(compiled).values()) - before <= 2
+    passes = 3  # the fit's, the deviance's and the log-likelihood's
+    assert 1 <= sum(client.run(compiled).values()) - before <= passes * len(client.nthreads())
 
 
 def test_a_custom_family(client, rows):
@@ -127,3 +129,26 @@ def test_losing_a_worker_in_mid_fit(cluster, client, rows, monkeypatch):
     fit = jg.glm(FORMULA, rows[1])
     assert len(before - set(client.nthreads())) == 1
     assert [*fit.coef, *fit.se] == [*undisturbed.coef, *undisturbed.se]
+
+
+def test_a_fit_outlives_its_client(cluster, rows, tmp_path):
+    with Client(cluster):
+        spread = jg.glm(FORMULA, rows[1])
+    local = jg.glm(FORMULA, rows[0])
+    spread.save(tmp_path / "model")
+    for fit in (spread, jg.load(tmp_path / "model"), pickle.loads(pickle.dumps(spread))):
+        assert str(fit.summary()) == str(local.summary())
+        np.testing.assert_allclose(fit.predict(rows[0]), local.fitted, rtol=1e-8)
+    pd.testing.assert_series_equal(
+        jg.relativities(jg.load(tmp_path / "model")).relativity, jg.relativities(local).relativity, rtol=1e-7
+    )
+
+
+def test_a_tariff_of_distributed_fits(client, rows):
+    def tariff(data):
+        severity = jg.glm("amount ~ b + log(age)", data, "gamma", weights="n")
+        return jg.tariff(jg.glm(FORMULA, data), severity)
+
+    local, spread = map(tariff, rows)
+    pd.testing.assert_frame_equal(spread.rate_table(), local.rate_table(), rtol=1e-6, atol=1e-8)
+    np.testing.assert_allclose(spread.predict(rows[1]).compute(), local.predict(rows[0]), rtol=1e-7)

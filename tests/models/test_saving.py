@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 
@@ -90,7 +91,7 @@ def test_code_is_passed_in_again(tiny, path):
         (lambda text: text[:200], "cut off"),
         (lambda text: "y,g\n1,a\n", "not a saved jaxglm model"),
         (lambda text: "[1]", "not a saved jaxglm model"),
-        (lambda text: text.replace('"version": 1', '"version": 99'), "newer"),
+        (lambda text: text.replace('"version": 2', '"version": 99'), "newer"),
         (lambda text: text.replace('"nobs": 4', '"nobs": 5'), "damaged"),
     ],
 )
@@ -111,3 +112,18 @@ def test_a_failed_save_keeps_the_old_file(tiny, path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jg.glm("y ~ g", tiny).save(path)
     assert [item.read_text() for item in path.parent.iterdir()] == ["old"]
+
+
+def test_a_pickled_fit_leaves_a_large_files_rows_behind(book, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxglm.data.files.sources.LARGE_PARQUET_CELLS", 0)
+    book.to_parquet(tmp_path / "book.parquet")
+    large = jg.glm("n ~ a + ns(x, 3)", tmp_path / "book.parquet")
+    severity = jg.glm("cost / n ~ b", book, "gamma", weights="n")
+    prices = jg.tariff(large, severity)
+    table = prices.rate_table()
+    copy = pickle.loads(pickle.dumps(prices))
+    assert copy.rate_table().relativity.equals(table.relativity)
+    assert str(copy.frequency) == str(large)
+    assert copy.severity.fitted.equals(severity.fitted)
+    with pytest.raises(jg.InputError, match="needs the training rows"):
+        copy.frequency.residuals()

@@ -27,8 +27,8 @@ def local_client():
 
 @pytest.fixture(params=["client", "no client"])
 def with_and_without_a_client(request):
-    with local_client() if request.param == "client" else contextlib.nullcontext():
-        yield
+    with local_client() if request.param == "client" else contextlib.nullcontext() as client:
+        yield client
 
 
 def piece(number):
@@ -78,7 +78,10 @@ def test_predictions_line_up_with_the_frame(with_and_without_a_client, kind):
     frame = FRAMES[kind]()
     fit = jg.glm("N ~ g", portfolio())
     predicted = fit.predict(frame)
-    assert predicted.divisions == frame.divisions
+    if frame.known_divisions and with_and_without_a_client is None:
+        assert isinstance(predicted, pd.Series)
+    else:
+        assert predicted.divisions == frame.divisions
     gaps = (frame.N - predicted).compute()
     assert gaps.index.equals(frame.compute().index)
     assert gaps.abs().tolist() == approx([1] * len(frame))

@@ -1,20 +1,20 @@
 """Experience rating: bonus-malus coefficients and credibility premiums."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.totals import read_columns, totals
+from jaxglm.actuarial.totals import merged, read_columns, sum_by, totals
 from jaxglm.data.opening import as_table
-from jaxglm.design.frames import Frame
+from jaxglm.design.frames import Frame, ResponseRange
 from jaxglm.display import explained, figure
 from jaxglm.errors import InputError, check_count, is_number, warn
-from jaxglm.models.fit import rows_of
-from jaxglm.models.glmm import MixedFit, mixed_of
-from jaxglm.models.posterior import Posterior, effects
-from jaxglm.models.prepare import Options
-from jaxglm.models.rows import Rows, RowSource, find_grouping
+from jaxglm.models.fit import model_of
+from jaxglm.models.glmm import MixedFit, history_of, posterior_of
+from jaxglm.models.posterior import effects
+from jaxglm.models.rows import Grouping, Rows, RowSource, find_grouping
 
 
 def bonus_malus(fit: MixedFit, history: Any = None) -> pd.Series:
@@ -23,17 +23,14 @@ def bonus_malus(fit: MixedFit, history: Any = None) -> pd.Series:
     `history` is a table like the fitted one, and is then all that is known of its groups. Nothing is
     refitted.
     """
-    mixed_of(fit, "`bonus_malus`")
-    if history is None:
-        return fit._known_posterior("`bonus_malus` without `history`").series()
-    return Posterior.given(rows_of(fit, "", history), "`bonus_malus`").series()
+    return posterior_of(fit, "bonus_malus", history).series()
 
 
 def bonus_malus_table(fit: MixedFit, frequency: float, years: int = 5, claims: int = 4) -> pd.DataFrame:
     """The bonus-malus after 1 to `years` years with 0 to `claims` claims in all, at an a priori yearly
     `frequency`.
     """
-    model = mixed_of(fit, "`bonus_malus_table`")
+    model = model_of(fit, "bonus_malus_table")
     check_count("years", years)
     check_count("claims", claims, 0)
     if not is_number(frequency) or frequency <= 0:
@@ -52,14 +49,10 @@ def bonus_malus_table(fit: MixedFit, frequency: float, years: int = 5, claims: i
     )
 
 
-def _by_group(source: RowSource, columns: Any) -> pd.DataFrame:
-    source.require_local("`buhlmann`")
-    model = source.model
-    return totals(
-        source.frames,
-        find_grouping(source.frames, model.recipe.grouping),
-        lambda frame: columns(Rows(model, frame)),
-    )
+def _by_group(source: RowSource, columns: Callable[[Rows], dict[str, Any]]) -> tuple[Grouping, pd.DataFrame]:
+    """The sums are indexed by the grouping's cells."""
+    grouping = find_grouping(source.frames, source.model.recipe.grouping)
+    return grouping, merged(source.gather(lambda rows: sum_by(grouping.cells(rows.frame), columns(rows))))
 
 
 def buhlmann(
@@ -72,7 +65,7 @@ def buhlmann(
     b. `mean` is the group's average period, or its rows in `upcoming`. `period_variance` is that of a further
     effect in each period (Proposition 3 of Lee, Kim and Ahn).
     """
-    model, shared = mixed_of(fit, "`buhlmann`"), fit.random["theta_variance"]
+    model, shared = model_of(fit, "buhlmann"), fit.random["theta_variance"]
     if not is_number(period_variance) or period_variance < 0:
         raise InputError(f"`period_variance` must be a number that is 0 or more, not {period_variance!r}.")
     spread = ((fit.alpha or 0) * (1 + period_variance) + period_variance) * (1 + shared)
@@ -86,23 +79,25 @@ def buhlmann(
             "periods": 1,
         }
 
-    sums = _by_group(rows_of(fit, "`buhlmann` without `history`", history), columns)
+    groups, sums = _by_group(history_of(fit, "buhlmann", history), columns)
     factor, relativity = (
         shared * sums.weight / (1 + shared * sums.weight),
         (1 + shared * sums.claims) / (1 + shared * sums.weight),
     )
     mean = sums["mean"] / sums.periods
+    table = pd.DataFrame({"factor": factor, "relativity": relativity, "mean": mean})
     if upcoming is not None:
-        mean = _by_group(
-            RowSource.unobserved(model, as_table(upcoming)), lambda rows: {"mean": rows.expected}
-        )["mean"]
-        factor, relativity = (
-            factor.reindex(mean.index, fill_value=0.0),
-            relativity.reindex(mean.index, fill_value=1.0),
+        source = RowSource.unobserved(model, as_table(upcoming), "`buhlmann`")
+        source.require_local("`buhlmann`")
+        priced, coming = _by_group(source, lambda rows: {"mean": rows.expected})
+        place = groups.find(priced.factors(coming.index.to_numpy()), sums.index.to_numpy())
+        table = coming.assign(
+            factor=np.where(place >= 0, factor.to_numpy()[place], 0.0),
+            relativity=np.where(place >= 0, relativity.to_numpy()[place], 1.0),
         )
-    return pd.DataFrame(
-        {"factor": factor, "premium": mean * relativity, "relativity": relativity, "mean": mean}
-    )
+        groups = priced
+    table["premium"] = table["mean"] * table.relativity
+    return table[["factor", "premium", "relativity", "mean"]].set_axis(groups.index(table.index.to_numpy()))
 
 
 def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd.DataFrame:
@@ -111,7 +106,7 @@ def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd
     The variances `within` and `between` groups are the unbiased estimates, and the `collective` premium is
     the credibility-weighted mean. All three are in the table's `attrs`.
     """
-    frames, grouping = read_columns(data, ratio, None, group, Options("gaussian", weights=weight))
+    frames, grouping = read_columns(data, "`buhlmann_straub`", ratio, None, group, ResponseRange(), weight)
     centre = np.divide(*frames.sum(lambda frame: np.array([np.sum(frame.response), frame.size])))
 
     def columns(frame: Frame) -> dict[str, Any]:

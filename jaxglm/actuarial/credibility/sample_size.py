@@ -1,7 +1,8 @@
 """Can the data carry the tariff? (Schmitter, 2004)"""
 
+import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +10,21 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.totals import merged
-from jaxglm.data.labels import label_text, positions
+from jaxglm.data.labels import label_text
+from jaxglm.data.matching import match_labels
 from jaxglm.data.opening import as_table
 from jaxglm.design.coding import CodedTerm, Coding, cell_of
 from jaxglm.design.frames import Frame
+from jaxglm.design.reading import warn_of_lost_rows
+from jaxglm.design.roles import is_whole
 from jaxglm.design.survey import codes_of
 from jaxglm.display import Document, Printable, figure
-from jaxglm.errors import InputError, check_fraction, listing, nearest, warn
-from jaxglm.formula.terms import parse_formula
-from jaxglm.models.fit import Fit, model_of, training_of
+from jaxglm.errors import InputError, check_fraction, counted, listing, nearest, warn
+from jaxglm.families.links import Mean
+from jaxglm.models.fit import Fit, model_of, rows_of, training_of
 from jaxglm.models.predict import normal_quantile
-from jaxglm.models.prepare import Options, Prepared, prepare
+from jaxglm.models.prepare import Options, Prepared, parse_on, prepare
+from jaxglm.models.rows import Rows
 
 _LISTED_CELLS = 1_000_000
 
@@ -132,7 +137,7 @@ def _excused(excuse: Any, levels: Mapping[str, list[Any]]) -> dict[str, np.ndarr
                 f"`excuse` names `{name}`, which is no factor of the tariff. {nearest(name, levels)}"
             )
         wanted = [wanted] if np.ndim(wanted) == 0 and not isinstance(wanted, set) else list(wanted)
-        if ((places := positions(wanted, levels[name])) < 0).any():
+        if ((places := match_labels(wanted, levels[name], name)) < 0).any():
             raise InputError(
                 f"`{name}` has no level {wanted[places.argmin()]!r} to excuse. "
                 f"It has {listing(levels[name])}."
@@ -236,7 +241,14 @@ def _exact_variances(fit: Fit, codes: dict[str, np.ndarray], count: int) -> np.n
     return result
 
 
-def _from_data(prepared: Prepared, excuse: Any, target: float, exact: bool) -> ClaimsNeeded:
+def _from_data(
+    prepared: Prepared,
+    excuse: Any,
+    target: float,
+    fitted: Callable[[], Fit] | None,
+    overdispersion: float = 1.0,
+) -> ClaimsNeeded:
+    """`fitted` gives the fit for the exact variance. Schmitter's bound is scaled by the `overdispersion`."""
     variables, terms = list(prepared.coding.variables.values()), _rating_terms(prepared.coding)
     excused = _excused(excuse, {v.name: v.levels or [] for v in variables})
     cells, complete = _cells(prepared)
@@ -264,8 +276,9 @@ def _from_data(prepared: Prepared, excuse: Any, target: float, exact: bool) -> C
     parts = (
         np.append(table.contribution, np.nan)[place] for table, place in zip(tables, places, strict=True)
     )
-    cells["bound"] = 1 / rough.observed + sum(parts)
-    cells["exact"] = _exact_variances(Fit._solve(prepared), codes, count) if exact else np.nan
+    rough = dataclasses.replace(rough, bound=overdispersion * rough.bound)
+    cells["bound"] = overdispersion * (1 / rough.observed + sum(parts))
+    cells["exact"] = np.nan if fitted is None else _exact_variances(fitted(), codes, count)
     cells["bound_fails"] = cells.exact > cells.bound * (1 + 1e-9)
     cells["excused"] = np.any([excused[v.name][codes[v.key]] for v in variables], axis=0)
     cells.index = pd.MultiIndex(
@@ -279,7 +292,11 @@ def _from_data(prepared: Prepared, excuse: Any, target: float, exact: bool) -> C
             f"`cells` and the exact variance cover the {count:,} occupied ones."
         ]
     )
-    if not exact:
+    if abs(overdispersion - 1) > 1e-9:
+        notes.append(
+            f"The fit's claims have {overdispersion:.3g} times a Poisson's variance, which is allowed for."
+        )
+    if fitted is None:
         return ClaimsNeeded(**{**vars(rough), "cells": cells, "notes": (*rough.notes, *notes)})
     rated = np.where(cells.excused | cells.bound.isna(), np.nan, cells.exact)
     if np.isnan(rated).all():
@@ -318,7 +335,8 @@ def claims_needed(
 
     That holds where the variance of the log frequency is at most (log(1 - tolerance) / z)^2. The levels in
     `excuse` stay in the data but need not meet it. `exact=False` skips the Poisson fit. In place of a
-    formula and data, give a fit; or one-way claim counts, for the bound:
+    formula and data, give a fit of counts, which is answered for its own variance; or one-way claim
+    counts, for the bound:
 
     >>> counts = {"car": {"small": 143, "medium": 110, "large": 15}, "age": {1: 80, 2: 188}}
     >>> claims_needed(counts).claims_by_bound
@@ -330,11 +348,48 @@ def claims_needed(
     if isinstance(formula, Mapping) and data is None:
         return _from_counts(formula, excuse, target)
     if isinstance(formula, Fit):
-        given = model_of(formula).options
-        data = training_of(formula, "`claims_needed` without `data`").prepared.table if data is None else data
-        formula, exposure, weights, env = formula.formula, given.exposure, given.weights, given.env
+        if (exposure, weights, env) != (None, None, None):
+            raise InputError("A fit has its own `exposure`, `weights` and `env`. Leave them out.")
+        return _from_fit(formula, data, excuse, target, exact)
     table = as_table(data)
-    parsed = parse_formula(formula, [name for name in table.names if name not in (exposure, weights)])  # type: ignore[arg-type]
     options = Options(exposure=exposure, weights=weights, env=env)
-    Fit._check(parsed, options)
-    return _from_data(prepare(parsed, table, options), excuse, target, exact)
+    parsed = parse_on(formula, table, options)  # type: ignore[arg-type]
+    if parsed.groups:
+        raise InputError("`claims_needed` is not supported with a random effect. Leave `(1 | group)` out.")
+    prepared = prepare(parsed, table, options)
+    warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")
+    return _from_data(prepared, excuse, target, (lambda: Fit._solve(prepared)) if exact else None)
+
+
+def _overdispersion(fit: Fit) -> float:
+    """The variance of the fit's total number of claims, over a Poisson's."""
+    model = model_of(fit)
+
+    def moments(rows: Rows) -> np.ndarray:
+        live = rows.expected > 0
+        weight: Any = rows.weight[live]
+        mean: Any = rows.mean[live]
+        variance = (
+            model.family.variance(Mean(mean, np.log(mean), np.log1p(-mean)), weight, model.theta) * weight**2
+        )
+        return np.array([variance.sum(), rows.expected.sum(), np.count_nonzero(~is_whole(rows.claims))])
+
+    variance, mean, fractions = rows_of(fit, "claims_needed").sum(moments)
+    if fractions and model.family.has_dispersion:
+        raise InputError(
+            f"`claims_needed` needs a fit of claim counts, but the totals are not whole in "
+            f"{counted(fractions, 'row')} of `{fit.formula}`. Fit the number of claims."
+        )
+    return float(model.dispersion * variance / mean) if mean else 1.0
+
+
+def _from_fit(fit: Fit, data: Any, excuse: Any, target: float, exact: bool) -> ClaimsNeeded:
+    model = model_of(fit, "claims_needed")
+    _rating_terms(model.coding)
+    if data is not None:
+        options = dataclasses.replace(model.options, base="first")
+        fit = Fit._from_data(fit.formula, model.schema.read(as_table(data)), options)
+    prepared = training_of(fit, "claims_needed").prepared
+    if data is not None:
+        warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")
+    return _from_data(prepared, excuse, target, (lambda: fit) if exact else None, _overdispersion(fit))

@@ -10,7 +10,7 @@ from jaxglm.errors import InputError
 from jaxglm.families.base import Family, with_slope
 from jaxglm.families.links import plain_mean
 from jaxglm.inference.result import TestResult, one_sided_test
-from jaxglm.models.fit import Fit, glm_of, rows_of
+from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.rows import Rows
 
 
@@ -55,14 +55,8 @@ def shared_effect_test(fit: Fit, group: Any) -> TestResult:
     The score is half the sum over groups of (sum l')^2 + sum l'', with l the row's log-density in the
     effect. On a Poisson fit this is Pinquet's test, and on an `nb2` fit Theorem 2 of Lee, Kim and Ahn.
     """
-    model = glm_of(fit, "`shared_effect_test`")
-    if model.name not in ("poisson", "nb2") or model.family.link.name != "log":
-        raise InputError(
-            '`shared_effect_test` needs a "poisson" or "nb2" fit with the log link. '
-            'Use `fit.update(family="nb2")`.'
-        )
-    source = rows_of(fit, "`shared_effect_test`")
-    source.require_local("`shared_effect_test`")
+    source = rows_of(fit, "shared_effect_test")
+    model = source.model
     source, grouping = source.grouped(group, "group")
 
     def columns(rows: Rows) -> tuple[np.ndarray, ...]:

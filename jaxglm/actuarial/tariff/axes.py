@@ -1,201 +1,305 @@
-"""The axes of a rate table: a factor's levels, or points along a number."""
+"""The axes of a rate table: a factor's levels, or points along a number. They come from the models alone."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.columns import Factor, factorize
-from jaxglm.data.labels import positions
+from jaxglm.actuarial.tariff.points import nearest_point, reading_points
+from jaxglm.data.columns import Column, Factor, factorize
+from jaxglm.data.matching import match_labels
 from jaxglm.data.table import Block
 from jaxglm.design.coding import Variable
-from jaxglm.design.frames import Frame, column_node
-from jaxglm.errors import InputError, is_number, nearest
+from jaxglm.design.roles import column_node
+from jaxglm.design.schema import LISTED_VALUES, Extent, curve_input
+from jaxglm.errors import InputError, nearest
 from jaxglm.formula.evaluate import Evaluator
-from jaxglm.formula.scan import Scan
 from jaxglm.formula.syntax import Node
 from jaxglm.models.model import Model
-from jaxglm.models.rows import RowSource
 
-
-class Detail(NamedTuple):
-    """A number with up to `listed` values gets each of them, and another gets `points`.
-
-    With `exact`, a single column of the design is its own axis, along which interpolation is exact.
-    """
-
-    listed: int
-    points: int
-    exact: bool
-
-
-FOR_READING, FOR_PRICING, FOR_CROSSING = (
-    Detail(100, 15, False),
-    Detail(2000, 1001, True),
-    Detail(150, 51, True),
-)
+MISSING_POINT = "missing"
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The `values` of the expression `node`. Between those of a curve, others may lie."""
+    """The `values` of the expression `node`, which the model `owner` can evaluate on rows."""
 
     node: Node
+    title: str
     values: list[Any]
     base: int
-    is_curve: bool = False
+    owner: Model
 
-    def codes(self, model: Model, variable: Variable) -> np.ndarray:
-        """The variable at each value: its numbers, or its level's place or -1."""
-        is_own_factor = variable.key == self.node.key and variable.levels is not None
-        numeric = not is_own_factor and all(map(is_number, self.values))
-        seed = (
-            np.array(self.values, float)
-            if numeric
-            else Factor(np.arange(len(self.values)), self.values, "text")
-        )
-        block = Block(pd.RangeIndex(len(self.values)), {})
-        value = Evaluator(model.recipe.scope, block, {self.node.key: seed}).column(variable.node)
-        return (
-            value if variable.levels is None else factorize(value).codes_in(variable.levels).astype(np.intp)
-        )
+    @property
+    def labels(self) -> list[Any]:
+        return self.values
 
-    def places(self, frame: Frame) -> np.ndarray:
-        """Each row's level, or its nearest point."""
-        value = frame.values[self.node.key]
-        if not self.is_curve:
-            return factorize(value).codes_in(self.values)
-        points = np.array(self.values, float)
-        return np.searchsorted((points[1:] + points[:-1]) / 2, np.asarray(value))
+    def column(self, model: Model) -> Column:
+        """The axis as a column, with a row for each label, as `model` reads it."""
+        if self.node.kind == "name":
+            return model.schema.read_labels(self.node.value, self.values)
+        return Factor(np.arange(len(self.values)), self.values, "text")
+
+    def places(self, column: Column) -> np.ndarray:
+        """Each row's place among the labels, or -1."""
+        return factorize(column).codes_in(self.values)
 
 
-def _column(model: Model, variable: Variable) -> str | None:
-    columns = model.recipe.scope.columns([variable.node], learning=False)
+@dataclass(frozen=True, eq=False)
+class Curve(Axis):
+    """Points along a number. They are `fixed` if the user chose them, and `extent` is None if it is unknown.
+
+    A formula such as `ifelse(is.na(x), 0, x)` `prices_missing`, which is one more label.
+    """
+
+    extent: Extent | None = None
+    fixed: bool = False
+    prices_missing: bool = False
+
+    @property
+    def labels(self) -> list[Any]:
+        return [*self.values, MISSING_POINT] if self.prices_missing else self.values
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.array(self.values, float)
+
+    def column(self, model: Model) -> Column:
+        return np.append(self.points, np.nan) if self.prices_missing else self.points
+
+    def places(self, column: Column) -> np.ndarray:
+        """Each row's nearest point."""
+        points, values = self.points, np.asarray(column, float)
+        places = np.searchsorted((points[1:] + points[:-1]) / 2, values)
+        return np.where(np.isnan(values), len(points) if self.prices_missing else -1, places)
+
+    def at(self, points: np.ndarray) -> "Curve":
+        """The same curve at other points, which hold its base."""
+        base = int(np.abs(points - self.values[self.base]).argmin())
+        return dataclasses.replace(self, values=_plain(points), base=base)
+
+
+def _plain(points: np.ndarray) -> list[Any]:
+    return [int(point) if point.is_integer() else point for point in points.tolist()]
+
+
+def evaluate_on(model: Model, node: Node, inputs: Mapping[str, Column]) -> Column:
+    """An expression of the model, where the expressions with the keys of `inputs` have those values."""
+    rows = len(next(iter(inputs.values())))
+    return Evaluator(model.recipe.scope, Block(pd.RangeIndex(rows), {}), dict(inputs)).column(node)
+
+
+def variable_on(model: Model, variable: Variable, axis: Axis) -> np.ndarray:
+    """The variable at each of the axis's labels: its numbers, or its level's place or -1."""
+    value = evaluate_on(model, variable.node, {axis.node.key: axis.column(model)})
+    if variable.levels is not None:
+        return factorize(value).codes_in(variable.levels).astype(np.intp)
+    return np.where(value.codes < 0, np.nan, value.codes) if isinstance(value, Factor) else value
+
+
+def _only_column(model: Model, node: Node) -> str | None:
+    columns = model.recipe.scope.columns([node], learning=False)
     return columns[0] if len(columns) == 1 else None
 
 
+def _states(model: Model, node: Node) -> list[Any]:
+    return [state for inner in node.walk() if (state := model.recipe.scope.states.get(inner.key))]
+
+
 def _keeps_levels(model: Model, variable: Variable) -> bool:
-    states = (model.recipe.scope.states.get(node.key) for node in variable.node.walk())
-    return variable.levels is not None and variable.name == _column(model, variable) and not any(states)
+    """Whether a factor's levels are its column's own labels."""
+    is_named_so = variable.name == _only_column(model, variable.node)
+    return variable.levels is not None and is_named_so and not _states(model, variable.node)
 
 
-def _nice(low: float, high: float, count: int) -> np.ndarray:
-    """Both ends, and about `count` round numbers between."""
-    digits = -int(np.floor(np.log10((high - low) / count)))
-    step = (
-        max(size for size in (1, 2, 5) if size * 10.0**-digits <= (high - low) / count * 1.0001)
-        * 10.0**-digits
-    )
-    inner = (np.arange(np.ceil(low / step), high / step) * step).round(digits)
-    return np.unique(np.concatenate([[low], inner, [high]]))
+def _is_finite(model: Model, variable: Variable, node: Node, value: float) -> bool:
+    curve = Curve(node, node.title, [value], 0, model)
+    return bool(np.isfinite(variable_on(model, variable, curve)).all())
 
 
-def _curve(source: RowSource, node: Node, detail: Detail, wanted: Any, only_listed: bool) -> Axis | None:
+def _numbers(argument: str, name: str, given: Any, wanted: str) -> np.ndarray:
     try:
-        frames = source.having(node).frames
-        if frames.sum(lambda frame: int(isinstance(frame.values[node.key], Factor))):
-            return None
-    except InputError:  # missing in rows where the term itself has a value
-        return None
-    scan, most = Scan(frames, lambda frame: frame.values[node.key]), detail.listed + 1
-    points = np.unique(np.concatenate(scan.gather(lambda value: np.sort(pd.unique(value))[:most]))).astype(
-        float
-    )
-    if wanted is not None:
-        points = wanted
-    elif len(points) >= most and only_listed:
-        return None
-    elif len(points) >= most:
-        points = _nice(*scan.range(), detail.points)
-    # The base is the point nearest the median, so that it does not depend on how many points there are.
-    middle = scan.quantiles([0.5])[0]
-    values = [int(point) if point == int(point) else point for point in points.tolist()]
-    return Axis(node, values, int(np.abs(points - middle).argmin()), True)
-
-
-def _points(name: str, given: Any) -> np.ndarray:
-    try:
-        points = np.unique(np.asarray(list(given), float))
+        numbers = np.asarray(list(given), float)
     except (TypeError, ValueError):
-        points = np.zeros(0)
-    if not len(points) or not np.isfinite(points).all():
-        raise InputError(f"`values[{name!r}]` must be a list of numbers, not {given!r}.")
-    return points
+        numbers = np.zeros(0)
+    is_range = numbers.shape == (2,) and numbers[0] <= numbers[1]
+    if not numbers.size or not np.isfinite(numbers).all() or argument == "ranges" and not is_range:
+        raise InputError(f"`{argument}[{name!r}]` must be {wanted}, not {given!r}.")
+    return np.unique(numbers)
 
 
-def _numeric_axis(
-    model: Model, variable: Variable, source: RowSource | None, detail: Detail, values: Mapping[str, Any]
-) -> Axis:
-    column, node = _column(model, variable), variable.node
-    inner = [node.children[0]] if node.calls("ns", "bs", "poly") else [node] * (variable.width == 1)
-    for candidate in ([] if column is None else [column_node(column)]) + inner:
-        wanted = _points(candidate.title, values[candidate.title]) if candidate.title in values else None
-        if source is None and wanted is not None:
-            return Axis(candidate, wanted.tolist(), len(wanted) // 2, True)
-        linear = detail.exact and variable.width == 1
-        own = Detail(detail.listed, FOR_READING.points, True) if linear else detail
-        if source is not None and (
-            axis := _curve(source, candidate, own, wanted, linear and candidate.key != node.key)
-        ):
-            return axis
-    if source is None and variable.width == 1:
-        return Axis(node, [0, 1], 0, True)
-    raise InputError(
-        f"A curve for `{variable.name}` needs the training rows or its points. "
-        f"Pass `values={{column: [...]}}`."
+def _joint_extent(extents: list[Extent]) -> Extent:
+    """The median is that of the first model, the frequency, which has seen the whole portfolio."""
+    listed = [extent.values for extent in extents if extent.values is not None]
+    values = sorted(set().union(*listed)) if len(listed) == len(extents) else None
+    return dataclasses.replace(
+        extents[0],
+        low=min(extent.low for extent in extents),
+        high=max(extent.high for extent in extents),
+        whole=all(extent.whole for extent in extents),
+        values=values if values is not None and len(values) <= LISTED_VALUES else None,
     )
 
 
-def find_axes(
-    models: Sequence[Model], source: RowSource | None, detail: Detail, values: Mapping[str, Any] | None
-) -> list[dict[str, Axis]]:
-    """For each model, each variable's axis. Variables of one column share an axis where they can."""
-    values, shared = values or {}, dict[str, Axis]()
-    everything = [(model, variable) for model in models for variable in model.coding.variables.values()]
-    known = {name for model, v in everything if v.levels is None for name in (v.name, *v.node.names)}
-    for name in set(values) - known:
-        raise InputError(f"`values` names `{name}`, which is no number in the model. {nearest(name, known)}")
-    plain = {v.name for model, v in everything if _keeps_levels(model, v)}
+def offset_variable(offset: Node) -> Variable:
+    return Variable(offset, f"offset({offset.text})")
 
-    def factor_axis(node: Node, alike: list[Variable]) -> Axis:
-        levels = list(alike[0].levels or [])
-        for other in alike[1:]:
-            levels += [
-                level
-                for level, i in zip(other.levels or [], positions(other.levels or [], levels), strict=True)
-                if i < 0
-            ]
-        common = np.all([positions(levels, other.levels or []) >= 0 for other in alike], axis=0)
-        return Axis(node, levels, alike[0].base if common[alike[0].base] else int(common.argmax()))
 
-    def axis_of(model: Model, variable: Variable) -> Axis:
-        column = _column(model, variable)
-        if column in plain and (len(models) > 1 or _keeps_levels(model, variable)):
-            alike = [v for m, v in everything if v.name == column and _keeps_levels(m, v)]
-            axis = factor_axis(column_node(column), alike)
-        elif variable.levels is not None:
-            alike = [v for _, v in everything if v.key == variable.key and v.levels is not None]
-            if any(
-                m.recipe.scope.states.get(n.key) != model.recipe.scope.states.get(n.key)
-                for m, v in everything
-                if v in alike
-                for n in v.node.walk()
-            ):
-                raise InputError(
-                    f"`{variable.name}` has other breaks or levels in the two fits. "
-                    "Write them out in the formulas."
-                )
-            axis = factor_axis(variable.node, alike)
-        else:
-            crossed = any(len(term.numerics) > 1 and variable in term.numerics for term in model.coding.terms)
-            axis = _numeric_axis(
-                model, variable, source, FOR_CROSSING if crossed and detail.exact else detail, values
+class AxisFinder:
+    """Gives each variable of some models its axis. Variables of one column share an axis where they can."""
+
+    def __init__(
+        self, models: Sequence[Model], values: Mapping[str, Any] | None, ranges: Mapping[str, Any] | None
+    ) -> None:
+        self.models = models
+        self.variables = [(model, v) for model in models for v in model.coding.variables.values()]
+        self.offsets = [
+            (model, offset_variable(offset))
+            for model in models
+            for offset in model.recipe.roles.imposed
+            if model.recipe.scope.varies(offset)
+        ]
+        self.values = self._by_number("values", values, "a list of numbers")
+        self.ranges = self._by_number("ranges", ranges, "the lowest and the highest number")
+        self.shared: dict[Any, Axis] = {}
+
+    def _by_number(self, argument: str, given: Any, wanted: str) -> dict[str, np.ndarray]:
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(
+                f"`{argument}` must map each column to {wanted}, not be a {type(given).__name__}."
             )
-        return shared.setdefault(axis.node.key, axis)
+        known = {
+            name
+            for model, variable in self.variables + self.offsets
+            for name in (
+                variable.name,
+                curve_input(model.recipe.scope, variable.node).title,
+                *variable.node.names,
+            )
+            if variable.levels is None
+        }
+        for name in given or {}:
+            if name not in known:
+                raise InputError(
+                    f"`{argument}` names `{name}`, which is no number in the model. {nearest(name, known)}"
+                )
+        return {name: _numbers(argument, name, numbers, wanted) for name, numbers in (given or {}).items()}
 
-    return [
-        {key: axis_of(model, variable) for key, variable in model.coding.variables.items()}
-        for model in models
-    ]
+    def of_variable(self, model: Model, variable: Variable) -> Axis:
+        column = _only_column(model, variable.node)
+        plain = [pair for pair in self.variables if pair[1].name == column and _keeps_levels(*pair)]
+        # The column's levels serve the other model's function of it too, in one table.
+        if column is not None and plain and (len(self.models) > 1 or _keeps_levels(model, variable)):
+            return self._levels(column_node(column), plain)
+        if variable.levels is None:
+            return self._of_number(model, variable, self.variables)
+        states = _states(model, variable.node)
+        alike = [
+            (other, v)
+            for other, v in self.variables
+            if v.key == variable.key and v.levels is not None and _states(other, v.node) == states
+        ]
+        return self._levels(variable.node, alike)
+
+    def of_offset(self, model: Model, offset: Variable) -> Axis:
+        return self._of_number(model, offset, self.offsets)
+
+    def _levels(self, node: Node, alike: list[tuple[Model, Variable]]) -> Axis:
+        owner, first = alike[0]
+        if (key := ("levels", node.key, id(owner))) in self.shared:
+            return self.shared[key]
+        levels = list(first.levels or [])
+        common = np.ones(len(levels), bool)
+        for _, other in alike[1:]:
+            places = match_labels(other.levels or [], levels, node.title)
+            common &= np.isin(np.arange(len(common)), places)
+            levels += [level for level, place in zip(other.levels or [], places, strict=True) if place < 0]
+        base = first.base if common[first.base] else int(common.argmax())
+        return self.shared.setdefault(key, Axis(node, node.title, levels, base, owner))
+
+    def _input(self, model: Model, variable: Variable) -> Node:
+        """What a number runs along: its raw column if it has one, or else itself."""
+        own = curve_input(model.recipe.scope, variable.node)
+        column = _only_column(model, variable.node)
+        if column is None or own.title in self.values and column not in self.values:
+            return own
+        raw = column_node(column)
+        is_known = model.schema.extent(raw) is not None or column in self.values or column in self.ranges
+        return raw if is_known or model.schema.labels(column) is not None else own
+
+    def _of_number(self, model: Model, variable: Variable, among: list[tuple[Model, Variable]]) -> Axis:
+        node = self._input(model, variable)
+        # An expression such as `scale(x * z)` means something else in each model.
+        key = ("number", among is self.offsets, node.key, id(model) if _states(model, node) else None)
+        if key not in self.shared:
+            users = [(m, v) for m, v in among if v.levels is None and self._input(m, v).key == node.key]
+            self.shared[key] = self._new_number_axis(node, [(model, variable)] if key[-1] else users)
+        return self.shared[key]
+
+    def _new_number_axis(self, node: Node, users: list[tuple[Model, Variable]]) -> Axis:
+        owner = users[0][0]
+        labels = owner.schema.labels(node.value) if node.kind == "name" else None
+        if labels is not None and owner.schema.extent(node) is None:
+            return Axis(node, node.title, labels, 0, owner)
+        extent = self._extent(node, users)
+        if node.title in self.values:
+            points = self.values[node.title]
+            points = np.union1d(points, self.ranges.get(node.title, []))
+            base = points[len(points) // 2] if extent is None else nearest_point(points, extent.median)
+        elif extent is not None:
+            points, base = reading_points(extent)
+        elif all(variable.width == 1 and variable.key == node.key for _, variable in users):
+            points, base = np.array([0.0, 1.0]), 0.0  # the relativity for each unit
+        else:
+            raise unknown_range(users[0][1].node)
+        return Curve(
+            node,
+            node.title,
+            _plain(points),
+            int(np.searchsorted(points, base)),
+            owner,
+            extent=extent,
+            fixed=node.title in self.values,
+            prices_missing=all(_is_finite(model, variable, node, np.nan) for model, variable in users),
+        )
+
+    def _extent(self, node: Node, users: list[tuple[Model, Variable]]) -> Extent | None:
+        def is_priced(value: float) -> bool:
+            return all(_is_finite(model, variable, node, value) for model, variable in users)
+
+        owner = users[0][0]
+        models = [owner] if _states(owner, node) else self.models
+        extents = [extent for model in models if (extent := model.schema.extent(node)) is not None]
+        extent = _joint_extent(extents) if extents else None
+        if extent is not None and len(extents) > 1:
+            # One model's range can hold values, such as 0, that the other's formula cannot take.
+            known = [end for other in extents for end in (other.low, other.high, *(other.values or ()))]
+            priced = [value for value in known if is_priced(value)] or known
+            low, high = min(priced), max(priced)
+            values = (
+                None if extent.values is None else [value for value in extent.values if low <= value <= high]
+            )
+            median = float(np.clip(extent.median, low, high))
+            extent = dataclasses.replace(extent, low=low, high=high, median=median, values=values)
+        if node.title not in self.ranges:
+            return extent
+        low, high = self.ranges[node.title][[0, -1]].tolist()
+        for end in (low, high):
+            if not is_priced(end):
+                raise InputError(
+                    f"`ranges` takes `{node.title}` to {end:g}, where the model has no price. Narrow it."
+                )
+        if extent is None:
+            return Extent(low, high, (low + high) / 2, np.nan, False, False, [low] if low == high else None)
+        return dataclasses.replace(extent, low=min(low, extent.low), high=max(high, extent.high))
+
+
+def unknown_range(node: Node) -> InputError:
+    column = node.names[0]
+    return InputError(
+        f"A curve for `{node.title}` needs the range of `{column}`, which a model saved in format 1 lacks. "
+        f'Pass its points, as in `values={{"{column}": [10, 20, 30]}}`, or refit the model and save it again.'
+    )

@@ -1,5 +1,6 @@
-"""Multiplicative models as tables: a base rate, and a relativity for each cell of each term."""
+"""Multiplicative models as tables: one base rate, and a relativity for each cell of each term."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,189 +11,244 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxglm.actuarial.tariff.axes import Axis, Detail, find_axes
-from jaxglm.design.coding import CodedTerm
+from jaxglm.actuarial.tariff.axes import Axis, AxisFinder, variable_on
+from jaxglm.data.table import Block
+from jaxglm.design.coding import CodedTerm, Variable
 from jaxglm.errors import InputError, is_number
+from jaxglm.formula.evaluate import Evaluator
 from jaxglm.models.model import Model
-from jaxglm.models.rows import Rows, RowSource
 
-_MOST_CELLS = 1_000_000
+MOST_CELLS = 1_000_000
+
+Estimate = tuple[np.ndarray, np.ndarray]
+"""Logs of relativities, and their variances."""
 
 
-@dataclass
-class Component:
-    """Terms on the same axes. `terms` has a list for each model. The last axis varies fastest."""
+@dataclass(eq=False)
+class RatingTerm:
+    """The models' terms on the same axes, or their imposed offsets. The last axis varies fastest.
+
+    `terms` and `offsets` have a list for each model. `listed` are the axes at the points to be listed.
+    """
 
     axes: tuple[Axis, ...]
+    listed: tuple[Axis, ...]
     terms: list[list[CodedTerm]]
+    offsets: list[list[Variable]]
     title: str = ""
 
     @property
+    def is_imposed(self) -> bool:
+        return any(self.offsets)
+
+    @property
     def shape(self) -> list[int]:
-        return [len(axis.values) for axis in self.axes]
+        return [len(axis.labels) for axis in self.listed]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def base(self) -> int:
-        return int(np.ravel_multi_index([axis.base for axis in self.axes], self.shape))
+        return int(np.ravel_multi_index([axis.base for axis in self.listed], self.shape))
 
     @property
     def labels(self) -> list[Any]:
-        return (
-            self.axes[0].values
-            if len(self.axes) == 1
-            else list(itertools.product(*(axis.values for axis in self.axes)))
-        )
+        if len(self.listed) == 1:
+            return self.listed[0].labels
+        return list(itertools.product(*(axis.labels for axis in self.listed)))
 
-    def cells(self, rows: Rows) -> np.ndarray:
-        places = np.array([axis.places(rows.frame) for axis in self.axes], np.intp)
-        return np.where(
-            (places >= 0).all(axis=0),
-            np.ravel_multi_index(tuple(places), self.shape, "clip"),
-            math.prod(self.shape),
-        )
+    def at(self, listed: Sequence[Axis]) -> "RatingTerm":
+        return dataclasses.replace(self, listed=tuple(listed))
+
+    def places(self) -> dict[Axis, tuple[Axis, np.ndarray]]:
+        """For each axis: how it is listed, and each cell's place on it."""
+        places = np.unravel_index(np.arange(self.size), self.shape)
+        return dict(zip(self.axes, zip(self.listed, places, strict=True), strict=True))
 
 
-def link_of(model: Model, rows: Any, with_shift: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the design times the coefficients, and the variances. NaN where the fit cannot say."""
+def link_of(model: Model, rows: Any, with_shift: bool = False) -> Estimate:
+    """Rows of the design times the coefficients, as `predict` takes them. Aliasing makes a variance NaN."""
     estimates = model.estimates
-    limit, value = estimates.limits(rows), rows @ estimates.finite + estimates.shift * with_shift
-    if estimates.covariance is None:
-        variance = np.full(len(value), np.nan)
-    else:
-        variance = estimates.link_variances(rows) if with_shift else estimates.covariance.of_rows(rows)
-    unknown = estimates.undetermined(rows) & (limit == 0)
+    limit = estimates.limits(rows)
+    value = rows @ estimates.finite + (estimates.shift if with_shift else 0.0)
     value[limit != 0] = np.inf * limit[limit != 0]
-    return np.where(unknown, np.nan, value), np.where(unknown | (limit != 0), np.nan, variance)
+    if estimates.covariance is None:
+        return value, np.full(len(value), np.nan)
+    variance = estimates.link_variances(rows) if with_shift else estimates.covariance.of_rows(rows)
+    return value, np.where(estimates.undetermined(rows) | (limit != 0), np.nan, variance)
+
+
+def _with_intercept(model: Model, rows: Any) -> Any:
+    count = rows.shape[0]
+    ones = np.full(count, float(model.coding.formula.intercept))
+    if not model.coding.size:
+        return rows
+    return rows + sparse.csr_array((ones, (np.arange(count), np.zeros(count, int))), rows.shape)
 
 
 class Rating:
-    """The terms of one model, or of several whose product is wanted."""
+    """The terms of one model, or of several whose product is wanted. Every view of them has this base."""
 
     def __init__(
         self,
         models: Sequence[Model],
-        source: RowSource | None,
-        detail: Detail,
         values: Mapping[str, Any] | None = None,
+        ranges: Mapping[str, Any] | None = None,
     ) -> None:
-        self.models, self.source, self.axes = models, source, find_axes(models, source, detail, values)
-        found: dict[frozenset[Axis], Component] = {}
+        self.models = models
+        finder = AxisFinder(models, values, ranges)
+        self.axes = [
+            {key: finder.of_variable(model, variable) for key, variable in model.coding.variables.items()}
+            for model in models
+        ]
+        found: dict[frozenset[Axis], RatingTerm] = {}
+
+        def term_on(axes: tuple[Axis, ...]) -> RatingTerm:
+            empty = RatingTerm(axes, axes, [[] for _ in models], [[] for _ in models])
+            return found.setdefault(frozenset(axes), empty)
+
         for number, model in enumerate(models):
-            for term in model.coding.terms:
-                axes = tuple(dict.fromkeys(self.axes[number][variable.key] for variable in term.variables))
-                found.setdefault(frozenset(axes), Component(axes, [[] for _ in models])).terms[number].append(
-                    term
-                )
-        self.components = list(found.values())
-        for component in self.components:
-            own = next(terms for terms in component.terms if terms)
-            by_axes = ":".join(axis.node.title for axis in component.axes)
-            component.title = " + ".join(term.name for term in own) if len(models) == 1 else by_axes
-            if math.prod(component.shape) > _MOST_CELLS:
+            for coded in model.coding.terms:
+                axes = tuple(dict.fromkeys(self.axes[number][variable.key] for variable in coded.variables))
+                term_on(axes).terms[number].append(coded)
+        for number, model in enumerate(models):
+            for offset in (offset for owner, offset in finder.offsets if owner is model):
+                term_on((finder.of_offset(model, offset),)).offsets[number].append(offset)
+        self.terms = list(found.values())
+        taken: set[str] = set()
+        for term in self.terms:
+            term.title = self._title(term, taken)
+            taken.add(term.title)
+            if term.size > MOST_CELLS:
                 raise InputError(
-                    f"`{component.title}` has over {_MOST_CELLS:,} cells. Choose fewer points with `values=`."
+                    f"`{term.title}` has over {MOST_CELLS:,} cells. Choose fewer points with `values=`."
                 )
+
+    def _title(self, term: RatingTerm, taken: set[str]) -> str:
+        parts: list[Sequence[CodedTerm | Variable]] = [*term.terms, *term.offsets]
+        own = next(filter(None, parts))
+        as_written = " + ".join(part.name for part in own)
+        by_axes = ":".join(axis.title for axis in term.axes)
+        titles = [as_written] if len(self.models) == 1 else [by_axes, as_written]
+        return next((title for title in titles if title not in taken), f"{as_written} (severity)")
+
+    def margins(self, term: RatingTerm) -> list[RatingTerm]:
+        """The term, and those whose axes lie within its own."""
+        return [other for other in self.terms if set(other.axes) <= set(term.axes)]
 
     def _design(
-        self, number: int, terms: list[CodedTerm], places: dict[Axis, np.ndarray], count: int
+        self, number: int, terms: list[CodedTerm], places: Mapping[Axis, tuple[Axis, np.ndarray]], count: int
     ) -> tuple[Any, np.ndarray]:
-        """The terms' part of the design at the given places, and where a level is unknown to the model."""
-        model, codes, unseen = self.models[number], {}, np.zeros(count, bool)
+        """The terms' part of the design, with other axes at their bases; and where it has no value."""
+        model = self.models[number]
+        codes = {}
+        unknown = np.zeros(count, bool)
         for variable in {variable for term in terms for variable in term.variables}:
             axis = self.axes[number][variable.key]
-            own = axis.codes(model, variable)[places.get(axis, np.full(count, axis.base))]
-            unseen |= (
-                own < 0 if variable.levels is not None else ~np.isfinite(own).reshape(count, -1).all(axis=1)
-            )
-            codes[variable.key] = np.nan_to_num(own) if variable.levels is None else np.maximum(own, 0)
-        return model.coding.rows(codes, count, terms), unseen
+            listed, place = places.get(axis, (axis, np.full(count, axis.base)))
+            own = variable_on(model, variable, listed)
+            if variable.levels is None:
+                unknown |= ~np.isfinite(own).reshape(len(own), -1).all(axis=1)[place]
+                codes[variable.key] = np.nan_to_num(own, posinf=0, neginf=0)[place]
+            else:
+                unknown |= own[place] < 0
+                codes[variable.key] = np.maximum(own, 0)[place]
+        return model.coding.rows(codes, count, terms), unknown
 
-    def contrasts(self, component: Component, number: int, terms: list[CodedTerm]) -> tuple[Any, np.ndarray]:
-        """Each cell's row of the design, less the base cell's."""
-        count = math.prod(component.shape)
-        places = dict(zip(component.axes, np.unravel_index(np.arange(count), component.shape), strict=True))
-        rows, unseen = self._design(number, terms, places, count)
-        return sparse.csr_array(rows - rows[np.full(count, component.base)]), unseen | unseen[component.base]
+    def _imposed(self, term: RatingTerm, number: int) -> np.ndarray:
+        offsets = (
+            variable_on(self.models[number], offset, term.listed[0]) for offset in term.offsets[number]
+        )
+        return sum(offsets, np.zeros(term.size))
 
-    def log_relativities(
-        self, component: Component, number: int, with_margins: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        inside = (
-            [other for other in self.components if set(other.axes) <= set(component.axes)]
-            if with_margins
-            else [component]
+    def surface(self, term: RatingTerm) -> np.ndarray:
+        """The log relativities of all models together, up to a constant and with no infinite part."""
+        total = np.zeros(term.size)
+        for number, model in enumerate(self.models):
+            rows, unknown = self._design(number, term.terms[number], term.places(), term.size)
+            total += np.where(unknown, np.nan, rows @ model.estimates.finite) + self._imposed(term, number)
+        return total.reshape(term.shape)
+
+    def log_relativities(self, term: RatingTerm, number: int, with_margins: bool = False) -> Estimate:
+        """One model's part, against the base cell. An imposed offset counts in full, against no offset."""
+        model = self.models[number]
+        if term.is_imposed:
+            return self._imposed(term, number), np.zeros(term.size)
+        inside = [part for margin in self.margins(term) for part in margin.terms[number]]
+        rows, unknown = self._design(
+            number, inside if with_margins else term.terms[number], term.places(), term.size
         )
-        rows, unseen = self.contrasts(
-            component, number, [term for other in inside for term in other.terms[number]]
-        )
-        value, variance = link_of(self.models[number], rows)
-        return np.where(unseen, np.nan, value), np.where(unseen, np.nan, variance)
+        value, variance = link_of(model, sparse.csr_array(rows - rows[np.full(term.size, term.base)]))
+        unknown |= unknown[term.base]
+        if not model.estimates.estimable.all():
+            unknown |= self._never_seen(term, number, inside, rows) & np.isfinite(value)
+        return np.where(unknown, np.nan, value), np.where(unknown, np.nan, variance)
+
+    def _never_seen(
+        self, term: RatingTerm, number: int, inside: list[CodedTerm], own_rows: Any
+    ) -> np.ndarray:
+        """The cells that had no rows, as far as this term alone shows.
+
+        A term that is aliased with another keeps its coefficients, since their product is the price.
+        """
+        model = self.models[number]
+        estimates = model.estimates
+        empty = (abs(own_rows) @ estimates.empty.astype(float) > 0) & (estimates.limits(own_rows) == 0)
+        if any(set(term.axes) < set(other.axes) and other.terms[number] for other in self.terms):
+            return empty
+        elsewhere = np.ones(model.coding.size, bool)
+        elsewhere[np.concatenate([[0], *(part.positions for part in inside)])] = False
+        nulls = estimates.nulls[:, ~estimates.nulls[elsewhere].any(axis=0)]
+        within = dataclasses.replace(estimates, nulls=nulls, empty=np.zeros_like(estimates.empty))
+        rows = _with_intercept(model, self._design(number, inside, term.places(), term.size)[0])
+        return empty | within.undetermined(rows) & (estimates.limits(rows) == 0)
 
     def log_base(self, number: int) -> tuple[float, float]:
+        """One model's rate at every base level, with an offset that is a constant."""
         model = self.models[number]
-        rows, unseen = self._design(number, model.coding.terms, {}, 1)
-        value, variance = link_of(
-            model,
-            sparse.csr_array(rows + np.eye(1, model.coding.size) * model.coding.formula.intercept),
-            True,
+        rows, unknown = self._design(number, model.coding.terms, {}, 1)
+        value, variance = link_of(model, _with_intercept(model, rows), with_shift=True)
+        scope = model.recipe.scope
+        evaluator = Evaluator(scope, Block(pd.RangeIndex(1), {}))
+        constant = sum(
+            evaluator.numbers(node)[0] for node in model.recipe.roles.imposed if not scope.varies(node)
         )
-        return (np.nan, np.nan) if unseen[0] else (value[0], variance[0])
-
-    def experience(self) -> list[pd.DataFrame]:
-        """For each component, each cell's `exposure`, `claims` and `expected` claims on the source's rows."""
-        components, names = self.components, ["exposure", "claims", "expected"]
-        if self.source is None:
-            return [pd.DataFrame(np.nan, range(math.prod(c.shape)), names) for c in components]
-
-        def sums(rows: Rows) -> list[np.ndarray]:
-            columns, cells = (
-                [getattr(rows, name) for name in names],
-                [(c.cells(rows), math.prod(c.shape)) for c in components],
-            )
-            return [
-                np.array([np.bincount(cell, column, count + 1)[:count] for column in columns])
-                for cell, count in cells
-            ]
-
-        source = self.source.having(
-            *{axis.node.key: axis.node for c in components for axis in c.axes}.values()
-        )
-        return [pd.DataFrame(table.T, columns=names) for table in source.sum(sums)]
-
-    def stacked(self, tables: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
-        """One table, indexed by term and level.
-
-        `attrs["axes"]` says what each term's levels are values of.
-        """
-        titles = [c.title for c in self.components for _ in range(math.prod(c.shape))]
-        labels = [label for component in self.components for label in component.labels]
-        # An index takes True and 1 for one label, so beside numbers a truth value is written out.
-        if any(is_number(label) and label in (0, 1) for label in labels):
-            labels = [str(label) if isinstance(label, bool) else label for label in labels]
-        terms, place = (
-            pd.factorize(np.array(titles, object)),
-            {label: i for i, label in enumerate(dict.fromkeys(labels))},
-        )
-        levels = pd.Index(list(place), dtype=object, tupleize_cols=False)
-        index = pd.MultiIndex(
-            [terms[1], levels], [terms[0], [place[label] for label in labels]], names=["term", "level"]
-        )
-        table = (pd.concat(tables) if tables else pd.DataFrame(columns=columns, dtype=float))[
-            columns
-        ].set_axis(index)
-        table.attrs["axes"] = {c.title: ":".join(axis.node.title for axis in c.axes) for c in self.components}
-        return table
+        return (np.nan, np.nan) if unknown[0] else (value[0] + constant, variance[0])
 
 
-def require_multiplicative(model: Model, purpose: str) -> None:
-    if model.family.link.name != "log":
-        raise InputError(
-            f"{purpose} needs a multiplicative model, with the log link; "
-            f"this fit has the {model.family.link.name} link."
-        )
+def stacked(parts: Mapping[str, tuple[list[Any], pd.DataFrame]], columns: list[str]) -> pd.DataFrame:
+    """One table, indexed by term and level, from each term's labels and rows."""
+    labels = [label for own, _ in parts.values() for label in own]
+    # An index takes True and 1 for one label, so beside numbers a truth value is written out.
+    if any(is_number(label) and label in (0, 1) for label in labels):
+        labels = [str(label) if isinstance(label, bool) else label for label in labels]
+    place = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+    terms = np.repeat(np.arange(len(parts)), [len(own) for own, _ in parts.values()])
+    index = pd.MultiIndex(
+        [pd.Index(list(parts), object), pd.Index(list(place), object, tupleize_cols=False)],
+        [terms, [place[label] for label in labels]],
+        names=["term", "level"],
+    )
+    tables = [table.reindex(columns=columns) for _, table in parts.values()]
+    return (pd.concat(tables) if tables else pd.DataFrame(columns=columns, dtype=float)).set_axis(index)
 
 
-def with_interval(value: np.ndarray, variance: np.ndarray, quantile: float) -> dict[str, np.ndarray]:
+def by_term(
+    rating: Rating,
+    tables: Sequence[pd.DataFrame],
+    columns: list[str],
+    more: Mapping[str, tuple[list[Any], pd.DataFrame]] | None = None,
+) -> pd.DataFrame:
+    """`attrs["axes"]` says what each term's levels are values of."""
+    parts = {term.title: (term.labels, table) for term, table in zip(rating.terms, tables, strict=True)}
+    table = stacked({**parts, **(more or {})}, columns)
+    table.attrs["axes"] = {term.title: ":".join(axis.title for axis in term.axes) for term in rating.terms}
+    return table
+
+
+def with_interval(value: Any, variance: Any, quantile: float) -> dict[str, Any]:
     margin = quantile * np.sqrt(variance)
     with np.errstate(over="ignore"):
         return {"relativity": np.exp(value), "lower": np.exp(value - margin), "upper": np.exp(value + margin)}

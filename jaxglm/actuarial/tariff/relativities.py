@@ -1,5 +1,6 @@
 """One-way tables, a model's relativities, and which levels could be merged."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,17 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm.actuarial.tariff.axes import FOR_READING
-from jaxglm.actuarial.tariff.rating import Rating, link_of, require_multiplicative, with_interval
-from jaxglm.actuarial.totals import read_columns, totals
+from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.rating import Rating, by_term, link_of, with_interval
+from jaxglm.actuarial.totals import CLAIM_COUNTS, read_columns, totals
 from jaxglm.data.opening import as_table
 from jaxglm.design.frames import Frame
 from jaxglm.errors import InputError, nearest
 from jaxglm.formula.syntax import parse, quote_name
 from jaxglm.formula.values import numbers
-from jaxglm.models.fit import Fit, model_of, rows_of
+from jaxglm.models.fit import Fit, has_rows, model_of, rows_of
 from jaxglm.models.predict import normal_quantile
-from jaxglm.models.prepare import Options
 from jaxglm.models.rows import RowSource
 
 _MOST_PAIRED_LEVELS = 500
@@ -29,7 +29,7 @@ def one_way(
     """`exposure`, `claims` and `frequency` by one factor or a list; with `cost`, `severity` and
     `pure_premium` too.
 
-    A missing cost counts as 0 where there is no claim.
+    A missing cost counts as 0 where there is no claim. Claims with no exposure count, with a warning.
 
     >>> import jaxglm as jg
     >>> jg.one_way(jg.datasets.bus(), "zone", "claims", "duration", "cost").claims[7].item()
@@ -45,7 +45,8 @@ def one_way(
         found = {"exposure": 1.0 if frame.exposure is None else frame.exposure, "claims": frame.response}
         return {**found, "cost": numbers(frame.values[others[0].key])} if others else found
 
-    sums = totals(*read_columns(table, claims, exposure, by, Options("quasipoisson"), others), columns)
+    allowed = CLAIM_COUNTS._replace(needs_exposure=False)
+    sums = totals(*read_columns(table, "`one_way`", claims, exposure, by, allowed, others=others), columns)
     sums["frequency"] = sums.claims / sums.exposure
     if cost is None:
         return sums
@@ -54,8 +55,9 @@ def one_way(
     )
 
 
-def source_of(fit: Fit, data: Any) -> RowSource | None:
-    return None if data is None and fit._training is None else rows_of(fit, "", data)
+def rating_on(source: RowSource, values: Mapping[str, Any] | None = None) -> Rating:
+    """A model saved in format 1 has no ranges of its own, so it takes those of the rows."""
+    return Rating([dataclasses.replace(source.model, schema=source.ranged_schema())], values)
 
 
 def relativities(
@@ -68,21 +70,19 @@ def relativities(
     relativities multiply; for an interaction beside its margins, `combined` has the product. A saved model
     takes its experience from `data`.
     """
-    model, quantile = model_of(fit), normal_quantile(level)
-    require_multiplicative(model, "`relativities`")
-    model.require_exposure("`relativities`")
-    rating, tables = Rating([model], source_of(fit, data), FOR_READING, values), []
-    for component, seen in zip(rating.components, rating.experience(), strict=True):
-        rate, combined = (
-            seen.claims / seen.exposure,
-            np.exp(rating.log_relativities(component, 0, with_margins=True)[0]),
-        )
-        own = with_interval(*rating.log_relativities(component, 0), quantile)
-        tables.append(seen.assign(**own, combined=combined, one_way=rate / (rate[component.base] or np.nan)))
-    nested = any(set(a.axes) < set(b.axes) for a in rating.components for b in rating.components)
-    return rating.stacked(
-        tables, ["relativity", "lower", "upper", *["combined"] * nested, "one_way", "exposure", "claims"]
-    )
+    model, quantile = model_of(fit, "relativities"), normal_quantile(level)
+    source = rows_of(fit, "relativities", data) if data is not None or has_rows(fit) else None
+    rating = Rating([model], values) if source is None else rating_on(source, values)
+    tables = []
+    for term, seen in zip(rating.terms, experience(rating.terms, source), strict=True):
+        rate = seen.claims / seen.exposure
+        combined = np.exp(rating.log_relativities(term, 0, with_margins=True)[0])
+        own = with_interval(*rating.log_relativities(term, 0), quantile)
+        tables.append(seen.assign(**own, combined=combined, one_way=rate / (rate[term.base] or np.nan)))
+    columns = ["relativity", "lower", "upper", "combined", "one_way", "exposure", "claims"]
+    if all(len(rating.margins(term)) == 1 for term in rating.terms):
+        columns.remove("combined")
+    return by_term(rating, tables, columns)
 
 
 def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
@@ -90,8 +90,7 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
 
     The most alike come first. Each is a Wald test on its own, with no allowance for there being many.
     """
-    model, quantile = model_of(fit), normal_quantile(level)
-    require_multiplicative(model, "`compare_levels`")
+    model, quantile = model_of(fit, "compare_levels"), normal_quantile(level)
     terms = {t.name: t for t in model.coding.terms if not t.numerics}
     if term not in terms:
         raise InputError(f"The model has no term of factors called `{term}`. {nearest(term, terms)}")
@@ -112,7 +111,9 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     )
     first, second = np.triu_indices(len(labels), 1)
     with np.errstate(all="ignore"):
-        value, variance = link_of(model, rows[first] - rows[second])
+        contrasts = rows[first] - rows[second]
+        value, variance = link_of(model, contrasts)
+        value[model.estimates.undetermined(contrasts) & np.isfinite(value)] = np.nan
         pvalue = special.chdtrc(1, value**2 / variance)
     index = pd.MultiIndex(
         [pd.Index(labels, tupleize_cols=False)] * 2, [first, second], names=["level", "other"]

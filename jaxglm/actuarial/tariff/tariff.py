@@ -9,19 +9,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.tariff.axes import FOR_PRICING, FOR_READING
-from jaxglm.actuarial.tariff.rating import Rating, require_multiplicative, with_interval
-from jaxglm.actuarial.tariff.relativities import source_of
+from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
+from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
+from jaxglm.actuarial.tariff.points import TOLERANCE
+from jaxglm.actuarial.tariff.random_effect import effect_figures, effect_rows
+from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_rows
+from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.labels import label_text
 from jaxglm.data.opening import as_table
+from jaxglm.design.roles import Roles
 from jaxglm.display import Document, Printable, figure
-from jaxglm.errors import InputError, check_choice, listing, warn
-from jaxglm.models.fit import Fit, model_of, rows_of
-from jaxglm.models.predict import Request, normal_quantile, predict_blocks, rates_by_block
-from jaxglm.models.rows import Rows
+from jaxglm.errors import InputError, check_choice, counted, listing, warn
+from jaxglm.formula.terms import term_text
+from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
+from jaxglm.models.glmm import posterior_of
+from jaxglm.models.model import Model
+from jaxglm.models.posterior import Posterior
+from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
+from jaxglm.models.rows import Rows, RowSource
 
-_COLUMNS = ["relativity", "lower", "upper", "frequency", "severity", "exposure", "claims"]
+_FREQUENCY = "tariff(frequency=)"
+_MOST_PRINTED_GROUPS = 100
+_OUTSIDE_THE_RANGE = (
+    "A number outside its curve's points has no price in the table. "
+    "Widen the curve with `ranges=` in `tariff`."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,98 +53,119 @@ class Tariff(Printable):
     predicted_cost: float
     actual_cost: float
     notes: tuple[str, ...]
+    ranges: Mapping[str, Any] | None = None
+    posterior: bool = False
 
-    def _rating(self, detail: Any) -> Rating:
-        return Rating(
-            [model_of(self.frequency), model_of(self.severity)],
-            source_of(self.frequency, None),
-            detail,
-            self.values,
-        )
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which can hold rows that the fits leave behind."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     @functools.cached_property
-    def _for_reading(self) -> Rating:
-        return self._rating(FOR_READING)
-
-    def _row(self, first: tuple[Any, Any], second: tuple[Any, Any]) -> dict[str, Any]:
-        with np.errstate(invalid="ignore"):
-            both = with_interval(first[0] + second[0], first[1] + second[1], normal_quantile(self.level))
-        return {**both, "frequency": np.exp(first[0]), "severity": np.exp(second[0])}
-
-    def _table(self, rating: Rating) -> pd.DataFrame:
-        pairs = zip(rating.components, rating.experience(), strict=True)
-        tables = [
-            seen.assign(**self._row(rating.log_relativities(c, 0), rating.log_relativities(c, 1)))
-            for c, seen in pairs
+    def _models(self) -> list[Model]:
+        return [
+            _for_whole_exposure(model_of(self.frequency)),
+            _per_claim(self.frequency, self.severity).model,
         ]
-        return rating.stacked(tables, _COLUMNS)
+
+    @functools.cached_property
+    def _rating(self) -> Rating:
+        return Rating(self._models, self.values, self.ranges)
+
+    @property
+    def _effect(self) -> Posterior | None:
+        return posterior_of(self.frequency, "tariff(posterior=True)") if self.posterior else None
+
+    @property
+    def _effect_title(self) -> str:
+        group = term_text(self._models[0].recipe.formula.groups[0])
+        return f"(1 | {group})" if any(term.title == group for term in self._rating.terms) else group
+
+    def _source(self) -> RowSource | None:
+        return rows_of(self.frequency, _FREQUENCY) if has_rows(self.frequency) else None
+
+    def _product(self, frequency: tuple[Any, Any], severity: tuple[Any, Any]) -> dict[str, Any]:
+        with np.errstate(invalid="ignore", over="ignore"):
+            both = with_interval(
+                frequency[0] + severity[0], frequency[1] + severity[1], normal_quantile(self.level)
+            )
+            return {**both, "frequency": np.exp(frequency[0]), "severity": np.exp(severity[0])}
+
+    def _figures(self, terms: list[RatingTerm]) -> list[pd.DataFrame]:
+        rating = self._rating
+        return [
+            seen.assign(**self._product(rating.log_relativities(term, 0), rating.log_relativities(term, 1)))
+            for term, seen in zip(terms, experience(terms, self._source()), strict=True)
+        ]
 
     @property
     def relativities(self) -> pd.DataFrame:
-        """By term and level: the combined `relativity` with its interval, and its two parts."""
-        return self._table(self._for_reading)
+        """By term and level: the combined `relativity` with its interval, and its two parts.
+
+        These are the rate table's relativities, with each curve at a few of its points.
+        """
+        effect = self._effect
+        more = {} if effect is None else {self._effect_title: effect_figures(effect, self._source())}
+        return by_term(self._rating, self._figures(self._rating.terms), FIGURES, more)
 
     @property
     def base(self) -> pd.Series:
-        """The premium at every base level: an `estimate` with its interval, and its two parts."""
-        rating = self._for_reading
-        return pd.Series(self._row(rating.log_base(0), rating.log_base(1)), name="base").rename(
-            {"relativity": "estimate"}
-        )
+        """The premium where every relativity is 1: an `estimate` with its interval, and its two parts."""
+        figures = self._product(self._rating.log_base(0), self._rating.log_base(1))
+        return pd.Series(figures, name="base").rename({"relativity": "estimate"})
 
     @property
     def base_premium(self) -> float:
+        """The premium for one unit of exposure where every relativity is 1."""
         return float(self.base["estimate"])
 
     def predict(self, data: Any, type: str = "response", se: bool = False, unseen: str = "raise") -> Any:
         """The expected cost for each row's exposure, or with `type="rate"` for one unit.
 
-        `se` gives an estimate table.
+        Every imposed offset is in it. `se` gives an estimate table.
         """
         check_choice("type", type, ("response", "rate"))
-        table, quantile = as_table(data), normal_quantile(self.level)
-        claims = predict_blocks(model_of(self.frequency), table, Request(type, se, unseen))
-        sizes = predict_blocks(model_of(self.severity), table, Request("rate", se, unseen))
-        return table.assemble(
-            claims.map(functools.partial(_premium, quantile), sizes), lambda premium: premium
-        )
+        table = as_table(data)
+        request = Request(type, se, unseen)
+        if (effect := self._effect) is not None:
+            if se:
+                raise InputError("A tariff with `posterior=True` has no standard errors. Leave out `se`.")
+            request = effect.adjusting(request)
+        claims = predict_blocks(self._models[0], table, request)
+        sizes = predict_blocks(self._models[1], table, Request("rate", se, unseen))
+        premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), sizes)
+        return table.assemble(premiums, lambda premium: premium)
 
     def rate_table(self) -> pd.DataFrame:
-        """What is exported: the base premium, and then every relativity in full detail.
+        """What is exported: the base premium, and then every term in full detail.
 
-        The `rule` is "lookup" for a level. For a number it is "interpolate": look it up, or else interpolate
-        the log relativity between its neighbours.
+        A premium is the exposure, times the base premium, times one relativity from each term. The columns
+        `column`, `match`, `label`, `value`, `from`, `to` and `closed` say which row is a policy's, and those
+        ending in `_2`, `_3` do so for the other columns of a cell. Where `rule` is "interpolate", interpolate
+        the log relativity in `value`; `error` is the most by which that misses the model.
         """
-        rating = self._rating(FOR_PRICING)
-        table = self._table(rating).reset_index()
-        rules = {
-            c.title: "interpolate" if any(axis.is_curve for axis in c.axes) else "lookup"
-            for c in rating.components
+        rating = self._rating
+        listed = [list_term(rating, term) for term in rating.terms]
+        figures = self._figures([item.term for item in listed])
+        pieces = [term_rows(rating, item, own) for item, own in zip(listed, figures, strict=True)]
+        if (effect := self._effect) is not None:
+            pieces.append(effect_rows(self._effect_title, effect, self._source()))
+        unit = self._models[0].unit
+        base = {
+            "term": "base premium",
+            "level": "",
+            "rule": "multiply",
+            **self._product(rating.log_base(0), rating.log_base(1)),
+            "exposure_column": None if unit is None else unit.title,
+            "note": " ".join(self._table_notes()) or None,
         }
-        table.insert(2, "rule", table.term.map(rules))
-        base = pd.DataFrame(
-            [
-                {
-                    "term": "base premium",
-                    "level": "",
-                    "rule": "multiply",
-                    **self._row(rating.log_base(0), rating.log_base(1)),
-                }
-            ]
-        )
-        table = pd.concat([base, table], ignore_index=True) if len(table) else base
-        table["level"] = pd.Series(
-            [label_text(label) if isinstance(label, tuple) else label for label in table.level], dtype=object
-        )
-        if len(unknown := table[table.relativity.isna()]):
-            cells = listing(
-                f"{term} {label_text(level)}" for term, level in zip(unknown.term, unknown.level, strict=True)
-            )
-            warn(
-                f"The rate table has no relativity for {cells}: one of the fits had no rows there. "
-                "Merge levels with `group()`."
-            )
+        table = joined([pd.DataFrame([base]), *pieces])
+        _warn_of_gaps(table, [item.term.title for item in listed if _is_coarse(item.term, item.error)])
         return table
+
+    def _table_notes(self) -> list[str]:
+        has_curves = any(isinstance(axis, Curve) for term in self._rating.terms for axis in term.axes)
+        notes = _model_notes(self._models, self.posterior)
+        return [*notes, _OUTSIDE_THE_RANGE] if has_curves else notes
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `rate_table`.
@@ -141,100 +176,201 @@ class Tariff(Printable):
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write `rate_table` as a workbook, with a second sheet that says how to use it."""
-        document = self._document()
-        use = "The premium is the exposure times the base premium times one relativity from each term."
-        about = [*document.facts, ("Use", use), *(("Note", note) for note in document.notes)]
-        write_workbook(
-            path, {"Rates": self.rate_table(), "About": pd.DataFrame(about, columns=["item", "value"])}
+        table = self.rate_table()
+        unit = table.exposure_column[0]
+        exposure = "" if pd.isna(unit) else f"the exposure, {unit}, times "
+        use = (
+            f"The premium is {exposure}the base premium times one relativity from each term. A policy's row "
+            "is the one whose `label` it holds in `column`, or whose band from `from` to `to` it lies in. "
+            "Where the rule is to interpolate, interpolate the logarithm of the relativity in `value`."
         )
+        notes = dict.fromkeys([*self.notes, *self._table_notes(), *_row_notes(table)])
+        about = [*self._facts(), ("Use", use), *(("Note", note) for note in notes)]
+        write_workbook(path, {"Rates": table, "About": pd.DataFrame(about, columns=["item", "value"])})
+
+    def _facts(self, with_base: bool = True) -> list[tuple[str, str]]:
+        facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
+        if with_base:
+            estimate, lower, upper = map(figure, self.base[["estimate", "lower", "upper"]])
+            facts.append(("Base premium", f"{estimate} ({lower} to {upper})"))
+        if np.isfinite(self.predicted_cost) and self.actual_cost > 0:
+            share = self.predicted_cost / self.actual_cost
+            total = f"{self.predicted_cost:,.0f} predicted, {self.actual_cost:,.0f} actual ({share:.1%})"
+            facts.append(("Total cost", total))
+        return facts
 
     def _document(self) -> Document:
-        base = self.base
-        facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
-        facts.append(
-            (
-                "Base premium",
-                f"{figure(base['estimate'])} ({figure(base['lower'])} to {figure(base['upper'])})",
-            )
+        try:
+            table = self.relativities
+        except InputError as error:  # the tariff still prices
+            return Document("Tariff", self._facts(with_base=False), [], [*self.notes, str(error)])
+        notes = list(self.notes)
+        if (effect := self._effect) is not None and len(effect.means) > _MOST_PRINTED_GROUPS:
+            table = table[table.index.get_level_values(0) != self._effect_title]
+            notes.append(f"The {len(effect.means):,} relativities of `{self._effect_title}` are not printed.")
+        return Document("Tariff", self._facts(), [("Relativities", table)], notes)
+
+
+def _is_coarse(term: RatingTerm, error: float) -> bool:
+    """Points that the user chose are as close as the user wanted."""
+    return error > TOLERANCE and not any(isinstance(axis, Curve) and axis.fixed for axis in term.axes)
+
+
+def _cells(rows: pd.DataFrame) -> str:
+    return listing(f"{term} {label_text(level)}" for term, level in zip(rows.term, rows.level, strict=True))
+
+
+def _row_notes(table: pd.DataFrame) -> list[str]:
+    rows = table[1:].dropna(subset="note")
+    return [f"{listing(own.term.unique())}: {note}" for note, own in rows.groupby("note", sort=False)]
+
+
+def _warn_of_gaps(table: pd.DataFrame, coarse: list[str]) -> None:
+    infinite = table[["frequency", "severity"]].isin([0, np.inf]).any(axis=1)
+    if (unknown := table.relativity.isna() & ~infinite).any():
+        warn(
+            f"The rate table has no relativity for {_cells(table[unknown])}: one of the fits had no rows "
+            "there. Merge levels with `group()`."
         )
-        if np.isfinite(self.predicted_cost):
-            share = self.predicted_cost / self.actual_cost
-            facts.append(
-                (
-                    "Total cost",
-                    f"{self.predicted_cost:,.0f} predicted, {self.actual_cost:,.0f} actual ({share:.1%})",
-                )
-            )
-        return Document("Tariff", facts, [("Relativities", self.relativities)], self.notes)
+    if infinite.any():
+        warn(
+            f"The rate table has a relativity of 0 or infinity for {_cells(table[infinite])}, since a fit "
+            "saw no claims in some level. That is no price: merge levels with `group()`."
+        )
+    if coarse:
+        warn(
+            f"No table of a usable size holds {listing(f'`{title}`' for title in coarse)} to "
+            f"{TOLERANCE:.2%}: between its points it is up to {table.error.max():.3%} from the model. The "
+            "column `error` states it."
+        )
 
 
 def _premium(quantile: float, claims: Any, size: Any) -> Any:
     if claims.ndim == 1:
         return (claims * size).rename("premium")
     spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
-    premium, factor = claims.estimate * size.estimate, np.exp(quantile * spread)
+    premium = claims.estimate * size.estimate
+    spread = spread.where(premium != 0, claims.se)  # no exposure, or a level with no claims
+    factor = np.exp(quantile * spread)
     return claims.assign(
         estimate=premium, se=premium * spread, lower=premium / factor, upper=premium * factor
     )
 
 
-def _costs(frequency: Fit, severity: Fit, doubts: list[str]) -> tuple[float, float]:
-    policies = rows_of(frequency, "")
-    actual, sized = rows_of(severity, "").sum(lambda rows: np.array([rows.claims.sum(), rows.exposure.sum()]))
+def _for_whole_exposure(frequency: Model) -> Model:
+    """The model that predicts a row's number of claims, even if it was fitted to their rate."""
+    return frequency.with_roles(Roles(frequency.unit, frequency.recipe.roles.imposed))
+
+
+def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
+    return per_claim(model_of(severity), totals_of(severity), model_of(frequency), totals_of(frequency))
+
+
+def _infinite_notes(models: list[Model]) -> list[str]:
+    return [
+        f"The {part} fit saw no claims at "
+        f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}, so the premium there "
+        "is 0. That is no price: merge levels with `group()`."
+        for part, model in zip(("frequency", "severity"), models, strict=True)
+        if (infinite := np.isinf(model.estimates.coefficients)).any()
+    ]
+
+
+def _model_notes(models: list[Model], posterior: bool) -> list[str]:
+    """What a user of the table must know. None of it depends on the rows."""
+    notes = _infinite_notes(models)
+    for part, model in zip(("frequency", "severity"), models, strict=True):
+        notes += [
+            f"The {part}'s `offset({offset.text})` is an imposed relativity, and is in every price."
+            for offset in model.recipe.roles.imposed
+        ]
+        if np.isnan(model.estimates.coefficients).any():
+            notes.append(
+                f"The {part} fit has aliased coefficients, taken as 0. The price is arbitrary for a "
+                "combination of levels that it did not see."
+            )
+    if models[0].is_mixed and not posterior:
+        notes.append(
+            f"The random effect of `{term_text(models[0].recipe.formula.groups[0])}` is left out, so these "
+            "are a priori prices. `posterior=True` lists each group's label and relativity."
+        )
+    return notes
+
+
+def _predicted_cost(frequency: Fit, severity: Model, effect: Posterior | None, doubts: list[str]) -> float:
+    policies = rows_of(frequency, _FREQUENCY)
+    try:
+        sizes = unchecked_predictions(severity, policies.table, Request("rate", unseen="nan"))
+    except InputError as error:
+        doubts.append(
+            f"The total cost was not checked, as the severity fit cannot price the frequency's table. {error}"
+        )
+        return np.nan
 
     def cost(rows: Rows, size: np.ndarray) -> np.ndarray:
         size = rows.frame.keep(size)
-        return np.array([np.nansum(rows.expected * size), np.isnan(size).sum(), rows.claims.sum()])
+        claims = rows.expected if effect is None else rows.expected * np.exp(effect.log_effect(rows.frame))
+        return np.array([np.nansum(claims * size), np.isnan(size).sum(), rows.claims[np.isnan(size)].sum()])
 
-    try:
-        sizes = rates_by_block(model_of(severity), policies.table)
-    except InputError as error:
-        raise InputError(
-            f"The frequency fit's table must also hold the severity's rating factors. {error}"
-        ) from error
-    predicted, unpriced, counted = policies.map(cost, sizes).sum(lambda sums: sums)
-    if abs(counted - sized) >= 0.5:
-        doubts.append(
-            f"The frequency fit saw {counted:,.0f} claims and the severity fit {sized:,.0f}, "
-            "so the premium level may be off by "
-            f"{counted / sized - 1:+.1%}. Count the same claims in both, "
-            "and weight an average claim by its number of claims."
-        )
+    predicted, unpriced, their_claims = policies.sum(cost, sizes)
     if unpriced:
         doubts.append(
-            f"The severity fit cannot price {unpriced:,.0f} of the frequency fit's rows, "
-            "for a level it did not see or a missing value."
+            f"The severity fit cannot price {unpriced:,.0f} of the frequency fit's rows, with "
+            f"{counted(their_claims, 'claim')}, for a level it did not see or a missing value. "
+            "They are left out of the predicted cost."
         )
-    return float(predicted), float(actual)
+    return float(predicted)
 
 
 def tariff(
-    frequency: Fit, severity: Fit, level: float = 0.95, *, values: Mapping[str, Any] | None = None
+    frequency: Fit,
+    severity: Fit,
+    level: float = 0.95,
+    *,
+    values: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, Any] | None = None,
+    posterior: bool = False,
 ) -> Tariff:
     """Combine a fit of claim counts with a fit of the amount of one claim. Their formulas may differ.
 
-    `values` gives the points at which to list a number, as in `relativities`.
+    Either may be a loaded model. `level` is that of the intervals. `values` gives the only points at which to
+    list a number, as in `relativities`. `ranges` widens a curve beyond the fitted rows, as in
+    `{"power": (10, 300)}`. `posterior` puts the frequency's random effect in the prices, and so the groups'
+    labels in the rate table.
+
+    >>> rows = {"z": list("aabb"), "t": [0.5, 1, 0.5, 1], "N": [1, 2, 1, 5], "cost": [100, 200, 300, 900]}
+    >>> import jaxglm as jg
+    >>> frequency = jg.glm("N ~ z", rows, exposure="t")
+    >>> severity = jg.glm("cost / N ~ z", rows, "gamma", weights="N")
+    >>> tariff(frequency, severity).rate_table().relativity.round(6).tolist()
+    [200.0, 1.0, 4.0]
     """
-    counts, amounts = model_of(frequency), model_of(severity)
+    counts = model_of(frequency, _FREQUENCY)
+    model_of(severity, "tariff(severity=)")
     normal_quantile(level)
-    if not counts.family.counts_claims or amounts.family.counts_claims and not amounts.family.has_dispersion:
-        raise InputError(
-            f"`tariff` takes a fit of counts and then one of amounts, not {counts.name} and {amounts.name}."
+    if not isinstance(posterior, bool | np.bool_):
+        raise InputError("`posterior` must be True or False. To price from another history, refit on it.")
+    effect = posterior_of(frequency, "tariff(posterior=True)") if posterior else None
+    amounts = _per_claim(frequency, severity)
+    models = [counts, amounts.model]
+    AxisFinder(models, values, ranges)  # a mistake in them is refused now
+    doubts = list(amounts.doubts)
+    totals = totals_of(frequency)
+    if totals is not None and abs(totals.weighted - amounts.claims) >= 0.5:
+        doubts.append(
+            f"The frequency fit saw {totals.weighted:,.0f} claims and the severity fit "
+            f"{amounts.claims:,.0f}, so the premium level may be off by "
+            f"{totals.weighted / amounts.claims - 1:+.1%}. Count the same claims in both, and weight an "
+            "average claim by its number of claims."
         )
-    notes: list[str] = []
-    for model in (counts, amounts):
-        require_multiplicative(model, "`tariff`")
-        model.require_exposure("`tariff`")
-        notes += [
-            f"The table leaves out the offset: multiply by exp({node.text})."
-            for node in model.recipe.other_offsets
-        ]
-    doubts: list[str] = []
-    saved = frequency._training is None or severity._training is None
-    costs = (np.nan, np.nan) if saved else _costs(frequency, severity, doubts)
-    notes += [
-        "A saved model holds no rows, so the total cost and the numbers of claims were not checked."
-    ] * saved
-    for doubt in doubts:
+    predicted = _predicted_cost(frequency, amounts.model, effect, doubts) if has_rows(frequency) else np.nan
+    for doubt in (*doubts, *_infinite_notes(models)):
         warn(doubt)
-    return Tariff(frequency, severity, level, values, *costs, (*doubts, *notes))
+    notes = [*doubts, *_model_notes(models, posterior)]
+    if not has_rows(frequency):
+        notes.append("A saved model holds no rows, so the total cost was not checked.")
+    if totals is None or np.isnan(amounts.claims):
+        notes.append("A model saved in format 1 holds no sums, so the numbers of claims were not checked.")
+    return Tariff(
+        frequency, severity, level, values, predicted, amounts.cost, tuple(notes), ranges, bool(posterior)
+    )

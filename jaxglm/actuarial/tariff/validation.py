@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.tariff.axes import FOR_READING
-from jaxglm.actuarial.tariff.rating import Rating
+from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.rating import by_term
+from jaxglm.actuarial.tariff.relativities import rating_on
 from jaxglm.actuarial.totals import merged, sum_by, totals
 from jaxglm.display import Document, Printable, figure
 from jaxglm.errors import InputError, check_count
-from jaxglm.models.fit import Fit, model_of, rows_of
+from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.residuals import row_figures
 from jaxglm.models.rows import Rows, RowSource, find_grouping
 
@@ -61,8 +62,11 @@ class Validation(Printable):
         return _compared(totals(source.frames, grouping, lambda frame: _experience(Rows(model, frame))))
 
     def by(self, *names: str) -> pd.DataFrame:
-        """The same table by any columns or expressions, in the model or not."""
-        return self._by(*self._source.grouped(list(names), "names"))
+        """The same table by any columns or expressions, in the model or not.
+
+        A missing value has a row too.
+        """
+        return self._by(*self._source.grouped(list(names), "names", allow_missing=True))
 
     @functools.cached_property
     def cells(self) -> pd.DataFrame:
@@ -95,8 +99,7 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
     exposure, with rows in order of the model's rate. Rows with one rate are spread evenly, there and in
     `lift`.
     """
-    model, source = model_of(fit), rows_of(fit, "`validate` without `data`", data)
-    model.require_exposure("`validate`")
+    source = rows_of(fit, "validate", data)
     check_count("groups", groups)
     count = source.frames.sum(lambda frame: frame.size)
     # On large data, rates that agree to four digits count as one, which keeps this table small.
@@ -121,8 +124,8 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
         }
     )
     gini = 1 - 2 * np.trapezoid(actual, exposure) / (actual[-1] * exposure[-1]) if actual[-1] else np.nan
-    rating = Rating([model], source, FOR_READING)
-    levels = rating.stacked(list(map(_compared, rating.experience())), COLUMNS)
+    rating = rating_on(source)
+    levels = by_term(rating, list(map(_compared, experience(rating.terms, source))), COLUMNS)
     lift = _compared(lift).set_axis(pd.RangeIndex(1, groups + 1, name="decile" if groups == 10 else "group"))
     return Validation(
         count,

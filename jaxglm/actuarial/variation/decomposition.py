@@ -19,15 +19,14 @@ from jaxglm.actuarial.variation.terms import (
     figures_and_slopes,
 )
 from jaxglm.display import Document, Printable, figure
+from jaxglm.engine.devices import computing_on
 from jaxglm.errors import InputError, check_choice, check_fraction, counted, is_number, warn
 from jaxglm.formula.syntax import Node
 from jaxglm.inference.sums import FittedSums
-from jaxglm.models.fit import Fit, glm_of, rows_of, training_of
+from jaxglm.models.fit import Fit, rows_of, training_of
 from jaxglm.models.model import Model
 from jaxglm.models.predict import estimate_table, normal_quantile
 from jaxglm.models.rows import Rows, node_for
-
-_COUNTS, _AMOUNTS = ("poisson", "quasipoisson", "nb2"), ("gamma", "invgauss", "tweedie")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,12 +84,7 @@ class Decomposition(Printable):
 
 
 def _kind(model: Model, squares: str | None, overdispersed: bool) -> Any:
-    if model.name not in _COUNTS + _AMOUNTS or model.family.link.name != "log":
-        raise InputError(
-            f"`decompose` needs the log link and one of the families {', '.join(_COUNTS + _AMOUNTS)}. "
-            f"This fit is {model.name} with the {model.family.link.name} link."
-        )
-    if squares is None and model.name in _AMOUNTS:
+    if squares is None and not model.options.choice.counts_claims:
         raise InputError(
             "For claim cost, `decompose` needs `squares`: "
             "a column with each row's sum of squared claim amounts. "
@@ -179,8 +173,8 @@ def decompose(
     `squares` names each row's sum of squared claim amounts, for a fit of claim cost. With `policy`, rows are
     periods, and the rates decomposed are `by` "policy" or by "period"; `period` adds their autocorrelation.
     """
-    model, source = glm_of(fit, "`decompose`"), rows_of(fit, "`decompose`")
-    model.require_exposure("`decompose`")
+    source = rows_of(fit, "decompose" if policy is None else "decompose(policy=)")
+    model = source.model
     check_choice("noise", noise, ("observed", "fitted"))
     check_choice("by", by, ("policy", "period"))
     normal_quantile(level)
@@ -193,8 +187,13 @@ def decompose(
     own = weights not in ("exposure", "inverse_variance") if isinstance(weights, str) else True
     given = node_for(source.table, weights, "weights") if own else None
     squared = None if squares is None else node_for(source.table, squares, "squares")
-    variation = Variation(_kind(model, squares, overdispersed), "given" if own else weights, noise)  # type: ignore[arg-type]
-    if training_of(fit, "").solution.directions and (
+    variation = Variation(
+        _kind(model, squares, overdispersed),
+        "given" if own else weights,  # type: ignore[arg-type]
+        noise,
+        model.recipe.roles.scale_totals,
+    )
+    if training_of(fit, "decompose").solution.directions and (
         weights == "inverse_variance" or overdispersed or power < 0
     ):
         raise InputError(
@@ -204,7 +203,7 @@ def decompose(
         functools.partial(_columns, given, squared),
         [node for node in (given, squared) if node is not None],
     )
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with computing_on(model.options.device), np.errstate(all="ignore"):
         if policy is None:
             measured = _measure(fit, variation, extras, nodes, float(power), adjust_df)
         else:

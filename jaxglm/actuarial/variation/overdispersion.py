@@ -5,17 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.totals import read_columns, totals
+from jaxglm.actuarial.totals import CLAIM_COUNTS, read_columns, totals
 from jaxglm.actuarial.variation.terms import SHORT_SHARE
 from jaxglm.design.frames import Frame
 from jaxglm.display import explained, figure
 from jaxglm.errors import InputError, check_choice, counted, warn
-from jaxglm.formula.syntax import parse, quote_name
+from jaxglm.formula.syntax import parse
 from jaxglm.inference.result import TestResult, chi_square_test, one_sided_test
-from jaxglm.models.fit import Fit, glm_of, model_of, rows_of, training_of
-from jaxglm.models.model import Model
+from jaxglm.models.fit import Fit, model_of, rows_of, training_of
 from jaxglm.models.predict import normal_quantile
-from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Rows
 from jaxglm.models.sandwich import unit_inverse
 
@@ -47,7 +45,7 @@ def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any =
     >>> jg.mean_variance({"N": [0, 4], "t": [1, 1]}, "N", "t").iloc[0].tolist()
     [2.0, 4.0, 2.0]
     """
-    sums = totals(*read_columns(data, claims, exposure, by, Options("quasipoisson")), _moments)
+    sums = totals(*read_columns(data, "`mean_variance`", claims, exposure, by, CLAIM_COUNTS), _moments)
     mean, variance, _ = _mean_and_variance(sums.sum().to_frame().T).iloc[0]
     ratio = figure(variance / mean, 3) if mean else "undefined"
     meaning = (
@@ -62,19 +60,11 @@ def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
 
     The result also has that coefficient's `estimate`, `se`, `lower` and `upper`.
     """
-    model, quantile = model_of(fit), normal_quantile(level)
-    model.require_exposure("`exposure_test`")
-    recipe, column = model.recipe, model.recipe.exposure_column or model.recipe.weights
-    if recipe.exposure is None and not model.weights_are_exposure or model.family.link.name != "log":
-        raise InputError(
-            "`exposure_test` needs a fit with the log link and an exposure. Fit with `exposure=`."
-        )
-    text = (
-        recipe.exposure.text
-        if recipe.exposure is not None and not recipe.exposure_column
-        else quote_name(str(column))
-    )
-    sizes = rows_of(fit, "`exposure_test`").gather(lambda rows: np.unique(rows.exposure)[:2])
+    model, quantile = model_of(fit, "exposure_test"), normal_quantile(level)
+    unit = model.recipe.exposure or model.unit
+    assert unit is not None
+    text = unit.text
+    sizes = rows_of(fit, "exposure_test").gather(lambda rows: np.unique(rows.exposure)[:2])
     if len(np.unique(np.concatenate(sizes))) < 2:
         raise InputError(f"Every row has the same exposure `{text}`, so its coefficient cannot be estimated.")
     # The offset stays, so the new coefficient is the distance from 1.
@@ -99,17 +89,8 @@ def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
     )
 
 
-def poisson_of(fit: Fit, purpose: str) -> Model:
-    model = glm_of(fit, purpose)
-    if model.name not in ("poisson", "quasipoisson") or model.family.link.name != "log":
-        raise InputError(
-            f'{purpose} needs a Poisson fit with the log link. Use `fit.update(family="poisson")`.'
-        )
-    return model
-
-
 def _check_short_exposures(fit: Fit, part: Any) -> None:
-    source = rows_of(fit, "`dispersion_test`")
+    source = rows_of(fit, "dispersion_test")
     limit = SHORT_SHARE * source.sum(lambda rows: rows.exposure.sum()) / fit.nobs
 
     def shares(rows: Rows) -> np.ndarray:
@@ -139,9 +120,10 @@ def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -
     2n + sum 1/mu - c'(X'WX)^-1 c; their equation 30 leaves out the last two, and is `paper_statistic`.
     `adjust_df` allows in these two for the fitted coefficients. "nb1" and "nb2" are Cameron and Trivedi's.
     """
-    model, source = poisson_of(fit, "`dispersion_test`"), rows_of(fit, "`dispersion_test`")
     check_choice("method", method, _TITLES)
-    inverse = unit_inverse(training_of(fit, "")) if method == "pearson" or adjust_df else None
+    source = rows_of(fit, "dispersion_test")
+    model = model_of(fit, 'dispersion_test(method="excess")' if method == "excess" else None)
+    inverse = unit_inverse(training_of(fit, "dispersion_test")) if method == "pearson" or adjust_df else None
 
     def sums(rows: Rows) -> dict[str, Any]:
         term, mu, live = _term(method, rows), rows.expected, rows.expected > 0
@@ -164,7 +146,6 @@ def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -
     if s["n"] <= model.rank:
         raise InputError("No residual degrees of freedom are left to test. Use fewer terms or more rows.")
     if method == "excess":
-        model.require_exposure("The excess variance test")
         statistic, details = (
             (s["term"] + s["bias"]) / np.sqrt(2 * s["squares"]),
             {"phi": 1 + (s["term"] + s["bias"]) / s["noise"]},

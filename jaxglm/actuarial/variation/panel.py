@@ -50,8 +50,7 @@ class Panel:
         policy: Any,
         period: Any,
     ) -> None:
-        source, training = rows_of(fit, "`decompose`"), training_of(fit, "`decompose`")
-        source.require_local("`decompose` with `policy`")
+        source, training = rows_of(fit, "decompose(policy=)"), training_of(fit, "decompose(policy=)")
         times = [] if period is None else [node_for(source.table, period, "period")]
         source, grouping = source.having(*nodes, *times).grouped(policy, "policy")
 

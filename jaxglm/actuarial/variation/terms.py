@@ -51,6 +51,7 @@ class Variation:
     kind: Literal["counts", "overdispersed", "cost", "average"]
     weights: Literal["exposure", "inverse_variance", "given"]
     noise: str
+    weights_scale_totals: bool = True
 
     def plain_noise(self, units: Units) -> Array:
         return (units.rate**2 if self.kind == "average" else units.rate) / units.size
@@ -122,7 +123,8 @@ class Variation:
 
     def units(self, row: Row) -> Units:
         exposure, given, squares = (*row.extras, row.weight, row.weight)[:3]
-        return Units(row.mean / exposure, row.response / exposure, row.weight * exposure, given, squares)
+        size = row.weight * exposure if self.weights_scale_totals else exposure
+        return Units(row.mean / exposure, row.response / exposure, size, given, squares)
 
     def terms(self, row: Row, power: Any) -> tuple[Array, ...]:
         units = self.units(row)

@@ -12,7 +12,7 @@ from jaxglm.actuarial.totals import merged, sum_by
 from jaxglm.display import Document, Printable, figure
 from jaxglm.errors import InputError, check_choice, check_count, listing, warn
 from jaxglm.formula.scan import Scan
-from jaxglm.models.fit import Fit, glm_of, rows_of
+from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.rows import Rows
 
 
@@ -72,10 +72,7 @@ def variance_power(
     `groups` is a number of equally large groups, or their breaks. `use` numbers those for the regression,
     from 1; a group whose excess is not above 0 is always left out. `noise` is as in `decompose`.
     """
-    model, source = glm_of(fit, "`variance_power`"), rows_of(fit, "`variance_power`")
-    if not model.family.counts_claims:
-        raise InputError(f"`variance_power` needs a fit of claim counts, not {model.name}.")
-    model.require_exposure("`variance_power`")
+    source = rows_of(fit, "variance_power")
     check_choice("noise", noise, ("observed", "fitted"))
     if isinstance(groups, Integral | float | str):
         check_count("groups", groups, 2)

@@ -7,8 +7,8 @@ from scipy import special
 
 from jaxglm.actuarial.tariff.validation import rounded
 from jaxglm.actuarial.totals import merged, sum_by
-from jaxglm.errors import InputError, check_count
-from jaxglm.models.fit import Fit, glm_of, rows_of
+from jaxglm.errors import check_count
+from jaxglm.models.fit import Fit, rows_of
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for
 
 _TAIL_POINTS = 200
@@ -16,8 +16,7 @@ _TAIL_POINTS = 200
 
 def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
     """Quantile residuals against the normal distribution: all the tail points, and some between."""
-    glm_of(fit, "A QQ plot")
-    rows_of(fit, "A QQ plot").require_local("A QQ plot")
+    rows_of(fit, "plot.qq")
     residuals = np.sort(fit.residuals("quantile", seed=seed).to_numpy())
     count, ax = len(residuals), axes_for(ax, 5.2)
     between = count * special.ndtr(np.linspace(-5, 5, 1000))
@@ -34,11 +33,8 @@ def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
 
 def rootogram(fit: Fit, most: int | None = None, *, ax: Any = None) -> Any:
     """Rows by number of claims, hung from the expected numbers on a root scale. Bars should end at zero."""
-    model, source = glm_of(fit, "A rootogram"), rows_of(fit, "A rootogram")
-    if not model.family.counts_claims or not model.family.has_likelihood:
-        raise InputError(
-            f"A rootogram needs a distribution of counts, such as poisson or nb2, not {model.name}."
-        )
+    source = rows_of(fit, "plot.rootogram")
+    model = source.model
     if most is not None:
         check_count("most", most)
     observed = merged(source.gather(lambda rows: sum_by(np.rint(rows.claims), {"rows": 1}))).rows

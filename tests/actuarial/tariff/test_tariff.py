@@ -83,7 +83,8 @@ def test_relativities_of_unusual_fits(book, tmp_path):
     assert np.isnan(table["a:b", ("q", "z")])
     fit.save(tmp_path / "model")
     loaded = jg.load(tmp_path / "model")
-    assert jg.relativities(loaded).relativity["log(t)", 1] == approx(np.exp(fit.coef["log(t)"]))
+    curve = jg.relativities(loaded).relativity["log(t)"]
+    assert curve[1] / curve[0.5] == approx(2 ** fit.coef["log(t)"])
     assert jg.relativities(loaded, data=frame).equals(jg.relativities(fit))
     np.testing.assert_allclose(
         jg.relativities(jg.glm("n ~ 0 + a", book)), jg.relativities(jg.glm("n ~ a", book))

@@ -1,0 +1,164 @@
+"""Which question suits which kind of fit. The guards and `docs/questions.md` both come from this table."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from jaxglm.errors import InputError
+from jaxglm.models.model import Model
+
+
+class Need(NamedTuple):
+    """Something that a fit must be, in `words` that follow "needs"."""
+
+    words: str
+    holds: Callable[[Model], bool]
+    advice: str
+
+
+class Question(NamedTuple):
+    """`rows` says whether the training rows are needed, or which argument can stand in for them.
+
+    A `local` question holds a figure for each row or group on one machine, so Dask cannot answer it.
+    """
+
+    needs: tuple[Need, ...] = ()
+    rows: Literal["no", "yes", "data", "history", "posterior"] = "no"
+    local: bool = False
+
+
+def _family_among(*names: str, advice: str) -> Need:
+    words = f"the {', '.join(names[:-1])} or {names[-1]} family"
+    return Need(words, lambda model: model.name in names, advice)
+
+
+def _shows_exposure(model: Model) -> bool:
+    return model.unit is not None or not model.recipe.roles.imposed
+
+
+FIXED = Need(
+    "a fit without a random effect", lambda model: not model.is_mixed, "Fit `jg.glm` without `(1 | group)`."
+)
+MIXED = Need("a random-effect fit", lambda model: model.is_mixed, "Fit one with `jg.glmm` and `(1 | group)`.")
+LOG_LINK = Need(
+    "a multiplicative model, with the log link",
+    lambda model: model.family.link.name == "log",
+    'Fit with link="log".',
+)
+_NAME_THE_EXPOSURE = "Fit with `exposure=` or with `offset(log(column))`."
+CLEAR_EXPOSURE = Need("offsets that show which is the exposure", _shows_exposure, _NAME_THE_EXPOSURE)
+EXPOSURE = Need("an exposure", lambda model: model.unit is not None, _NAME_THE_EXPOSURE)
+VARIANCE = Need(
+    "a family with a variance", lambda model: model.family.has_variance, "Pass `variance` to `jg.family`."
+)
+_FULL_FAMILY = 'Use a family with a full likelihood, such as "poisson" or "nb2", or pass `{}` to `jg.family`.'
+QUANTILES = Need(
+    "a family with a distribution function", lambda model: model.family.has_cdf, _FULL_FAMILY.format("cdf")
+)
+DRAWS = Need(
+    "a family with a distribution to draw from",
+    lambda model: model.family.has_sampler,
+    _FULL_FAMILY.format("sample"),
+)
+_FIT_COUNTS = 'Fit the number of claims, with a family such as "poisson".'
+COUNTS = Need("a fit of claim counts", lambda model: model.options.choice.counts_claims, _FIT_COUNTS)
+_IN_ORDER = "`tariff` takes a fit of counts and then one of amounts."
+FREQUENCY = Need(COUNTS.words, lambda model: model.family.counts_claims, _IN_ORDER)
+SEVERITY = Need(
+    "a fit of amounts", lambda model: model.family.has_dispersion or not model.family.counts_claims, _IN_ORDER
+)
+COUNT_DISTRIBUTION = Need(
+    "a distribution of counts",
+    lambda model: model.family.counts_claims and model.family.has_cdf,
+    _FIT_COUNTS,
+)
+POISSON = _family_among("poisson", "quasipoisson", advice='Use `fit.update(family="poisson")`.')
+POISSON_OR_NB2 = _family_among("poisson", "nb2", advice='Use `fit.update(family="nb2")`.')
+DECOMPOSABLE = _family_among(
+    "poisson", "quasipoisson", "nb2", "gamma", "invgauss", "tweedie", advice="Fit again with one of them."
+)
+
+QUESTIONS: dict[str, Question] = {
+    "predict": Question(rows="data"),
+    'predict(type="rate")': Question((CLEAR_EXPOSURE,), "data"),
+    "predict(posterior=)": Question((MIXED,), "history", local=True),
+    "save(posterior=True)": Question((MIXED,), "posterior", local=True),
+    "fitted": Question(rows="yes"),
+    'residuals("response")': Question(rows="yes"),
+    'residuals("pearson")': Question((VARIANCE,), "yes"),
+    'residuals("deviance")': Question((FIXED,), "yes"),
+    'residuals("quantile")': Question((FIXED, QUANTILES), "yes"),
+    "update": Question(rows="data"),
+    'vcov("observed")': Question(rows="yes"),
+    'vcov("HC0")': Question((FIXED,), "yes"),
+    'vcov("HC1")': Question((FIXED,), "yes"),
+    'vcov("HC3")': Question((FIXED,), "yes"),
+    "vcov(cluster=)": Question((FIXED,), "yes", local=True),
+    'confint(method="profile")': Question(rows="yes"),
+    "anova": Question(rows="yes"),
+    "compare": Question(rows="yes"),
+    "score_test": Question(rows="yes"),
+    "wald_test": Question(),
+    "delta": Question(),
+    "leverage": Question((FIXED, VARIANCE), "yes"),
+    "cooks_distance": Question((FIXED, VARIANCE), "yes"),
+    "simulate": Question((DRAWS,), "data"),
+    "bootstrap": Question((FIXED,), "yes", local=True),
+    "cross_validate": Question((FIXED,), "yes", local=True),
+    "exposure_test": Question((LOG_LINK, EXPOSURE), "yes"),
+    "dispersion_test": Question((FIXED, POISSON, LOG_LINK), "yes"),
+    'dispersion_test(method="excess")': Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
+    "variance_power": Question((FIXED, FREQUENCY._replace(advice=_FIT_COUNTS), CLEAR_EXPOSURE), "yes"),
+    "decompose": Question((FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes"),
+    "decompose(policy=)": Question((FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True),
+    "claims_needed": Question((FIXED, COUNTS, LOG_LINK), "data"),
+    "shared_effect_test": Question((FIXED, POISSON_OR_NB2, LOG_LINK), "yes", local=True),
+    "bonus_malus": Question((MIXED,), "history", local=True),
+    "bonus_malus_table": Question((MIXED,)),
+    "buhlmann": Question((MIXED,), "history", local=True),
+    "relativities": Question((LOG_LINK, CLEAR_EXPOSURE)),
+    "compare_levels": Question((LOG_LINK,)),
+    "validate": Question((CLEAR_EXPOSURE,), "data"),
+    "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE)),
+    "tariff(severity=)": Question((SEVERITY, LOG_LINK)),
+    "tariff(posterior=True)": Question((MIXED,), "posterior", local=True),
+    "report": Question(),
+    "plot.qq": Question((FIXED, QUANTILES), "yes", local=True),
+    "plot.rootogram": Question((FIXED, COUNT_DISTRIBUTION), "yes"),
+}
+
+
+def unmet_need(question: str, model: Model) -> Need | None:
+    return next((need for need in QUESTIONS[question].needs if not need.holds(model)), None)
+
+
+def check_suits(question: str, model: Model) -> None:
+    if (need := unmet_need(question, model)) is not None:
+        effect = ", with a random effect" if model.is_mixed else ""
+        raise InputError(
+            f"`{question}` needs {need.words}, so it is not supported for this fit "
+            f"({model.name} family, {model.family.link.name} link{effect}). {need.advice}"
+        )
+
+
+def no_rows(question: str) -> InputError:
+    stand_in = QUESTIONS[question].rows
+    advice = "Call" if stand_in == "yes" else f"Give it `{stand_in}`, or call"
+    return InputError(
+        f"`{question}` needs the training rows, and a saved model holds none. {advice} `refit(data)` first."
+    )
+
+
+def manual_table() -> str:
+    """The table of `docs/questions.md`."""
+    saved = {
+        "no": "yes",
+        "yes": "no",
+        "data": "with `data`",
+        "history": "with a history",
+        "posterior": "if saved with it",
+    }
+    lines = ["| Question | What the fit must be or have | Saved model | Dask |", "|---|---|---|---|"]
+    for name, question in QUESTIONS.items():
+        needs = "; ".join(need.words for need in question.needs) or "any fit"
+        lines.append(f"| `{name}` | {needs} | {saved[question.rows]} | {'no' if question.local else 'yes'} |")
+    return "\n".join(lines)

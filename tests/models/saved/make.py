@@ -1,0 +1,76 @@
+"""Write the saved models of the installed jaxglm's format, with what they give.
+
+    python tests/models/saved/make.py
+
+Run it once, when a format is new. It adds what is absent and rewrites nothing.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jaxglm as jg
+from jaxglm.models.saving import VERSION
+
+FITS = {
+    "tariff": (
+        "claims ~ zone + bus_age + offset(log(duration))",
+        {"family": "quasipoisson", "base": "largest"},
+    ),
+    "splines": (
+        "claims ~ group(zone, rest = c(1, 5, 7)) + ns(log(duration), 2) + cut(duration, c(0, limit, Inf))",
+        {"family": "nb2", "exposure": "duration", "env": {"limit": 100}},
+    ),
+    "overdispersed": ("claims ~ bus_age", {"family": "nb2", "exposure": "duration"}),
+    "severity": ("cost / claims ~ bus_age", {"family": "gamma", "weights": "claims"}),
+    "random-effect": ("claims ~ bus_age + offset(log(duration)) + (1 | zone)", {}),
+    "rate-with-offset": ("claims / duration ~ bus_age + offset(log(index))", {"weights": "duration"}),
+    "indexed-severity": (
+        "cost / claims ~ code + offset(log(index))",
+        {"family": "gamma", "weights": "claims"},
+    ),
+    "total-severity": ("cost ~ code + offset(log(claims))", {"family": "gamma", "weights": "claims"}),
+    "typed": (
+        "claims ~ code + cut(share, c(0, 0.1, 1)) + I(start >= '2024-06-01') + log(seats)",
+        {"exposure": "duration"},
+    ),
+}
+
+
+def rows():
+    """The bus table, with costs above 0 and a column of each further kind."""
+    cells = jg.datasets.bus()
+    number = np.arange(len(cells))
+    return cells.assign(
+        cost=cells.cost.abs() + cells.claims,
+        index=1 + number % 4 / 10,
+        code=np.array(["01", "02", "None"])[number % 3],
+        share=np.array([0.05, 0.1, 0.3, 0.7], np.float32)[number // 2 % 4],
+        start=pd.Timestamp("2024-01-01") + pd.to_timedelta(number * 37 % 365, unit="D"),
+        seats=20 + number * 7 % 40,
+    )
+
+
+def figures(fit):
+    options = {"posterior": True} if isinstance(fit, jg.MixedFit) else {}
+    return {
+        "coef": fit.coef.tolist(),
+        "se": fit.se.tolist(),
+        "params": fit.params.to_numpy().ravel().tolist(),
+        "statistics": [fit.nobs, fit.rank, fit.deviance, fit.loglik, fit.aic, fit.dispersion],
+        "predicted": fit.predict(rows(), **options).tolist(),
+        "errors": fit.predict(rows(), "rate", se=True).se.tolist(),
+    }
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"version-{VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, (formula, options) in FITS.items():
+        if not (folder / f"{name}.json").exists():
+            is_mixed = "|" in formula
+            fit = (jg.glmm if is_mixed else jg.glm)(formula, rows(), **options)
+            fit.save(folder / f"{name}.json", **({"posterior": True} if is_mixed else {}))
+            (folder / f"{name}.expected.json").write_text(json.dumps(figures(fit)) + "\n")

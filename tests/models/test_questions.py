@@ -1,0 +1,211 @@
+"""Every question on every kind of fit, fresh and loaded, gives a result or a refusal by name."""
+
+import re
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from pytest import approx
+
+import jaxglm as jg
+from jaxglm.models.fit import model_of
+from jaxglm.models.questions import QUESTIONS, manual_table, unmet_need
+from tests.shared import portfolio
+from tests.test_docs import ROOT
+
+OWN = jg.family(lambda y, mu: y * jnp.log(mu) - mu)
+KINDS = {
+    "poisson": ("n ~ a + b", {"exposure": "t"}),
+    "rate": ("n / t ~ a + b", {"weights": "t"}),
+    "unnamed exposure": ("n ~ a + b + offset(x / 9)", {}),
+    "identity link": ("n ~ a + b", {"link": "identity"}),
+    "quasipoisson": ("n ~ a + b", {"family": "quasipoisson", "exposure": "t"}),
+    "nb2": ("n ~ a + b", {"family": "nb2", "exposure": "t"}),
+    "nb1": ("n ~ a + b", {"family": "nb1", "exposure": "t"}),
+    "gamma": ("cost / n ~ a + b", {"family": "gamma", "weights": "n"}),
+    "invgauss": ("cost / n ~ a + b", {"family": "invgauss", "weights": "n"}),
+    "tweedie": ("cost / t ~ a + b", {"family": "tweedie", "power": 1.5, "weights": "t"}),
+    "gaussian": ("amount ~ a + b", {"family": "gaussian"}),
+    "binomial": ("any ~ a + b", {"family": "binomial"}),
+    "custom": ("n ~ a + b", {"family": OWN, "exposure": "t"}),
+    "poisson with an effect": ("n ~ a + b + (1 | policy)", {"exposure": "t", "mixing": "gamma"}),
+    "nb2 with an effect": ("n ~ a + b + (1 | policy)", {"family": "nb2", "exposure": "t"}),
+}
+
+
+def asking(frame, folder):
+    """How to ask each question. `data` is None for a fresh fit, and else the rows that a loaded one lacks."""
+    frequency = jg.glm("n ~ a", frame, exposure="t")
+    severity = jg.glm("cost / n ~ b", frame, "gamma", weights="n")
+
+    def squares(fit):
+        return {"squares": "squares"} if "cost" in fit.formula else {}
+
+    def axes():
+        return Figure().subplots()
+
+    def posterior(fit, data):
+        return fit.predict(frame, posterior=True if data is None else data)
+
+    return {
+        "predict": lambda fit, data: fit.predict(data, se=True),
+        'predict(type="rate")': lambda fit, data: fit.predict(data, "rate"),
+        "predict(posterior=)": posterior,
+        "save(posterior=True)": lambda fit, _: [fit.save(folder / "again", posterior=True)],
+        "fitted": lambda fit, _: fit.fitted,
+        **{
+            f'residuals("{kind}")': lambda fit, _, kind=kind: fit.residuals(kind)
+            for kind in ("response", "pearson", "deviance", "quantile")
+        },
+        "update": lambda fit, data: fit.update(". ~ . - b", data=data),
+        **{
+            f'vcov("{kind}")': lambda fit, _, kind=kind: fit.vcov(kind)
+            for kind in ("observed", "HC0", "HC1", "HC3")
+        },
+        "vcov(cluster=)": lambda fit, _: fit.vcov(cluster="policy"),
+        'confint(method="profile")': lambda fit, _: fit.confint(method="profile", coefficients="a[q]"),
+        "anova": lambda fit, _: jg.anova(fit),
+        "compare": lambda fit, _: jg.compare(fit, fit),
+        "score_test": lambda fit, _: jg.score_test(fit, "factor(age > 50)"),
+        "wald_test": lambda fit, _: jg.wald_test(fit, "a"),
+        "delta": lambda fit, _: jg.delta(fit, "exp(Intercept)"),
+        "leverage": lambda fit, _: jg.leverage(fit),
+        "cooks_distance": lambda fit, _: jg.cooks_distance(fit),
+        "simulate": lambda fit, data: jg.simulate(fit, data=data),
+        "bootstrap": lambda fit, _: jg.bootstrap(fit, 2),
+        "cross_validate": lambda fit, _: jg.cross_validate(fit, 2),
+        "exposure_test": lambda fit, _: jg.exposure_test(fit),
+        "dispersion_test": lambda fit, _: jg.dispersion_test(fit, "pearson"),
+        'dispersion_test(method="excess")': lambda fit, _: jg.dispersion_test(fit),
+        "variance_power": lambda fit, _: jg.variance_power(fit, 3),
+        "decompose": lambda fit, _: jg.decompose(fit, **squares(fit)),
+        "decompose(policy=)": lambda fit, _: jg.decompose(fit, policy="policy", **squares(fit)),
+        "claims_needed": jg.claims_needed,
+        "shared_effect_test": lambda fit, _: jg.shared_effect_test(fit, "policy"),
+        "bonus_malus": jg.bonus_malus,
+        "bonus_malus_table": lambda fit, _: jg.bonus_malus_table(fit, 0.1),
+        "buhlmann": jg.buhlmann,
+        "relativities": lambda fit, _: jg.relativities(fit),
+        "compare_levels": lambda fit, _: jg.compare_levels(fit, "a"),
+        "validate": jg.validate,
+        "tariff(frequency=)": lambda fit, _: jg.tariff(fit, severity).rate_table(),
+        "tariff(severity=)": lambda fit, _: jg.tariff(frequency, fit).rate_table(),
+        "tariff(posterior=True)": lambda fit, _: jg.tariff(fit, severity, posterior=True).rate_table(),
+        "report": lambda fit, data: [jg.report(fit, folder / "report.html", data)],
+        "plot.qq": lambda fit, _: jg.plot.qq(fit, ax=axes()),
+        "plot.rootogram": lambda fit, _: jg.plot.rootogram(fit, ax=axes()),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::jaxglm.FitWarning")
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_question_on_every_kind_of_fit(panel, tmp_path, kind):
+    frame = panel.assign(cost=panel.n * panel.amount, squares=1.2 * panel.n * panel.amount**2)
+    formula, options = KINDS[kind]
+    is_mixed = "|" in formula
+    fresh = (jg.glmm if is_mixed else jg.glm)(formula, frame, **options)
+    fresh.save(tmp_path / "model", **({"posterior": True} if is_mixed else {}))
+    loaded = jg.load(tmp_path / "model", family=OWN if kind == "custom" else None)
+    questions = asking(frame, tmp_path)
+    assert list(questions) == list(QUESTIONS)
+    for name, ask in questions.items():
+        suits = unmet_need(name, model_of(fresh)) is None
+        # Where the errors are the observed ones anyway, they are in the file.
+        is_saved = QUESTIONS[name].rows != "yes" or "observed" in name and model_of(fresh).has_observed_errors
+        for fit, data, answers in ((fresh, None, suits), (loaded, frame, suits and is_saved)):
+            if answers and (name != "report" or kind != "unnamed exposure" or data is None):
+                assert ask(fit, data) is not None, name
+            else:
+                with pytest.raises(jg.InputError, match=f"^`({re.escape(name.partition('(')[0])}|validate)"):
+                    ask(fit, data)
+
+
+def test_every_function_of_a_fit_is_in_the_table():
+    asked = {name.partition("(")[0] for name in QUESTIONS}
+    takes_a_fit = [name for name in jg.__all__ if "fit" in getattr(getattr(jg, name), "__annotations__", ())]
+    assert len(takes_a_fit) > 20
+    assert set(takes_a_fit) <= asked
+
+
+def test_the_manual_holds_the_table():
+    assert manual_table() in (ROOT / "docs/questions.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("ask", "kind", "message"),
+    [
+        (jg.claims_needed, "gamma", "fit of claim counts"),
+        (jg.claims_needed, "tweedie", "fit of claim counts"),
+        (jg.claims_needed, "poisson with an effect", "without a random effect"),
+        (jg.claims_needed, "identity link", "log link"),
+        (jg.bonus_malus, "poisson", "jg.glmm"),
+        (jg.dispersion_test, "nb2", "poisson"),
+        (jg.relativities, "unnamed exposure", "exposure="),
+    ],
+)
+def test_some_pairs_that_must_be_refused(panel, ask, kind, message):
+    formula, options = KINDS[kind]
+    fit = (jg.glmm if "|" in formula else jg.glm)(
+        formula, panel.assign(cost=panel.n * panel.amount), **options
+    )
+    with pytest.raises(jg.InputError, match=message):
+        ask(fit)
+
+
+def test_money_is_not_counted_as_claims(book):
+    with pytest.raises(jg.InputError, match="not whole"):
+        jg.claims_needed(jg.glm("cost ~ a", book, "quasipoisson"))
+
+
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson", "nb2"])
+def test_the_claims_needed_follow_the_fits_own_variance(book, family):
+    fit = jg.glm("n ~ a", book, family)
+    levels = book.groupby("a").n.agg(["sum", "mean"])
+    variances = fit.dispersion * (1 + (fit.alpha or 0) * levels["mean"]) / levels["sum"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jg.FitWarning)  # of Schmitter's bound
+        for data in (None, book):
+            assert jg.claims_needed(fit, data).exact == approx(variances.max(), rel=1e-6)
+        inflation = jg.claims_needed(fit, exact=False).bound / jg.claims_needed("n ~ a", book).bound
+    assert inflation == approx(fit.dispersion * (1 + (fit.alpha or 0) * (fit.fitted**2).sum() / book.n.sum()))
+
+
+def test_a_sandwich_with_nothing_to_measure_warns(book):
+    fit = jg.glm("y ~ g", {"y": [1, 2, 6, 3, 2, 5], "g": list("aaabbb")})
+    with pytest.warns(jg.FitWarning, match=r"`g\[b\]` is far too small"):
+        fit.summary(cluster="g")
+    with pytest.warns(jg.FitWarning, match=r"`a\[q\]`, `a\[r\]` is far too small"):
+        jg.glm("n ~ a + x", book).vcov(cluster="a")
+    with pytest.warns(jg.FitWarning, match="gives a row its own mean"):
+        jg.glm("y ~ 0 + g", {"y": [1, 2, 6], "g": list("aab")}).vcov("HC0")
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        jg.bonus_malus,
+        jg.buhlmann,
+        jg.validate,
+        lambda fit, rows: fit.predict(rows, posterior=rows),
+        lambda fit, rows: jg.bonus_malus(fit.refit(rows)),
+        lambda _, rows: jg.one_way(rows, "a", "n", "t"),
+        lambda _, rows: jg.mean_variance(rows, "n", "t", "a"),
+        lambda _, rows: jg.claims_needed("n ~ a", rows, exact=False),
+    ],
+)
+def test_rows_that_are_left_out_are_counted_with_their_claims(panel, ask):
+    fit = jg.glmm("n ~ a + (1 | policy)", panel, exposure="t", mixing="gamma")
+    rows = panel.assign(a=panel.a.mask(panel.index == 7), n=np.where(panel.index == 7, 5, panel.n))
+    with pytest.warns(jg.FitWarning, match="1 row with missing values, and with them 5 claims: `a`"):
+        ask(fit, rows)
+    with pytest.warns(jg.FitWarning, match="leaves out 1 row"):
+        jg.buhlmann(fit, upcoming=rows)
+
+
+def test_one_way_shows_claims_that_have_no_exposure():
+    cover = portfolio("mccase")
+    with pytest.warns(jg.FitWarning, match="0 with a claim in 4 rows"):
+        table = jg.one_way(cover, "zon", "antskad", "duration")
+    assert table.claims.tolist() == cover.groupby("zon").antskad.sum().tolist()
