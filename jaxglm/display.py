@@ -12,7 +12,7 @@ import pandas as pd
 _WIDTH = 100
 
 
-def figure(value: Any, digits: int = 5) -> str:
+def format_number(value: Any, digits: int = 5) -> str:
     if isinstance(value, bool) or not isinstance(value, Real):
         return str(value)
     if isinstance(value, Integral):
@@ -26,12 +26,12 @@ def figure(value: Any, digits: int = 5) -> str:
 
 
 def pvalue_text(value: float) -> str:
-    return "<2e-16" if value < 2e-16 else figure(value, 3)
+    return "<2e-16" if value < 2e-16 else format_number(value, 3)
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     return table.apply(
-        lambda column: column.astype(object).map(pvalue_text if column.name == "pvalue" else figure)
+        lambda column: column.astype(object).map(pvalue_text if column.name == "pvalue" else format_number)
     )
 
 

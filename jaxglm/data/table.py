@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxglm.data.adapters import declares_order, from_arrow, from_polars, is_arrow
 from jaxglm.data.columns import Column, as_column, settle_type
-from jaxglm.engine.chunks import CAPACITY
+from jaxglm.engine.matrix.chunks import CAPACITY
 from jaxglm.errors import InputError, nearest
 from jaxglm.runtime.parts import Parts
 

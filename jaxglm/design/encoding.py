@@ -6,15 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.design.basis import SAMPLE_ROWS, Basis, Whitening, learn_whitening
 from jaxglm.design.coding import CodedTerm, Codes, Coding, Variable, cell_of, product_of
 from jaxglm.design.frames import Frame
 from jaxglm.design.limits import check_cost, refusing_if_memory_runs_out
+from jaxglm.design.standardization import SAMPLE_ROWS, Standardization, Whitening, learn_whitening
 from jaxglm.design.survey import Cross, codes_of
-from jaxglm.engine.chunks import Chunk, Columns, buffer, code_type, padded, spans
-from jaxglm.engine.design import FUSED_CELLS, Design, Layout, Loading, rounded_size, rounded_width
-from jaxglm.engine.devices import Placement
-from jaxglm.engine.kernel import Group
+from jaxglm.engine.matrix.chunks import Chunk, Columns, buffer, code_type, padded, spans
+from jaxglm.engine.matrix.design import (
+    FUSED_CELLS,
+    CoefficientMap,
+    Design,
+    Layout,
+    rounded_size,
+    rounded_width,
+)
+from jaxglm.engine.matrix.placement import Placement
+from jaxglm.engine.matrix.sweep import ColumnBlock
 from jaxglm.runtime.blas import serial_blas
 from jaxglm.runtime.parts import Parts
 
@@ -49,7 +56,7 @@ def _fuse(terms: list[CodedTerm], limit: int, existing: list[Cross]) -> list[Cro
     return sorted(kept + fresh, key=lambda cross: -rounded_size(_cells(cross)))
 
 
-def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: bool) -> Loading:
+def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: bool) -> CoefficientMap:
     cells = _cells(cross)
     levels = np.unravel_index(np.arange(cells), [factor.size for factor in cross], order="F")
     codes = {factor.key: level for factor, level in zip(cross, levels, strict=True)}
@@ -58,13 +65,13 @@ def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: b
     ] * intercept
     columns = np.setdiff1d(np.concatenate(hits), [-1])
     matrix = sum((hit[:, None] == columns).astype(float) for hit in hits)
-    return Loading(Group(code, rounded_size(cells), None, 1), columns, matrix=np.asarray(matrix))
+    return CoefficientMap(ColumnBlock(code, rounded_size(cells), None, 1), columns, matrix=np.asarray(matrix))
 
 
-def _selecting(group: Group, columns: np.ndarray) -> Loading:
+def _selecting(group: ColumnBlock, columns: np.ndarray) -> CoefficientMap:
     """`columns` is cells by value columns, with -1 for none."""
     cell, value = np.nonzero(columns >= 0)
-    return Loading(group, columns[cell, value], cell * group.width + value)
+    return CoefficientMap(group, columns[cell, value], cell * group.width + value)
 
 
 @dataclass
@@ -101,24 +108,26 @@ class Encoder:
                 loadings.append(_fused_loading(self.code(cross), cross, own, intercept))
                 intercept = False
         if intercept:
-            loadings.append(_selecting(Group(None, 1, None, 1), np.zeros((1, 1), int)))
+            loadings.append(_selecting(ColumnBlock(None, 1, None, 1), np.zeros((1, 1), int)))
         for term in coding.terms:
             if term.factors and (term.numerics or len(term.columns) > FUSED_CELLS):
                 (cells, width), values = term.columns.shape, len(self.blocks) if term.numerics else None
                 self.blocks += [(term.numerics,)] * bool(term.numerics)
                 loadings.append(
                     _selecting(
-                        Group(self.code(term.factors), rounded_size(cells), values, width), term.columns
+                        ColumnBlock(self.code(term.factors), rounded_size(cells), values, width), term.columns
                     )
                 )
         if numeric := [term for term in coding.terms if not term.factors]:
             columns = np.hstack([term.columns for term in numeric])
             self.dense, self.centred = len(self.blocks), coding.formula.intercept
             self.blocks.append(tuple(term.numerics for term in numeric))
-            loadings.append(_selecting(Group(None, 1, self.dense, rounded_width(columns.size)), columns))
+            loadings.append(
+                _selecting(ColumnBlock(None, 1, self.dense, rounded_width(columns.size)), columns)
+            )
         # A model of offsets alone still needs one group, for the kernel to have something to sum.
         return Layout(
-            coding.size, tuple(loadings or [_selecting(Group(None, 1, None, 1), np.full((1, 1), -1))])
+            coding.size, tuple(loadings or [_selecting(ColumnBlock(None, 1, None, 1), np.full((1, 1), -1))])
         )
 
     def identities(self) -> list[Any]:
@@ -184,7 +193,7 @@ class Encoder:
 @dataclass(frozen=True)
 class Encoded:
     design: Design
-    basis: Basis
+    standardization: Standardization
     encoder: Encoder
     constant_columns: np.ndarray
 
@@ -251,5 +260,8 @@ def _encode_rows(
     )
     constant = dense_columns if encoder.whitening is None else dense_columns[encoder.whitening.constant]
     return Encoded(
-        design, Basis.of(encoder.whitening, dense_columns, coding.formula.intercept), encoder, constant
+        design,
+        Standardization.of(encoder.whitening, dense_columns, coding.formula.intercept),
+        encoder,
+        constant,
     )

@@ -71,7 +71,7 @@ class Findings:
     lost_total: float = 0.0
 
 
-def worded(messages: Mapping[str, Tally]) -> list[str]:
+def format_messages(messages: Mapping[str, Tally]) -> list[str]:
     return [str(rows).join(message.rsplit("{rows}", 1)) for message, rows in messages.items()]
 
 

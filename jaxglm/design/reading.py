@@ -18,7 +18,7 @@ from jaxglm.design.frames import (
     Recipe,
     ResponseRange,
     fitting_frame,
-    worded,
+    format_messages,
 )
 from jaxglm.design.roles import settle_weights, weight_evidence
 from jaxglm.design.schema import Schema, TrainingColumns
@@ -135,7 +135,7 @@ def add_variables(
         gaps = listing(f"`{name}` is missing in {tally}" for name, tally in findings.missing.items())
         raise InputError(f"{gaps} of the fitted rows. Fill them in, or fit again without those rows.")
     if findings.errors:
-        raise InputError(worded(findings.errors)[0])
+        raise InputError(format_messages(findings.errors)[0])
     return frames
 
 

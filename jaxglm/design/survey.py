@@ -20,7 +20,7 @@ from jaxglm.design.coding import (
     term_name,
     variable_names,
 )
-from jaxglm.design.frames import Findings, Frame, worded
+from jaxglm.design.frames import Findings, Frame, format_messages
 from jaxglm.errors import InputError, counted, listing, nearest, warn
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
@@ -28,7 +28,7 @@ from jaxglm.formula.values import not_a_number
 from jaxglm.runtime.parts import Parts, total
 
 MAX_LEVELS = 50_000
-_GLANCE = 1024
+_PROBE_ROWS = 1024
 MISSING_MARKS = {"", "-", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "missing", "unknown", "#n/a"}
 
 Boundaries = tuple[float | None, float | None]
@@ -39,7 +39,7 @@ def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = Fals
     rows, found = frames.sum(lambda frame: (frame.size, vars(frame.findings)))
     findings = Findings(**found)
     if findings.errors:
-        raise InputError(worded(findings.errors)[0])
+        raise InputError(format_messages(findings.errors)[0])
     gaps = listing(f"`{name}` is missing in {tally}" for name, tally in findings.missing.items())
     if missing == "raise" and findings.missing:
         raise InputError(f'{gaps}. Fill them in, or use missing="drop".')
@@ -51,12 +51,12 @@ def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = Fals
             f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, "
             "or leave that column out."
         )
-    for message in worded(findings.warnings):
+    for message in format_messages(findings.warnings):
         warn(message)
     return rows, findings
 
 
-class _Look(NamedTuple):
+class VariableSummary(NamedTuple):
     """One variable in one frame. Numbers have only a width."""
 
     width: int
@@ -72,7 +72,7 @@ def _too_many_levels(node: Node, count: int) -> InputError:
     )
 
 
-def _look(nodes: list[Node], frame: Frame) -> list[_Look] | None:
+def _look(nodes: list[Node], frame: Frame) -> list[VariableSummary] | None:
     looks = []
     for node in nodes:
         value = frame.values[node.key]
@@ -83,9 +83,9 @@ def _look(nodes: list[Node], frame: Frame) -> list[_Look] | None:
             if len(present) > MAX_LEVELS:
                 _check_text(node, present, value.kind)
                 raise _too_many_levels(node, len(present))
-            looks.append(_Look(1, value[:0], present))
+            looks.append(VariableSummary(1, value[:0], present))
         else:
-            looks.append(_Look(1 if value.ndim == 1 else value.shape[1]))
+            looks.append(VariableSummary(1 if value.ndim == 1 else value.shape[1]))
     return looks if frame.size else None
 
 
@@ -113,7 +113,7 @@ def _check_text(node: Node, levels: list[Any], kind: str) -> None:
         warn(message)
 
 
-def _variable(node: Node, name: str, looks: list[_Look], rows: int) -> tuple[Variable, Any]:
+def _variable(node: Node, name: str, looks: list[VariableSummary], rows: int) -> tuple[Variable, Any]:
     """The variable, and the base that `relevel` asked for."""
     factors = [look.factor for look in looks if look.factor is not None]
     if not factors:
@@ -242,23 +242,23 @@ class Survey:
         }
 
     @functools.cached_property
-    def pulls(self) -> dict[tuple[str, ...], np.ndarray]:
+    def boundary_cells(self) -> dict[tuple[str, ...], np.ndarray]:
         """-1 where every response is at the lower boundary, 1 for the upper; 0 if neither, or no rows."""
         pulls = {keys: np.zeros(math.prod(f.size for f in cross)) for keys, cross in self.crosses.items()}
         for sign, edge in zip((-1, 1), self.boundaries, strict=True):
             if edge is not None:
-                counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge, _GLANCE)
+                counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge, _PROBE_ROWS)
                 if not all(count.all() for count in counts):
                     counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge)
                 for keys, count in zip(self.crosses, counts, strict=True):
                     pulls[keys] += sign * (count == 0)
         return pulls
 
-    def sound_base(self, cross: Cross, wanted: int | None, largest: bool) -> int:
+    def estimable_base(self, cross: Cross, wanted: int | None, largest: bool) -> int:
         """The cell asked for, else the first or largest, but never one that has no rows or no finite
         estimate.
         """
-        pull = self.pulls[_keys(cross)]
+        pull = self.boundary_cells[_keys(cross)]
         if not largest and self.boundaries != (None, None) and not pull.any() and self.boundaries[1] is None:
             return wanted or 0  # every cell has a claim
         size = (
@@ -277,7 +277,7 @@ class Survey:
         for term in coding.terms:
             if not term.numerics:
                 own = term.columns[:, 0] >= 0
-                direction[term.columns[own, 0]] = self.pulls[_keys(term.factors)][own]
+                direction[term.columns[own, 0]] = self.boundary_cells[_keys(term.factors)][own]
         return direction
 
 
@@ -300,7 +300,7 @@ def learn_coding(
     for key, variable in variables.items():
         if variable.levels is not None:
             variables[key] = dataclasses.replace(
-                variable, base=survey.sound_base((variable,), chosen.get(key), largest)
+                variable, base=survey.estimable_base((variable,), chosen.get(key), largest)
             )
     base_cells = {}
     rules = contrast_rule(formula, {key: variable.levels is not None for key, variable in variables.items()})
@@ -309,7 +309,9 @@ def learn_coding(
             cross = tuple(variables[node.key] for node in term)
             corner = int(cell_of(cross, {factor.key: np.array([factor.base]) for factor in cross}, 1)[0])
             free = largest and not any(factor.key in chosen for factor in cross)
-            base_cells[term_name(term, names)] = survey.sound_base(cross, None if free else corner, largest)
+            base_cells[term_name(term, names)] = survey.estimable_base(
+                cross, None if free else corner, largest
+            )
     return Coding(formula, variables, base_cells), survey
 
 

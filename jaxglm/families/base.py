@@ -30,7 +30,7 @@ class Parameter(NamedTuple):
             return self.low + xp.exp(free)
         return self.high - xp.exp(-free) if self.high < math.inf else free
 
-    def release(self, value: float) -> float:
+    def unconstrain(self, value: float) -> float:
         if self.low == -math.inf and self.high == math.inf:
             return value
         above = math.log(value - self.low) if self.low > -math.inf else 0.0
@@ -94,11 +94,11 @@ class Family:
         reaches_low = self.support.includes_low and low == self.support.low
         return (low if reaches_low else None, high if high == self.support.high else None)
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         """The log-density at unit dispersion, less terms that do not hold the mean."""
         raise NotImplementedError
 
-    def joint_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         """The same, keeping the terms that hold an extra parameter."""
         return self.log_density(y, mean, w, theta, jnp.ones(()))
 

@@ -15,7 +15,7 @@ class Binomial(Family):
     support = Support(0.0, 1.0)
     canonical_link = "logit"
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * (y * mean.log + (1 - y) * mean.log_complement)
 
     def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
@@ -24,7 +24,7 @@ class Binomial(Family):
 
     def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         best = y * jnp.log(positive(y)) + (1 - y) * jnp.log(positive(1 - y))
-        return 2 * (w * best - self.kernel(y, mean, w, theta))
+        return 2 * (w * best - self.log_kernel(y, mean, w, theta))
 
     def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
         return jnp.exp(mean.log + mean.log_complement) / w

@@ -14,7 +14,7 @@ class Gaussian(Family):
     canonical_link = "identity"
     has_dispersion = True
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return -self.deviance(y, mean, w, theta) / 2
 
     def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
@@ -36,7 +36,7 @@ class Gamma(Family):
     canonical_link = "inverse"
     has_dispersion = True
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return -w * (y * jnp.exp(-mean.log) + mean.log)
 
     def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
@@ -58,7 +58,7 @@ class InverseGaussian(Family):
     support = Support(0.0, includes_low=False)
     has_dispersion = True
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         inverse = jnp.exp(-mean.log)
         return w * inverse * (1 - y * inverse / 2)
 

@@ -17,7 +17,7 @@ class Poisson(Family):
     canonical_link = "log"
     counts_claims = True
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * (y * mean.log - mean.value)
 
     def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
@@ -79,10 +79,10 @@ class NB2(NegativeBinomial):
     def size(self, expected: Array, alpha: Array) -> Array:
         return 1 / alpha
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * y * mean.log - (w * y + 1 / theta[0]) * jnp.log1p(theta[0] * w * mean.value)
 
-    def joint_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         """Less the `saturated` part, which the solver sums over the distinct counts."""
         return jnp.where(mean.value >= 0, -self.deviance(y, mean, w, theta) / 2, jnp.nan)
 
@@ -105,9 +105,9 @@ class NB1(NegativeBinomial):
     def size(self, expected: Array, alpha: Array) -> Array:
         return expected / alpha
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
-        return self.joint_kernel(y, mean, w, theta)
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+        return self.joint_log_kernel(y, mean, w, theta)
 
     def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         saturated = special.saturated_negative_binomial(w * y, special.positive(w * y) / theta[0])
-        return 2 * (saturated - self.kernel(y, mean, w, theta))
+        return 2 * (saturated - self.log_kernel(y, mean, w, theta))

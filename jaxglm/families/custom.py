@@ -69,11 +69,11 @@ class CustomFamily(Family):
     def _rows(self, y: Array, mu: Array, theta: Theta) -> Array:
         return jax.vmap(lambda y, mu: self.logpdf(y, mu, **self.named(theta)))(y, mu)
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * self._rows(y, mean.value, theta)
 
     def log_density(self, y: Array, mean: Mean, w: Array, theta: Theta, dispersion: Array) -> Array:
-        return self.kernel(y, mean, w, theta)
+        return self.log_kernel(y, mean, w, theta)
 
     def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         low, high = self.link.limits
@@ -162,7 +162,7 @@ def family(
 
     def trial(y: Array, theta: Array) -> tuple[Array, Array]:
         mean = made.link.mean(y)
-        return made.kernel(y, mean, y, theta).reshape(y.shape), made.variance(mean, y, theta)
+        return made.log_kernel(y, mean, y, theta).reshape(y.shape), made.variance(mean, y, theta)
 
     try:
         with jax.enable_x64(True):

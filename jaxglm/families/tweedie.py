@@ -36,7 +36,7 @@ class Tweedie(Family):
     def has_likelihood(self) -> bool:
         return False
 
-    def kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         power = theta[0]
         return w * jnp.exp((1 - power) * mean.log) * (y / (1 - power) - mean.value / (2 - power))
 
@@ -45,7 +45,7 @@ class Tweedie(Family):
         first = y * jnp.expm1((1 - power) * excess) / (1 - power)
         second = mean.value * jnp.expm1((2 - power) * excess) / (2 - power)
         above_zero = w * jnp.exp((1 - power) * mean.log) * (first - second)
-        return 2 * jnp.where(y > 0, above_zero, -self.kernel(y, mean, w, theta))
+        return 2 * jnp.where(y > 0, above_zero, -self.log_kernel(y, mean, w, theta))
 
     def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
         return jnp.exp(theta[0] * mean.log) / w
@@ -97,7 +97,7 @@ class PowerAndDispersion(CompoundPoisson):
     def parameters(self) -> tuple[Parameter, ...]:
         return (*super().parameters, Parameter("dispersion", 1.0, 0.0, math.inf))
 
-    def joint_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
+    def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return -self.deviance(y, mean, w, theta) / (2 * theta[1])
 
     def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:

@@ -15,9 +15,9 @@ from jaxglm.data.columns import Factor, as_column, settle_type
 from jaxglm.data.labels import plain
 from jaxglm.data.table import Block
 from jaxglm.errors import InputError, nearest
-from jaxglm.formula.bases import State
 from jaxglm.formula.functions import FUNCTIONS
 from jaxglm.formula.scan import Scan
+from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
 from jaxglm.runtime.parts import Parts

@@ -11,8 +11,8 @@ import pandas as pd
 from jaxglm.data.columns import Factor, factorize, is_missing
 from jaxglm.data.labels import label_text, positions
 from jaxglm.errors import listing
-from jaxglm.formula.bases import State, whole
 from jaxglm.formula.scan import Scan
+from jaxglm.formula.splines import State, whole
 from jaxglm.formula.values import (
     Misuse,
     Value,

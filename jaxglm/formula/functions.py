@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 
 from jaxglm.data.columns import is_missing, logical
-from jaxglm.formula import bases, factors
-from jaxglm.formula.bases import State
+from jaxglm.formula import factors, splines
 from jaxglm.formula.scan import Scan
+from jaxglm.formula.splines import State
 from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, ifelse, is_column, numbers, sequence
 
 
@@ -105,10 +105,10 @@ FUNCTIONS: dict[str, Function] = {
     "group": Function(factors.apply_factor, factors.learn_group, argument="levels"),
     "interaction": Function(factors.apply_interaction, factors.learn_interaction, argument="levels"),
     "cut": Function(factors.apply_cut, factors.learn_cut),
-    "ns": Function(bases.apply_ns, bases.learn_ns, is_basis=True),
-    "bs": Function(bases.apply_bs, bases.learn_bs, is_basis=True),
-    "poly": Function(bases.apply_poly, bases.learn_poly, is_basis=True),
-    "scale": Function(bases.apply_scale, bases.learn_scale),
+    "ns": Function(splines.apply_ns, splines.learn_ns, is_basis=True),
+    "bs": Function(splines.apply_bs, splines.learn_bs, is_basis=True),
+    "poly": Function(splines.apply_poly, splines.learn_poly, is_basis=True),
+    "scale": Function(splines.apply_scale, splines.learn_scale),
     "mean": _summary(Scan.mean),
     "sd": _summary(lambda x: x.spread(x.mean())),
     "min": _summary(lambda x: x.range()[0]),

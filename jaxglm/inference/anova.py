@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.design.coding import CodedTerm, cell_of
-from jaxglm.engine.estimate import Solution
-from jaxglm.engine.newton import Status
+from jaxglm.engine.estimation.estimate import Solution
+from jaxglm.engine.solvers.newton import Status
 from jaxglm.errors import check_choice, warn
 from jaxglm.inference.result import ratio_pvalue
-from jaxglm.models.fit import Fit, model_of, training_of
-from jaxglm.models.training import Training
+from jaxglm.models.fit import Fit, model_of, state_of
+from jaxglm.models.state import FitState
 
 
 def _positions(terms: list[CodedTerm]) -> np.ndarray:
@@ -55,21 +55,21 @@ def _averaged_effect(term: CodedTerm, others: list[CodedTerm], size: int) -> np.
 class _Refits:
     """The fit with some terms left out: its misfit and its rank. Each is fitted once."""
 
-    def __init__(self, training: Training) -> None:
-        self.training = training
-        self.known: dict[tuple[str, ...], tuple[float, int]] = {(): self._outcome(training.solution)}
+    def __init__(self, state: FitState) -> None:
+        self.state = state
+        self.known: dict[tuple[str, ...], tuple[float, int]] = {(): self._outcome(state.solution)}
 
     def _outcome(self, solution: Solution) -> tuple[float, int]:
         if solution.status is not Status.CONVERGED:
             warn(f"A fit in this table did not converge: {solution.status.value}. Do not rely on the table.")
-        return self.training.misfit(solution), solution.rank
+        return self.state.minus_two_loglik(solution), solution.rank
 
     def without(self, terms: list[CodedTerm], rows: np.ndarray | None = None) -> tuple[float, int]:
-        key, training = tuple(sorted(term.name for term in terms)), self.training
+        key, state = tuple(sorted(term.name for term in terms)), self.state
         if rows is not None:
-            return self._outcome(training.within(training.restriction(_positions(terms), rows)))
+            return self._outcome(state.fit_constrained(state.constraints(_positions(terms), rows)))
         if key not in self.known:
-            self.known[key] = self._outcome(training.within(training.restriction(_positions(terms))))
+            self.known[key] = self._outcome(state.fit_constrained(state.constraints(_positions(terms))))
         return self.known[key]
 
 
@@ -87,7 +87,7 @@ def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
     {'zone': 49.5, 'bus_age': 147.6}
     """
     check_choice("type", type, (1, 2, 3))
-    model, refits = model_of(fit), _Refits(training_of(fit, "anova"))
+    model, refits = model_of(fit), _Refits(state_of(fit, "anova"))
     terms, residual_df, rows = model.coding.terms, fit.df_resid if model.family.has_dispersion else None, []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if type == 1 else [t for t in terms if type == 2 and term.keys < t.keys]

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm.engine.projection import lies_in_span
+from jaxglm.engine.estimation.projection import lies_in_span
 from jaxglm.errors import InputError
 from jaxglm.inference.result import ratio_pvalue
-from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.fit import Fit, model_of, rows_of, state_of
 from jaxglm.models.model import Model
 from jaxglm.models.rows import Rows
 from jaxglm.runtime.parts import Parts
 
 
-class _Print(NamedTuple):
+class RowFingerprint(NamedTuple):
     """Enough about a fit's rows to tell whether another has the same."""
 
     sizes: list[int]
@@ -39,13 +39,13 @@ def _block_print(rows: Rows) -> tuple[Any, ...]:
     return len(y), moments, place, weights, _label_hash(rows.index), _label_hash(rows.frame.index)
 
 
-def _fingerprint(fit: Fit) -> _Print:
+def _fingerprint(fit: Fit) -> RowFingerprint:
     sizes, moments, places, weights, labels, table = zip(
         *rows_of(fit, "compare").gather(_block_print), strict=True
     )
     starts = np.cumsum([0, *sizes[:-1]])
     in_order = sum(places) + starts @ np.array(moments)[:, 0]
-    return _Print(
+    return RowFingerprint(
         list(sizes), np.sum(moments, axis=0), in_order, sum(weights), sum(labels) % 2**64, sum(table) % 2**64
     )
 
@@ -54,7 +54,7 @@ def _close(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=1e-11, atol=1e-9))
 
 
-def _same_rows(a: _Print, b: _Print) -> bool:
+def _same_rows(a: RowFingerprint, b: RowFingerprint) -> bool:
     if sum(a.sizes) != sum(b.sizes) or not _close(a.moments, b.moments):
         return False
     # One table with other rows dropped is not the same rows, even if their responses agree.
@@ -73,8 +73,8 @@ def _boundary_parameters(small: Model, large: Model) -> int | None:
     ):
         return None
     count = 0
-    for name, extra in large.extras.items():
-        value, _, estimated = small.extras.get(name, (0.0, 0.0, False))
+    for name, extra in large.parameters.items():
+        value, _, estimated = small.parameters.get(name, (0.0, 0.0, False))
         if not extra.estimated and (estimated or value != extra.value):
             return None
         count += extra.estimated and not estimated and value == 0
@@ -100,7 +100,7 @@ def _known_part(rows: Rows) -> Any:
     )
 
 
-def _design_nests(small: Fit, large: Fit, prints: tuple[_Print, _Print]) -> bool:
+def _design_nests(small: Fit, large: Fit, prints: tuple[RowFingerprint, RowFingerprint]) -> bool:
     """By regression on the rows, so that merged levels, smaller splines and freed offsets all count."""
     source, target = rows_of(small, "compare"), rows_of(large, "compare")
     ordered = _close(prints[0].in_order, prints[1].in_order)
@@ -116,12 +116,12 @@ def _design_nests(small: Fit, large: Fit, prints: tuple[_Print, _Print]) -> bool
             eta = eta.reindex(target.series(lambda rows, _: rows.response, "y").index)
         etas = Parts(np.split(eta.to_numpy(), np.cumsum(prints[1].sizes)[:-1]))
     gaps = target.map(lambda rows, eta: eta - _known_part(rows), etas)
-    training = training_of(large, "compare")
-    training.require_factorable("`compare`")
-    return lies_in_span(training.prepared.encoded.design, gaps)
+    state = state_of(large, "compare")
+    state.require_factorable("`compare`")
+    return lies_in_span(state.prepared.encoded.design, gaps)
 
 
-def _ratio_test(pair: list[tuple[Fit, _Print]]) -> tuple[float, float, float]:
+def _ratio_test(pair: list[tuple[Fit, RowFingerprint]]) -> tuple[float, float, float]:
     (small, small_print), (large, large_print) = sorted(
         pair, key=lambda item: model_of(item[0]).parameter_count
     )
@@ -131,7 +131,7 @@ def _ratio_test(pair: list[tuple[Fit, _Print]]) -> tuple[float, float, float]:
         return np.nan, np.nan, np.nan
     if not _design_nests(small, large, (small_print, large_print)):
         return np.nan, np.nan, np.nan
-    if second.family.has_dispersion and not any(extra.estimated for extra in second.extras.values()):
+    if second.family.has_dispersion and not any(extra.estimated for extra in second.parameters.values()):
         chisq = max(small.deviance - large.deviance, 0) / large.dispersion
         return chisq, df, ratio_pvalue(chisq, df, large.df_resid)
     chisq = 2 * (large.loglik - small.loglik)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxglm.engine.devices import computing_on
+from jaxglm.engine.matrix.placement import computing_on
 from jaxglm.errors import InputError, listing, nearest
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.models.model import Model

@@ -10,13 +10,13 @@ from scipy import sparse
 from tqdm import trange
 
 from jaxglm.display import Document, Printable
-from jaxglm.engine.newton import Status
+from jaxglm.engine.solvers.newton import Status
 from jaxglm.errors import InputError, check_count, check_fraction, counted, listing, warn
-from jaxglm.models.fit import Fit, check_seed, rows_of, training_of
+from jaxglm.models.fit import Fit, check_seed, rows_of, state_of
 from jaxglm.models.model import Estimates
 from jaxglm.models.residuals import row_figures
 from jaxglm.models.rows import Rows
-from jaxglm.models.training import Training
+from jaxglm.models.state import FitState
 from jaxglm.runtime.parts import Parts
 
 
@@ -26,7 +26,7 @@ class _Units:
     def __init__(self, fit: Fit, group: Any, question: str) -> None:
         self.source = rows_of(fit, question)
         self.model = self.source.model
-        self.training = training_of(fit, question)
+        self.state = state_of(fit, question)
         self.ends = np.cumsum(self.source.frames.gather(lambda frame: frame.size))[:-1]
         self.count, self.members = fit.nobs, None
         if group is not None:
@@ -41,8 +41,8 @@ class _Units:
     def by_block(self, values: np.ndarray) -> Parts[np.ndarray]:
         return Parts(np.split(values if self.members is None else values[self.members], self.ends))
 
-    def refit(self, repeats: np.ndarray) -> Training:
-        return self.training.repeated(self.by_block(repeats))
+    def refit(self, repeats: np.ndarray) -> FitState:
+        return self.state.repeated(self.by_block(repeats))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,17 +56,17 @@ class Bootstrap(Printable):
         return Document(f"Bootstrap, {counted(len(self.draws), 'resample')}", tables=[("", self.table)])
 
 
-def _draw(training: Training, original: Estimates, extras: list[str]) -> np.ndarray:
-    if training.solution.status is not Status.CONVERGED:
-        return np.full(training.size + len(extras), np.nan)
-    estimates = training.estimates(with_covariance=False)
+def _draw(state: FitState, original: Estimates, extras: list[str]) -> np.ndarray:
+    if state.solution.status is not Status.CONVERGED:
+        return np.full(state.size + len(extras), np.nan)
+    estimates = state.estimates(with_covariance=False)
     coefficients = estimates.coefficients.copy()
     # Without its base level, a whole factor and the intercept would mean something else.
-    rows = sparse.eye_array(training.size, format="csr")
+    rows = sparse.eye_array(state.size, format="csr")
     coefficients[estimates.undetermined(rows) & ~original.undetermined(rows) & np.isfinite(coefficients)] = (
         np.nan
     )
-    found = training.extras() if extras else {}
+    found = state.extras() if extras else {}
     return np.append(coefficients, [found[name].value for name in extras])
 
 
@@ -78,7 +78,7 @@ def bootstrap(
     check_seed(seed)
     check_fraction("level", level)
     units, generator, rows = _Units(fit, group, "bootstrap"), np.random.default_rng(seed), []
-    extras = [name for name, extra in units.model.extras.items() if extra.estimated]
+    extras = [name for name, extra in units.model.parameters.items() if extra.estimated]
     for _ in trange(n, desc="bootstrap", leave=False, disable=None):
         repeats = np.bincount(generator.integers(units.count, size=units.count), minlength=units.count)
         rows.append(_draw(units.refit(repeats), units.model.estimates, extras))
@@ -128,17 +128,15 @@ def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = N
         )
 
     for fold in trange(k, desc="folds", leave=False, disable=None):
-        training = units.refit(folds != fold)
+        state = units.refit(folds != fold)
         fitted: dict[str, Any] = {
-            "estimates": training.estimates(with_covariance=False),
-            "family": training.held.family,
-            "theta": training.held.theta(training.solution.x),
+            "estimates": state.estimates(with_covariance=False),
+            "family": state.at_fitted_parameters.family,
+            "theta": state.at_fitted_parameters.theta(state.solution.x),
         }
         source = dataclasses.replace(units.source, model=dataclasses.replace(units.model, **fitted))
         *sums, unknown = source.map(held_out, units.by_block(folds == fold)).sum(lambda sums: sums)
-        rows.append(
-            sums if training.solution.status is Status.CONVERGED else [sums[0], np.nan, sums[2], np.nan]
-        )
+        rows.append(sums if state.solution.status is Status.CONVERGED else [sums[0], np.nan, sums[2], np.nan])
         guessed += unknown
     table = pd.DataFrame(
         rows, pd.RangeIndex(1, k + 1, name="fold"), ["rows", "deviance", "actual", "expected"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from scipy import special
 
-from jaxglm.display import Document, Printable, figure, pvalue_text
+from jaxglm.display import Document, Printable, format_number, pvalue_text
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,8 +31,11 @@ class TestResult(Printable):
 
     def _document(self) -> Document:
         scale = "standard normal, one-sided" if self.df is None else f"chi-square on {self.df} df"
-        facts = [("statistic", f"{figure(self.statistic)} ({scale})"), ("pvalue", pvalue_text(self.pvalue))]
-        details = [(name, figure(value)) for name, value in self.details.items()]
+        facts = [
+            ("statistic", f"{format_number(self.statistic)} ({scale})"),
+            ("pvalue", pvalue_text(self.pvalue)),
+        ]
+        details = [(name, format_number(value)) for name, value in self.details.items()]
         return Document(self.name, facts + details, notes=[self.meaning])
 
 

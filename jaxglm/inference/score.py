@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxglm.engine.aliasing import find_null_space
-from jaxglm.engine.newton import Restriction
+from jaxglm.engine.estimation.aliasing import find_null_space
+from jaxglm.engine.solvers.newton import Constraints
 from jaxglm.errors import InputError
 from jaxglm.formula.terms import term_keys, update_formula
 from jaxglm.inference.result import TestResult, chi_square_test
-from jaxglm.models.fit import Fit, model_of, outcome_keys, rows_of, training_of
+from jaxglm.models.fit import Fit, model_of, outcome_keys, rows_of, state_of
 from jaxglm.models.prepare import prepare_terms
 from jaxglm.models.rows import Rows
 
@@ -24,7 +24,7 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
 
     U and I are the larger model's score and information at this fit, so nothing is fitted.
     """
-    model, training = model_of(fit), training_of(fit, "score_test")
+    model, state = model_of(fit), state_of(fit, "score_test")
     text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)
     old = model.recipe.formula
     new = update_formula(old, text if "~" in text else f". ~ . + {text}")
@@ -34,16 +34,16 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
         raise InputError(
             f"`score_test` only adds fixed terms, and `{text}` changes more. Use `update` and `compare`."
         )
-    design = prepare_terms(training.prepared, new).encoded.design
-    training.require_factorable("`score_test`", design)
+    design = prepare_terms(state.prepared, new).encoded.design
+    state.require_factorable("`score_test`", design)
     design = design.with_columns(lambda columns: columns, rows_of(fit, "score_test").map(_fitted_as_offset))
-    point = training.point_on(design)
-    active = ~find_null_space(design, point.information, Restriction.none(len(point.gradient))).aliased
-    df = active.sum() - training.solution.active[: training.size].sum()
+    point = state.evaluate_on(design)
+    active = ~find_null_space(design, point.information, Constraints.none(len(point.gradient))).aliased
+    df = active.sum() - state.solution.active[: state.size].sum()
     if df <= 0:
         raise InputError(f"`{text}` adds nothing that the model does not already hold. Test another term.")
     inverse = point.information.invert(
-        np.concatenate([active, training.solution.active[training.size :]])[: len(point.gradient)]
+        np.concatenate([active, state.solution.active[state.size :]])[: len(point.gradient)]
     )
     if inverse is None:
         raise InputError(

@@ -18,7 +18,7 @@ def _shared_effects(source: RowSource, n: int, seed: int | None) -> Callable[[Ro
     model, grouping = source.model, find_grouping(source.frames, source.model.recipe.grouping)
     cells, variance = (
         np.unique(np.concatenate(source.frames.gather(grouping.cells))),
-        model.extras["variance"].value,
+        model.parameters["variance"].value,
     )
     generator, mixing = block_generator(seed, len(source.frames)), MIXINGS[str(model.options.mixing)]
     effects = mixing.draw(generator, variance, n * len(cells)) if variance else np.ones(n * len(cells))

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from jaxglm.engine.design import Design
-from jaxglm.engine.information import Information
-from jaxglm.engine.kernel import RowTerms
+from jaxglm.engine.algebra.information import Information
+from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.sweep import RowTerms
 from jaxglm.families.base import Family, with_slope
-from jaxglm.models.fit import Fit, rows_of, training_of
+from jaxglm.models.fit import Fit, rows_of, state_of
 from jaxglm.models.rows import Rows
 from jaxglm.models.sandwich import known_inverse
 
@@ -43,11 +43,11 @@ class Terms(Protocol):
 
 
 def _row(family: Family, eta: Array, rows: Any) -> Row:
-    return Row(family.link.mean(eta).value, rows.response, rows.weight, rows.extras)
+    return Row(family.link.mean(eta).value, rows.response, rows.weight, rows.aux_columns)
 
 
 def row_score(family: Family, eta: Array, y: Array, w: Array, theta: Any) -> Array:
-    return with_slope(lambda eta: family.kernel(y, family.link.mean(eta), w, theta), eta)[1]
+    return with_slope(lambda eta: family.log_kernel(y, family.link.mean(eta), w, theta), eta)[1]
 
 
 @dataclass(frozen=True)
@@ -97,12 +97,12 @@ class FittedSums:
         extras: Callable[[Rows], tuple[np.ndarray, ...]],
         nodes: Any,
     ) -> None:
-        self.training, self.terms = training_of(fit, "decompose"), terms
-        self.family, self.inverse = self.training.held.family, known_inverse(self.training)
-        self.theta = self.training.held.theta(self.training.solution.x)
-        columns = rows_of(fit, "decompose").having(*nodes).map(lambda rows: {"extras": extras(rows)})
-        self.design: Design = self.training.likelihood.design.with_columns(lambda made: made, columns)
-        if self.training.solution.directions:
+        self.state, self.terms = state_of(fit, "decompose"), terms
+        self.family, self.inverse = self.state.at_fitted_parameters.family, known_inverse(self.state)
+        self.theta = self.state.at_fitted_parameters.theta(self.state.solution.x)
+        columns = rows_of(fit, "decompose").having(*nodes).map(lambda rows: {"aux_columns": extras(rows)})
+        self.design: Design = self.state.likelihood.design.with_columns(lambda made: made, columns)
+        if self.state.solution.directions:
             self.design = self.design.with_columns(
                 _at_the_limit, rows_of(fit, "decompose").map(_offset_and_limit)
             )
@@ -111,7 +111,7 @@ class FittedSums:
         self.slopes[list(terms.moving)] = moved
 
     def _sweep(self, function: Any, shared: Any) -> Any:
-        return self.design.sweep(function, self.training.solution.coefficients, shared)
+        return self.design.sweep(function, self.state.solution.coefficients, shared)
 
     def covariance(self, shared: Any, noisy: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The sums' covariance, and the totals of the further columns. `noisy` are the keys of the noises."""

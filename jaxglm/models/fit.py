@@ -10,21 +10,21 @@ import pandas as pd
 
 from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable
-from jaxglm.engine.newton import Status
+from jaxglm.engine.solvers.newton import Status
 from jaxglm.errors import InputError, check_choice, check_count, nearest
 from jaxglm.formula.terms import Formula, update_formula
 from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
-from jaxglm.models.conclude import conclude
-from jaxglm.models.model import Extra, Model
+from jaxglm.models.build import build_model
+from jaxglm.models.model import Model, ParameterEstimate
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, predict_fitted
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare, prepare_again, prepare_terms
 from jaxglm.models.profile import profile_limits
 from jaxglm.models.questions import QUESTIONS, check_suits, no_rows
 from jaxglm.models.rows import RowSource, Totals
 from jaxglm.models.saving import STATISTICS, save_model
+from jaxglm.models.state import FitState
 from jaxglm.models.summary import Summary, summarise
-from jaxglm.models.training import Training
 
 RESIDUALS = ("deviance", "pearson", "response", "quantile")
 
@@ -32,17 +32,17 @@ RESIDUALS = ("deviance", "pearson", "response", "quantile")
 class Fit(Printable):
     """A fitted generalized linear model, from `glm` or `load`. Statistics are defined as in R."""
 
-    def __init__(self, model: Model, training: Training | None, saved: dict[str, Any] | None = None) -> None:
+    def __init__(self, model: Model, state: FitState | None, saved: dict[str, Any] | None = None) -> None:
         self._model = model
-        self._training = training
+        self._state = state
         self._saved = saved
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows that lie in a temporary file or on a cluster stay behind, as they do in a saved model."""
-        if self._training is None or self._training.prepared.frames.in_memory:
+        if self._state is None or self._state.prepared.frames.in_memory:
             return vars(self)
         model = dataclasses.replace(self._model, schema=self._model.schema.settled())
-        return {**vars(self), "_model": model, "_training": None, "_saved": self._statistics()}
+        return {**vars(self), "_model": model, "_state": None, "_saved": self._statistics()}
 
     @classmethod
     def _check(cls, formula: Formula, options: Options) -> None:
@@ -52,13 +52,13 @@ class Fit(Printable):
     @classmethod
     def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
         with prepared.encoded.design.host_work():
-            training = Training.run(prepared, start)
-            return cls._of(conclude(training), training)
+            state = FitState.run(prepared, start)
+            return cls._of(build_model(state), state)
 
     @classmethod
-    def _of(cls, model: Model, training: Training) -> Self:
-        fit = cls(model, training)
-        if training.prepared.frames.on_cluster:  # which may be gone when the summary is asked for
+    def _of(cls, model: Model, state: FitState) -> Self:
+        fit = cls(model, state)
+        if state.prepared.frames.on_cluster:  # which may be gone when the summary is asked for
             fit._saved = fit._statistics()
         return fit
 
@@ -71,7 +71,7 @@ class Fit(Printable):
         return cls._solve(prepare(parsed, table, options), None)
 
     def _statistic(self, name: str) -> float:
-        return self._saved[name] if self._saved is not None else getattr(self._training, name)
+        return self._saved[name] if self._saved is not None else getattr(self._state, name)
 
     def _statistics(self) -> dict[str, Any]:
         """All that a saved model keeps of its rows."""
@@ -104,7 +104,7 @@ class Fit(Printable):
     @property
     def params(self) -> pd.DataFrame:
         """The `estimate` and `se` of each parameter beside the coefficients."""
-        rows = {name: extra[:2] for name, extra in self._model.extras.items()}
+        rows = {name: extra[:2] for name, extra in self._model.parameters.items()}
         return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"], dtype=float)
 
     @property
@@ -152,8 +152,8 @@ class Fit(Printable):
     def bic(self) -> float:
         return float(np.log(self.nobs) * self._model.parameter_count - 2 * self.loglik)
 
-    def _extra(self, name: str) -> Extra | None:
-        return self._model.extras.get(name)
+    def _extra(self, name: str) -> ParameterEstimate | None:
+        return self._model.parameters.get(name)
 
     @property
     def alpha(self) -> float | None:
@@ -220,11 +220,11 @@ class Fit(Printable):
         if cluster is None and (kind == "expected" or kind == "observed" and self._model.has_observed_errors):
             return self._model.estimates.known_covariance().matrix()
         purpose = "vcov(cluster=)" if cluster is not None else f'vcov("{kind}")'
-        training = training_of(self, purpose)
+        state = state_of(self, purpose)
         if cluster is not None or kind != "observed":
-            return sandwich.covariance(training, rows_of(self, purpose), kind, cluster)
+            return sandwich.covariance(state, rows_of(self, purpose), kind, cluster)
         return (
-            training.user_covariance(sandwich.known_inverse(training, True)).head(training.size).matrix()
+            state.user_covariance(sandwich.known_inverse(state, True)).head(state.size).matrix()
             * self.dispersion
         )
 
@@ -274,8 +274,8 @@ class Fit(Printable):
                 'A profile interval comes from the likelihood. `kind` and `cluster` need method="wald".'
             )
         else:
-            training = training_of(self, 'confint(method="profile")')
-            limits = [profile_limits(model, training, place, quantile) for place in places]
+            state = state_of(self, 'confint(method="profile")')
+            limits = [profile_limits(model, state, place, quantile) for place in places]
         return pd.DataFrame(limits, list(names), ["lower", "upper"], dtype=float)
 
     def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
@@ -322,26 +322,26 @@ class Fit(Printable):
             changed = self._model.options.for_formula(new)
             changed = dataclasses.replace(changed, **{**resets, **options})
             return self._from_data(
-                new.text, training_of(self, "update").prepared.table if data is None else data, changed
+                new.text, state_of(self, "update").prepared.table if data is None else data, changed
             )
-        training = training_of(self, "update")
-        prepared = prepare_terms(training.prepared, new)
-        before = dict(zip(self._model.coding.names, training.warm_start(), strict=False))
+        state = state_of(self, "update")
+        prepared = prepare_terms(state.prepared, new)
+        before = dict(zip(self._model.coding.names, state.warm_start(), strict=False))
         # Without one of its terms, the old fit can be a worse start than none.
         if not set(before) <= set(prepared.coding.names):
             return self._solve(prepared)
         start = [before.get(name, 0.0) for name in prepared.coding.names]
-        return self._solve(prepared, np.concatenate([start, training.warm_start()[training.size :]]))
+        return self._solve(prepared, np.concatenate([start, state.warm_start()[state.size :]]))
 
     def refit(self, data: Any) -> Self:
         """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
         model = self._model
-        like = None if self._training is None else self._training.prepared.encoded.encoder
+        like = None if self._state is None else self._state.prepared.encoded.encoder
         prepared = prepare_again(
             model.recipe, model.schema, model.coding, as_table(data), model.options, like
         )
         return self._solve(
-            prepared, model.estimates.finite if self._training is None else self._training.warm_start()
+            prepared, model.estimates.finite if self._state is None else self._state.warm_start()
         )
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
@@ -393,13 +393,13 @@ def model_of(fit: Any, question: str | None = None) -> Model:
 
 
 def has_rows(fit: Fit) -> bool:
-    return fit._training is not None
+    return fit._state is not None
 
 
-def training_of(fit: Fit, question: str) -> Training:
+def state_of(fit: Fit, question: str) -> FitState:
     rows_of(fit, question)
-    assert fit._training is not None
-    return fit._training
+    assert fit._state is not None
+    return fit._state
 
 
 def rows_of(fit: Fit, question: str, data: Any = None) -> RowSource:
@@ -407,10 +407,10 @@ def rows_of(fit: Fit, question: str, data: Any = None) -> RowSource:
     model = model_of(fit, question)
     if data is not None:
         source = RowSource.of(model, as_table(data), f"`{question}`")
-    elif fit._training is None:
+    elif fit._state is None:
         raise no_rows(question)
     else:
-        source = RowSource(model, fit._training.prepared.table, fit._training.prepared.frames)
+        source = RowSource(model, fit._state.prepared.table, fit._state.prepared.frames)
     if QUESTIONS[question].local:
         source.require_local(f"`{question}`")
     return source

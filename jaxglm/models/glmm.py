@@ -12,7 +12,7 @@ from jaxglm.design.reading import warn_of_lost_rows
 from jaxglm.errors import InputError, check_choice
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import Formula
-from jaxglm.models.conclude import conclude
+from jaxglm.models.build import build_model
 from jaxglm.models.fit import (
     RESIDUALS,
     Fit,
@@ -21,9 +21,9 @@ from jaxglm.models.fit import (
     is_history,
     model_of,
     rows_of,
-    training_of,
+    state_of,
 )
-from jaxglm.models.mixed_training import MixedTraining
+from jaxglm.models.mixed_state import MixedFitState
 from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile
 from jaxglm.models.prepare import Options, Prepared
@@ -60,16 +60,16 @@ class MixedFit(Fit):
     @classmethod
     def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
         with prepared.encoded.design.host_work():
-            training = MixedTraining.run(prepared, start)
-            model = conclude(training)
+            state = MixedFitState.run(prepared, start)
+            model = build_model(state)
         boundary = (
             "The variance is 0, on the boundary: the groups share no effect, and this is the fit without one."
         )
         notes = [
             *model.notes,
-            "Standard errors use observed information." if training.is_inside else boundary,
+            "Standard errors use observed information." if state.is_inside else boundary,
         ]
-        return cls._of(dataclasses.replace(model, groups=training.groups, notes=notes), training)
+        return cls._of(dataclasses.replace(model, groups=state.groups, notes=notes), state)
 
     @property
     def mixing(self) -> str:
@@ -84,7 +84,7 @@ class MixedFit(Fit):
         """`variance` (of the log effect if normal), its `se`, and `theta_variance` of the effect scaled to
         mean 1.
         """
-        variance, se, _ = self._model.extras["variance"]
+        variance, se, _ = self._model.parameters["variance"]
         return pd.Series(
             {"variance": variance, "se": se, "theta_variance": MIXINGS[self.mixing].theta_variance(variance)},
             name="random",
@@ -143,9 +143,9 @@ class MixedFit(Fit):
 
     def variance_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of the variance."""
-        training = training_of(self, 'confint(method="profile")')
-        assert isinstance(training, MixedTraining)
-        return training.variance_limits(normal_quantile(level))
+        state = state_of(self, 'confint(method="profile")')
+        assert isinstance(state, MixedFitState)
+        return state.variance_limits(normal_quantile(level))
 
     def residuals(self, type: str = "pearson", *, seed: int | None = 0) -> pd.Series:
         """From the a priori mean: "response", or "pearson", whose variance includes the effect's."""
@@ -176,7 +176,7 @@ class MixedFit(Fit):
 def history_of(fit: Fit, question: str, history: Any) -> RowSource:
     """The rows that a group's claims are counted from: those of `history`, or else the fitted ones."""
     source = rows_of(fit, question, history)
-    if history is None and (findings := training_of(fit, question).prepared.read.findings).lost_total:
+    if history is None and (findings := state_of(fit, question).prepared.read.findings).lost_total:
         warn_of_lost_rows(findings, f"`{question}`, like the fit,", total_name(source.model))
     return source
 

@@ -12,7 +12,7 @@ from jaxglm.design.coding import Codes, Coding
 from jaxglm.design.frames import Recipe
 from jaxglm.design.roles import Roles
 from jaxglm.design.schema import Schema
-from jaxglm.engine.information import Covariance
+from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
 from jaxglm.formula.syntax import Node
@@ -83,7 +83,7 @@ class Estimates:
         )
 
 
-class Extra(NamedTuple):
+class ParameterEstimate(NamedTuple):
     """A parameter beside the coefficients."""
 
     value: float
@@ -102,7 +102,7 @@ class Model:
     estimates: Estimates
     family: Family
     theta: np.ndarray
-    extras: dict[str, Extra]
+    parameters: dict[str, ParameterEstimate]
     nobs: int
     rank: int
     dropped: dict[str, int]
@@ -123,7 +123,11 @@ class Model:
 
     @property
     def parameter_count(self) -> int:
-        return self.rank + self.family.has_dispersion + sum(extra.estimated for extra in self.extras.values())
+        return (
+            self.rank
+            + self.family.has_dispersion
+            + sum(extra.estimated for extra in self.parameters.values())
+        )
 
     @property
     def has_observed_errors(self) -> bool:

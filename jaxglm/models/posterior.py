@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxglm.data.columns import factorize
 from jaxglm.design.frames import Frame
-from jaxglm.engine.devices import on_device
-from jaxglm.engine.mixed_likelihood import posterior_means
+from jaxglm.engine.matrix.placement import on_device
+from jaxglm.engine.objectives.mixed_likelihood import posterior_means
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Request
@@ -18,7 +18,7 @@ from jaxglm.models.rows import Grouping, RowSource, find_grouping
 
 
 def effects(model: Model, log_mean: np.ndarray, claims: np.ndarray, group: np.ndarray) -> np.ndarray:
-    mixing, variance = MIXINGS[str(model.options.mixing)], model.extras["variance"].value
+    mixing, variance = MIXINGS[str(model.options.mixing)], model.parameters["variance"].value
     with on_device(model.options.device):
         return posterior_means(model.family, model.theta, mixing, variance, log_mean, claims, group)
 
@@ -51,7 +51,7 @@ class Posterior:
         return np.where(place >= 0, np.log(self.means[place]), 0.0)
 
     def adjusting(self, request: Request) -> Request:
-        return dataclasses.replace(request, adjust=self.log_effect, extra=self.grouping.nodes)
+        return dataclasses.replace(request, adjust=self.log_effect, extra_variables=self.grouping.nodes)
 
     def saved(self) -> dict[str, Any]:
         return {"levels": list(self.grouping.levels), "cells": self.cells, "means": self.means}

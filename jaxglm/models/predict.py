@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.data.table import Table
-from jaxglm.design.frames import Frame, Tally, prediction_frame, worded
+from jaxglm.design.frames import Frame, Tally, format_messages, prediction_frame
 from jaxglm.design.survey import codes_of, refuse_unseen, review, unseen_levels
-from jaxglm.engine.devices import on_device
-from jaxglm.engine.rowwise import apply_rows
+from jaxglm.engine.matrix.placement import on_device
+from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.errors import check_choice, check_fraction, warn
 from jaxglm.families.base import with_slope
 from jaxglm.families.links import Link
@@ -57,14 +57,14 @@ def _through_link(link: Link, eta: np.ndarray, se: np.ndarray, quantile: float) 
 
 @dataclass(frozen=True)
 class Request:
-    """`adjust` gives a further term of the link for each row of a frame, from the variables `extra`."""
+    """`adjust` gives a further term of the link for each row of a frame, from the `extra_variables`."""
 
     type: str = "response"
     se: bool = False
     unseen: str = "raise"
     level: float = 0.95
     adjust: Callable[[Frame], np.ndarray] | None = None
-    extra: tuple[Node, ...] = ()
+    extra_variables: tuple[Node, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("type", self.type, ("response", "link", "rate"))
@@ -151,7 +151,7 @@ def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_ro
     unseen, doubts = pieces.sum(lambda piece: (piece.unseen, piece.doubts))
     if request.unseen == "raise":
         refuse_unseen([unseen], 'Recode it, fit again with it, or pass unseen="nan" to get NaN there.')
-    for message in worded(doubts):
+    for message in format_messages(doubts):
         warn(message)
     return pieces
 
@@ -162,9 +162,9 @@ def predict_fitted(model: Model, table: Table, frames: Parts[Frame], request: Re
 
 def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
     recipe, with_exposure = model.recipe, request.type != "rate"
-    nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra]
+    nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra_variables]
     blocks = model.schema.read(table).blocks(recipe.scope.columns(nodes, learning=False))
-    frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra))
+    frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra_variables))
     review(frames, allow_empty=True)
     return frames
 

@@ -16,7 +16,7 @@ from jaxglm.design.frames import Frame, Recipe, ResponseRange
 from jaxglm.design.reading import ModelFrames, learn_frames, read_frames, with_new_terms, with_settled_weights
 from jaxglm.design.schema import Schema
 from jaxglm.design.survey import Survey, codes_of, learn_coding, refuse_unseen, unseen_levels
-from jaxglm.engine.devices import Placement
+from jaxglm.engine.matrix.placement import Placement
 from jaxglm.errors import InputError, check_choice
 from jaxglm.families.catalogue import FamilyChoice, choose_family
 from jaxglm.formula.terms import Formula, parse_formula

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxglm.engine.newton import Status
+from jaxglm.engine.solvers.newton import Status
 from jaxglm.errors import InputError, warn
 from jaxglm.models.model import Model
-from jaxglm.models.training import Training
+from jaxglm.models.state import FitState
 
 
 def crossing(root: Callable[[float], float], quantile: float) -> float:
@@ -35,23 +35,23 @@ def crossing(root: Callable[[float], float], quantile: float) -> float:
     return distance
 
 
-def profile_limits(model: Model, training: Training, position: int, quantile: float) -> tuple[float, float]:
-    estimates, size = model.estimates, training.size
+def profile_limits(model: Model, state: FitState, position: int, quantile: float) -> tuple[float, float]:
+    estimates, size = model.estimates, state.size
     if not estimates.estimable[position]:
         return np.nan, np.nan
     row = np.eye(1, size, position)
     # Moving every coefficient along its regression on this one starts each fit near its optimum.
     along = estimates.known_covariance() @ row[0]
-    se, best = np.sqrt(along[position]), training.misfit(training.solution)
+    se, best = np.sqrt(along[position]), state.minus_two_loglik(state.solution)
     shift = np.pad(
-        training.prepared.encoded.basis.to_working(along / se), (0, len(training.solution.x) - size)
+        state.prepared.encoded.standardization.to_working(along / se), (0, len(state.solution.x) - size)
     )
     zeros = np.flatnonzero(np.isnan(estimates.coefficients))
 
     def root(distance: float) -> float:
-        restriction = training.restriction(zeros, row, estimates.finite[position] + distance * se)
+        constraints = state.constraints(zeros, row, estimates.finite[position] + distance * se)
         try:
-            solution = training.within(restriction, training.solution.x + distance * shift)
+            solution = state.fit_constrained(constraints, state.solution.x + distance * shift)
         except InputError:
             return np.inf
         if solution.status is not Status.CONVERGED:
@@ -59,7 +59,7 @@ def profile_limits(model: Model, training: Training, position: int, quantile: fl
                 f"A fit along the profile of `{model.coding.names[position]}` did not converge; "
                 "its limits are doubtful."
             )
-        return float(np.sqrt(max(training.misfit(solution) - best, 0) / model.dispersion))
+        return float(np.sqrt(max(state.minus_two_loglik(solution) - best, 0) / model.dispersion))
 
     lower, upper = crossing(lambda distance: root(-distance), quantile), crossing(root, quantile)
     return estimates.finite[position] - lower * se, estimates.finite[position] + upper * se

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxglm.engine.information import Covariance
-from jaxglm.engine.likelihood import row_derivatives
-from jaxglm.engine.rowwise import apply_rows
+from jaxglm.engine.algebra.information import Covariance
+from jaxglm.engine.matrix.rowwise import apply_rows
+from jaxglm.engine.objectives.likelihood import row_derivatives
 from jaxglm.families.base import Distribution, Family
 from jaxglm.families.custom import CustomFamily
 from jaxglm.models.rows import Rows

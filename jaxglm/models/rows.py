@@ -20,7 +20,7 @@ from jaxglm.design.reading import learn_frames, read_frames, warn_of_lost_rows, 
 from jaxglm.design.roles import column_node, ratio_parts
 from jaxglm.design.schema import Schema, TrainingColumns
 from jaxglm.design.survey import codes_of, review
-from jaxglm.engine.devices import on_device
+from jaxglm.engine.matrix.placement import on_device
 from jaxglm.errors import InputError, listing
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula

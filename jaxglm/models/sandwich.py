@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from jaxglm.design.roles import column_node
-from jaxglm.engine.information import Covariance
-from jaxglm.engine.kernel import RowTerms
-from jaxglm.engine.likelihood import constrain, slope_in
-from jaxglm.engine.rowwise import apply_rows
+from jaxglm.engine.algebra.information import Covariance
+from jaxglm.engine.matrix.rowwise import apply_rows
+from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.objectives.likelihood import constrain, slope_in
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.families.base import Family, with_slope
 from jaxglm.models.residuals import leverage
 from jaxglm.models.rows import Rows, RowSource, nodes_for
-from jaxglm.models.training import Training
+from jaxglm.models.state import FitState
 
 KINDS = ("expected", "observed", "HC0", "HC1", "HC3")
 _VANISHED = 1e-6
@@ -33,7 +33,7 @@ class _Scores:
     def __call__(self, eta: Any, y: Any, w: Any, shared: Any) -> tuple[Any, ...]:
         family = self.family
         if not self.joint:
-            return (with_slope(lambda eta: family.kernel(y, family.link.mean(eta), w, shared), eta)[1],)
+            return (with_slope(lambda eta: family.log_kernel(y, family.link.mean(eta), w, shared), eta)[1],)
 
         def density(eta: Any, free: Any) -> Any:
             return family.log_density(
@@ -51,16 +51,16 @@ class _Meat:
     scores: _Scores
 
     def __call__(self, eta: Any, rows: Any, shared: Any) -> RowTerms:
-        inflation = rows.extras[0] if rows.extras else jnp.ones_like(eta)
+        inflation = rows.aux_columns[0] if rows.aux_columns else jnp.ones_like(eta)
         first, *others = (score * inflation for score in self.scores(eta, rows.response, rows.weight, shared))
         return RowTerms(
             tuple(a * b for a in others for b in others), tuple(first * s for s in others), first**2
         )
 
 
-def known_inverse(training: Training, observed: bool = False) -> Covariance:
-    training.require_factorable("This covariance")
-    inverse = training.inverse(observed)
+def known_inverse(state: FitState, observed: bool = False) -> Covariance:
+    state.require_factorable("This covariance")
+    inverse = state.inverse(observed)
     if inverse is None:
         raise InputError(
             "The information matrix is not positive definite here, so there is no such covariance."
@@ -68,45 +68,45 @@ def known_inverse(training: Training, observed: bool = False) -> Covariance:
     return inverse
 
 
-def unit_inverse(training: Training) -> Covariance:
+def unit_inverse(state: FitState) -> Covariance:
     """The inverse of X'WX, for users' coefficients."""
-    inverse = training.held.evaluate(training.solution.coefficients, observed=False).information
-    training.require_factorable("Leverage")
-    return training.user_covariance(inverse.invert(training.solution.active[: training.size]))
+    inverse = state.at_fitted_parameters.evaluate(state.solution.coefficients, observed=False).information
+    state.require_factorable("Leverage")
+    return state.user_covariance(inverse.invert(state.solution.active[: state.size]))
 
 
-def _scoring(training: Training, inverse: Covariance) -> tuple[_Scores, np.ndarray]:
-    joint = len(inverse.diagonal) > training.size
-    shared = training.solution.x[training.size :] if joint else training.held.theta(training.solution.x)
-    return _Scores(training.held.family, joint), shared
+def _scoring(state: FitState, inverse: Covariance) -> tuple[_Scores, np.ndarray]:
+    joint = len(inverse.diagonal) > state.size
+    shared = state.solution.x[state.size :] if joint else state.at_fitted_parameters.theta(state.solution.x)
+    return _Scores(state.at_fitted_parameters.family, joint), shared
 
 
-def robust(training: Training, source: RowSource, kind: str) -> np.ndarray:
-    inverse, design, size = known_inverse(training), training.solution.design, training.size
-    scores, shared = _scoring(training, inverse)
+def robust(state: FitState, source: RowSource, kind: str) -> np.ndarray:
+    inverse, design, size = known_inverse(state), state.solution.design, state.size
+    scores, shared = _scoring(state, inverse)
     if kind == "HC3":
-        hat, model = unit_inverse(training), source.model
+        hat, model = unit_inverse(state), source.model
 
         def inflation(frame: Any) -> dict[str, Any]:
             room = 1 - leverage(Rows(model, frame), hat)
-            return {"extras": (np.where(room > 1e-10, 1 / room, np.nan),)}
+            return {"aux_columns": (np.where(room > 1e-10, 1 / room, np.nan),)}
 
         design = design.with_columns(inflation, source.frames)
-    corner, cross, meat = design.sweep(_Meat(scores), training.solution.coefficients, shared)
+    corner, cross, meat = design.sweep(_Meat(scores), state.solution.coefficients, shared)
     if not np.isfinite(meat.dense).all():
         raise InputError(
             'Some row has leverage 1, as the only one in its level, so HC3 is undefined. Use "HC1".'
         )
     meat = meat.extended(cross, corner.reshape(len(cross), len(cross)))
     working = inverse @ (meat @ inverse.matrix())
-    rows, rank = training.prepared.rows, training.solution.rank
+    rows, rank = state.prepared.rows, state.solution.rank
     factor = (rows / (rows - rank) if rows > rank else np.nan) if kind == "HC1" else 1.0
-    return training.to_user(training.to_user(working).T)[:size, :size] * factor
+    return state.to_user(state.to_user(working).T)[:size, :size] * factor
 
 
-def clustered(training: Training, source: RowSource, cluster: Any) -> np.ndarray:
-    inverse = known_inverse(training)
-    (scores, shared), (source, grouping) = _scoring(training, inverse), source.grouped(cluster, "cluster")
+def clustered(state: FitState, source: RowSource, cluster: Any) -> np.ndarray:
+    inverse = known_inverse(state)
+    (scores, shared), (source, grouping) = _scoring(state, inverse), source.grouped(cluster, "cluster")
 
     def by_cluster(rows: Rows) -> tuple[np.ndarray, Any]:
         first, *others = (
@@ -123,18 +123,18 @@ def clustered(training: Training, source: RowSource, cluster: Any) -> np.ndarray
         raise InputError(f"`{cluster}` has one value on the fitted rows. Clustering needs several clusters.")
     totals, bread = (
         (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr(),
-        training.user_covariance(inverse),
+        state.user_covariance(inverse),
     )
-    result, step = np.zeros((training.size,) * 2), max(1, 2**21 // max(1, training.size))
+    result, step = np.zeros((state.size,) * 2), max(1, 2**21 // max(1, state.size))
     for start in range(0, len(clusters), step):
-        influence = (bread @ totals[start : start + step].T.toarray())[: training.size]
+        influence = (bread @ totals[start : start + step].T.toarray())[: state.size]
         result += influence @ influence.T
     return result * len(clusters) / (len(clusters) - 1)
 
 
-def covariance(training: Training, source: RowSource, kind: str, cluster: Any) -> np.ndarray:
+def covariance(state: FitState, source: RowSource, kind: str, cluster: Any) -> np.ndarray:
     """A robust or clustered covariance, with a warning where the fit has left it nothing to measure."""
-    matrix = robust(training, source, kind) if cluster is None else clustered(training, source, cluster)
+    matrix = robust(state, source, kind) if cluster is None else clustered(state, source, cluster)
     estimates = source.model.estimates
     vanished = matrix.diagonal() < _VANISHED * estimates.known_covariance().variances()
     if cluster is not None:

@@ -17,13 +17,13 @@ from jaxglm.design.coding import Coding, Variable, check_size
 from jaxglm.design.frames import Recipe
 from jaxglm.design.roles import Roles, column_node, with_exposure_offset
 from jaxglm.design.schema import Extent, Schema
-from jaxglm.engine.information import Covariance
+from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError, listing
 from jaxglm.families.counts import Poisson
 from jaxglm.families.custom import CustomFamily
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.terms import Formula, parse_formula
-from jaxglm.models.model import Estimates, Extra, Model
+from jaxglm.models.model import Estimates, Model, ParameterEstimate
 from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Totals
 from jaxglm.models.version_1 import first_log_roles, schema_of_version_1
@@ -136,7 +136,7 @@ def _sections(model: Model, statistics: dict[str, Any], posterior: Any) -> dict[
             "directions": list(estimates.directions),
             "covariance": None if estimates.covariance is None else vars(estimates.covariance),
             "theta": model.theta,
-            "extras": {name: list(extra) for name, extra in model.extras.items()},
+            "extras": {name: list(extra) for name, extra in model.parameters.items()},
             "posterior": posterior,
         },
         "statistics": {**statistics, **{name: getattr(model, name) for name in _FACTS}},
@@ -264,7 +264,7 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
         check_size(formula, variables)
         coding, extras = (
             Coding(formula, variables, coded["base_cells"]),
-            {k: Extra(*v) for k, v in saved["extras"].items()},
+            {k: ParameterEstimate(*v) for k, v in saved["extras"].items()},
         )
         if coding.names != coded["names"]:
             raise ValueError("the coefficients do not match the formula")

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxglm.display import Document, Printable, figure, pvalue_text
-from jaxglm.engine.newton import Status
+from jaxglm.display import Document, Printable, format_number, pvalue_text
+from jaxglm.engine.solvers.newton import Status
 from jaxglm.errors import counted
-from jaxglm.models.model import Extra, Model
+from jaxglm.models.model import Model, ParameterEstimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,15 +27,15 @@ class Summary(Printable):
         return text in str(self)
 
 
-def _with_error(extra: Extra) -> str:
+def _with_error(extra: ParameterEstimate) -> str:
     detail = (
         "fixed"
         if not extra.estimated
         else "on the boundary"
         if np.isnan(extra.se)
-        else f"se {figure(extra.se)}"
+        else f"se {format_number(extra.se)}"
     )
-    return f"{figure(extra.value)} ({detail})"
+    return f"{format_number(extra.value)} ({detail})"
 
 
 def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
@@ -54,30 +54,40 @@ def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
         facts.append(("Groups", f"{model.groups:,}, with {model.options.mixing} mixing"))
     else:
         null_df = model.nobs - recipe.formula.intercept
-        facts.append(("Null deviance", f"{figure(statistics['null_deviance'], 7)} on {null_df:,} df"))
+        facts.append(("Null deviance", f"{format_number(statistics['null_deviance'], 7)} on {null_df:,} df"))
         facts.append(
-            ("Residual deviance", f"{figure(statistics['deviance'], 7)} on {model.nobs - model.rank:,} df")
+            (
+                "Residual deviance",
+                f"{format_number(statistics['deviance'], 7)} on {model.nobs - model.rank:,} df",
+            )
         )
     if family.has_dispersion:
         facts.append(
-            ("Dispersion", f"{figure(model.dispersion)} (Pearson's {figure(pearson, 7)} over the df)")
+            (
+                "Dispersion",
+                f"{format_number(model.dispersion)} (Pearson's {format_number(pearson, 7)} over the df)",
+            )
         )
     elif family.has_variance and not model.is_mixed and model.nobs > model.rank:
         facts.append(
-            ("Dispersion", f"1 (Pearson's estimate is {figure(pearson / (model.nobs - model.rank))})")
+            ("Dispersion", f"1 (Pearson's estimate is {format_number(pearson / (model.nobs - model.rank))})")
         )
-    for name, extra in model.extras.items():
+    for name, extra in model.parameters.items():
         facts.append((name, _with_error(extra)))
         if name == "alpha" and model.name == "nb2" and extra.value > 0:
             facts.append(
                 (
                     "theta = 1/alpha",
-                    _with_error(Extra(1 / extra.value, extra.se / extra.value**2, extra.estimated)),
+                    _with_error(
+                        ParameterEstimate(1 / extra.value, extra.se / extra.value**2, extra.estimated)
+                    ),
                 )
             )
     if not np.isnan(statistics["loglik"]):
-        criteria = ", ".join(f"{name.upper()} {figure(statistics[name], 7)}" for name in ("aic", "bic"))
-        facts.append(("Log-likelihood", f"{figure(statistics['loglik'], 7)} ({criteria})"))
+        criteria = ", ".join(
+            f"{name.upper()} {format_number(statistics[name], 7)}" for name in ("aic", "bic")
+        )
+        facts.append(("Log-likelihood", f"{format_number(statistics['loglik'], 7)} ({criteria})"))
     outcome = "converged" if model.status == Status.CONVERGED.value else "DID NOT CONVERGE"
     solver = "Newton" if model.solver == "newton" else "L-BFGS"
     return [*facts, ("Solver", f"{solver}, {outcome} in {counted(model.iterations, 'iteration')}")]
@@ -120,7 +130,11 @@ def summarise(
 def _aligned(values: np.ndarray) -> list[str]:
     """Fixed decimals, so that the points line up, unless that would hide a value's digits."""
     return [
-        figure(v) if not np.isfinite(v) else f"{v:.5f}" if 1e-3 <= abs(v) < 1e7 or v == 0 else f"{v:.3e}"
+        format_number(v)
+        if not np.isfinite(v)
+        else f"{v:.5f}"
+        if 1e-3 <= abs(v) < 1e7 or v == 0
+        else f"{v:.3e}"
         for v in values
     ]
 

@@ -72,7 +72,7 @@ def test_summing_by_cell_changes_nothing(motor, monkeypatch, family, response):
         ]
 
     by_row = figures()
-    monkeypatch.setattr("jaxglm.engine.cells._FEWEST_ROWS", 0)
+    monkeypatch.setattr("jaxglm.engine.matrix.cell_totals._FEWEST_ROWS", 0)
     assert figures() == approx(by_row, rel=1e-7, nan_ok=True)
 
 

@@ -12,7 +12,9 @@ from pytest import approx
 
 import jaxglm as jg
 from jaxglm.actuarial.variation import terms as variation_terms
-from jaxglm.engine import kernel, lbfgs, marginal, rowwise, saturated
+from jaxglm.engine.matrix import rowwise, sweep
+from jaxglm.engine.objectives import marginal, saturated
+from jaxglm.engine.solvers import lbfgs
 
 TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"
 RESPONSES = {
@@ -106,7 +108,7 @@ def test_lbfgs_gives_newtons_fit(book, family):
 def test_auto_picks_lbfgs_when_the_matrix_is_too_large(book, monkeypatch):
     formula = f"I(n + 1) ~ {TERMS}"
     newton = jg.glm(formula, book)
-    monkeypatch.setattr("jaxglm.engine.cost.FACTORED_COLUMNS", 5)
+    monkeypatch.setattr("jaxglm.engine.matrix.cost.FACTORED_COLUMNS", 5)
     with pytest.warns(jg.FitWarning, match="no standard errors"):
         fit = jg.glm(formula, book)
     assert "L-BFGS, converged" in fit.summary()
@@ -115,7 +117,7 @@ def test_auto_picks_lbfgs_when_the_matrix_is_too_large(book, monkeypatch):
 
 @pytest.fixture
 def as_accelerator(monkeypatch):
-    return lambda: monkeypatch.setattr("jaxglm.engine.devices.prefers_products", lambda device: True)
+    return lambda: monkeypatch.setattr("jaxglm.engine.matrix.placement.prefers_products", lambda device: True)
 
 
 @pytest.mark.parametrize("family", RESPONSES)
@@ -124,7 +126,7 @@ def test_the_product_kernel_gives_the_cpu_kernels_fit(book, family, as_accelerat
     by_scatter = jg.glm(formula, book, family)
     as_accelerator()
     by_product = jg.glm(formula, book, family)
-    assert by_product._training.solution.design.placement.uses_products
+    assert by_product._state.solution.design.placement.uses_products
     assert_same(by_product, by_scatter)
 
 
@@ -132,15 +134,15 @@ def test_the_product_kernel_gives_the_cpu_kernels_fit(book, family, as_accelerat
 def test_glmm_streaming_through_a_small_accelerator(panel, family, as_accelerator, monkeypatch):
     plain = jg.glmm("n ~ a + x + (1 | policy)", panel, family)
     as_accelerator()
-    monkeypatch.setattr("jaxglm.engine.devices.free_bytes", lambda device: 1000)
+    monkeypatch.setattr("jaxglm.engine.matrix.placement.free_bytes", lambda device: 1000)
     streamed = jg.glmm(plain.formula, panel, family)
-    assert not any(streamed._training.solution.design.parts.gather(lambda chunks: chunks[0].placed))
+    assert not any(streamed._state.solution.design.parts.gather(lambda chunks: chunks[0].placed))
     assert_same(streamed, plain)
 
 
 def test_every_jitted_pass_exports_for_cuda(panel, as_accelerator, monkeypatch):
     passes = {
-        kernel.sweep_chunk: 2,
+        sweep.sweep_chunk: 2,
         marginal.marginal_batch: 3,
         marginal.posterior_batch: 2,
         rowwise._apply: 1,
@@ -191,7 +193,7 @@ import jax, numpy as np, jaxglm as jg
 rows = jg.datasets.motor(600_000, 1)
 formula = "N ~ zone + sex:age + log(t)"
 one, four = (jg.glm(formula, rows, device=device) for device in ("cpu:0", jax.devices()))
-used = four._training.solution.design.parts.gather(lambda chunks: {device for _, device in chunks[0].placed})
+used = four._state.solution.design.parts.gather(lambda chunks: {device for _, device in chunks[0].placed})
 print(len(set().union(*used)), max(np.abs(four.coef - one.coef).max(), np.abs(four.se - one.se).max()))
 """
     environment = {
@@ -227,7 +229,7 @@ def test_a_file_in_batches(panel, tmp_path, monkeypatch, kind):
         monkeypatch.setattr(f"jaxglm.data.files.{name}", value)
     formula = "n ~ a + ns(x, 3) + poly(age, 2) + offset(log(t))"
     streamed, plain = jg.glm(formula, path, base="largest"), jg.glm(formula, frame, base="largest")
-    assert not streamed._training.solution.design.parts.in_memory
+    assert not streamed._state.solution.design.parts.in_memory
     assert_same(streamed, plain)
     assert_same(streamed.update(". ~ . + b"), plain.update(". ~ . + b"))
     assert_same(*(jg.glmm("n ~ a + (1 | policy)", data) for data in (path, frame)))

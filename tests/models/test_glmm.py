@@ -5,7 +5,7 @@ from pytest import approx
 from scipy import optimize, special, stats
 
 import jaxglm as jg
-from jaxglm.engine.mixed_likelihood import MixedLikelihood
+from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
 from tests.shared import portfolio, reference
 
 MODELS = [(family, mixing) for family in ("poisson", "nb2") for mixing in ("normal", "gamma", "invgauss")]

@@ -208,7 +208,7 @@ def test_later_edits_do_not_reach_the_fit(tiny):
 
 
 def test_a_fit_that_did_not_converge_says_so(book, monkeypatch):
-    monkeypatch.setattr("jaxglm.engine.newton.MAX_ITERATIONS", 1)
+    monkeypatch.setattr("jaxglm.engine.solvers.newton.MAX_ITERATIONS", 1)
     with pytest.warns(jg.FitWarning, match="did not converge"):
         fit = jg.glm("n ~ a + x", book)
     assert not fit.converged

@@ -14,7 +14,7 @@ from distributed import Client
 from pytest import approx
 
 import jaxglm as jg
-from jaxglm.engine import design
+from jaxglm.engine.matrix import design
 from tests.runtime.programs import run
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -156,7 +156,7 @@ def test_after_the_cluster_has_dropped_the_rows():
 def test_a_worker_with_an_accelerator_takes_the_product_kernel(monkeypatch):
     plans = []
     sweep_chunk = design.sweep_chunk
-    monkeypatch.setattr("jaxglm.engine.devices.prefers_products", lambda device: True)
+    monkeypatch.setattr("jaxglm.engine.matrix.placement.prefers_products", lambda device: True)
     monkeypatch.setattr(
         design, "sweep_chunk", lambda plan, *rest: plans.append(plan) or sweep_chunk(plan, *rest)
     )

@@ -6,12 +6,12 @@ from pytest import approx
 from scipy import stats
 
 import jaxglm as jg
-from jaxglm.engine.saturated import Saturated
+from jaxglm.engine.objectives.saturated import Saturated
 from tests.runtime.programs import run
 
 PROGRAM = """
 import collections, json, sys, jax, numpy as np, jaxglm as jg
-from jaxglm.engine.devices import on_device
+from jaxglm.engine.matrix.placement import on_device
 
 used = collections.defaultdict(set)
 
@@ -48,7 +48,7 @@ def test_every_pass_runs_on_the_second_device():
 
 def test_the_saturated_sum_waits_once_for_a_block(monkeypatch):
     counts = np.arange(1, 1001)  # eight tiles of different counts
-    training = jg.glm("n ~ 1", {"n": counts}, "nb2", alpha=0.5)._training
+    training = jg.glm("n ~ 1", {"n": counts}, "nb2", alpha=0.5)._state
     saturated = Saturated(training.likelihood.design, training.likelihood.family)
     waits = []
     device_get = jax.device_get

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import jaxglm as jg
-from jaxglm.engine.chunks import buffer
+from jaxglm.engine.matrix.chunks import buffer
 
 
 class Reached(Exception):
@@ -28,7 +28,7 @@ def block(monkeypatch):
 
 
 ENCODING = "jaxglm.design.encoding.Encoder.describe"
-SOLVER = "jaxglm.models.training.maximise"
+SOLVER = "jaxglm.models.state.maximise"
 
 
 def portfolio(rows, a=2, b=2):

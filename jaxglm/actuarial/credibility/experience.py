@@ -9,7 +9,7 @@ import pandas as pd
 from jaxglm.actuarial.totals import merged, read_columns, sum_by, totals
 from jaxglm.data.opening import as_table
 from jaxglm.design.frames import Frame, ResponseRange
-from jaxglm.display import explained, figure
+from jaxglm.display import explained, format_number
 from jaxglm.errors import InputError, check_count, is_number, warn
 from jaxglm.models.fit import model_of
 from jaxglm.models.glmm import MixedFit, history_of, posterior_of
@@ -131,7 +131,7 @@ def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd
         collective = factor @ means / factor.sum()
     else:
         warn(
-            f"The variance between groups is estimated at {figure(between)}, "
+            f"The variance between groups is estimated at {format_number(between)}, "
             "so every group gets the collective premium."
         )
         factor = 0.0 * sums.w
@@ -139,7 +139,7 @@ def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd
     structure = {"collective": float(centre + collective), "between": float(between), "within": float(within)}
     table = pd.DataFrame({"factor": factor, "premium": premium, "mean": centre + means, "weight": sums.w})
     meaning = "The collective premium is {}; the variance is {} between groups and {} within.".format(
-        *map(figure, structure.values())
+        *map(format_number, structure.values())
     )
     table = explained(table, meaning)
     table.attrs.update(structure)

@@ -18,10 +18,10 @@ from jaxglm.design.frames import Frame
 from jaxglm.design.reading import warn_of_lost_rows
 from jaxglm.design.roles import is_whole
 from jaxglm.design.survey import codes_of
-from jaxglm.display import Document, Printable, figure
+from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_fraction, counted, listing, nearest, warn
 from jaxglm.families.links import Mean
-from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.fit import Fit, model_of, rows_of, state_of
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare
 from jaxglm.models.rows import Rows
@@ -86,7 +86,7 @@ class ClaimsNeeded(Printable):
         limit = f"{self.limiting[0]} = {label_text(self.limiting[1])}"
         facts = [
             ("Claims", f"{self.observed:,.0f}"),
-            ("Target variance", figure(self.target)),
+            ("Target variance", format_number(self.target)),
             ("Limiting level", limit),
         ]
         facts.append(
@@ -389,7 +389,7 @@ def _from_fit(fit: Fit, data: Any, excuse: Any, target: float, exact: bool) -> C
     if data is not None:
         options = dataclasses.replace(model.options, base="first")
         fit = Fit._from_data(fit.formula, model.schema.read(as_table(data)), options)
-    prepared = training_of(fit, "claims_needed").prepared
+    prepared = state_of(fit, "claims_needed").prepared
     if data is not None:
         warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")
     return _from_data(prepared, excuse, target, (lambda: fit) if exact else None, _overdispersion(fit))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.engine.rowwise import apply_rows
+from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family, with_slope
 from jaxglm.families.links import plain_mean
@@ -22,7 +22,7 @@ class _InTheEffect:
 
     def __call__(self, mean: Any, claims: Any, theta: Any) -> tuple[Any, Any]:
         def density(effect: Any) -> Any:
-            return self.family.kernel(claims, plain_mean(mean * effect), 1.0 + 0 * mean, theta)
+            return self.family.log_kernel(claims, plain_mean(mean * effect), 1.0 + 0 * mean, theta)
 
         return with_slope(lambda effect: with_slope(density, effect)[1], 1.0 + 0 * mean)
 
@@ -70,7 +70,7 @@ def shared_effect_test(fit: Fit, group: Any) -> TestResult:
 
     cells, mean, first, second = map(np.concatenate, zip(*source.gather(columns), strict=True))
     cells, member = np.unique(cells, return_inverse=True)
-    alpha, estimated = fit.alpha or 0.0, "alpha" in model.extras and model.extras["alpha"].estimated
+    alpha, estimated = fit.alpha or 0.0, "alpha" in model.parameters and model.parameters["alpha"].estimated
     if len(cells) < 2 or estimated and len(cells) == len(member):
         cause = "there is only one" if len(cells) < 2 else "none has two periods"
         raise InputError(

@@ -20,7 +20,7 @@ from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.labels import label_text
 from jaxglm.data.opening import as_table
 from jaxglm.design.roles import Roles
-from jaxglm.display import Document, Printable, figure
+from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_choice, counted, listing, warn
 from jaxglm.formula.terms import term_text
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
@@ -191,7 +191,7 @@ class Tariff(Printable):
     def _facts(self, with_base: bool = True) -> list[tuple[str, str]]:
         facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
         if with_base:
-            estimate, lower, upper = map(figure, self.base[["estimate", "lower", "upper"]])
+            estimate, lower, upper = map(format_number, self.base[["estimate", "lower", "upper"]])
             facts.append(("Base premium", f"{estimate} ({lower} to {upper})"))
         if np.isfinite(self.predicted_cost) and self.actual_cost > 0:
             share = self.predicted_cost / self.actual_cost

@@ -11,7 +11,7 @@ from jaxglm.actuarial.tariff.experience import experience
 from jaxglm.actuarial.tariff.rating import by_term
 from jaxglm.actuarial.tariff.relativities import rating_on
 from jaxglm.actuarial.totals import merged, sum_by, totals
-from jaxglm.display import Document, Printable, figure
+from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_count
 from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.residuals import row_figures
@@ -81,12 +81,12 @@ class Validation(Printable):
     def _document(self) -> Document:
         facts = [
             ("Rows", f"{self.rows:,}"),
-            ("Actual", figure(self.actual, 7)),
-            ("Expected", figure(self.expected, 7)),
+            ("Actual", format_number(self.actual, 7)),
+            ("Expected", format_number(self.expected, 7)),
         ]
         facts += [
-            ("Deviance", f"{figure(self.deviance, 7)} ({figure(self.mean_deviance)} a row)"),
-            ("Gini", figure(self.gini, 4)),
+            ("Deviance", f"{format_number(self.deviance, 7)} ({format_number(self.mean_deviance)} a row)"),
+            ("Gini", format_number(self.gini, 4)),
         ]
         meaning = f"The model expects {self.expected / (self.actual or np.nan):.1%} of the actual total."
         return Document("Validation", facts, [("Lift", self.lift)], [meaning])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.variation.panel import Panel
+from jaxglm.actuarial.variation.periods import Panel
 from jaxglm.actuarial.variation.terms import (
     FIGURES,
     NOISY,
@@ -18,12 +18,12 @@ from jaxglm.actuarial.variation.terms import (
     Variation,
     figures_and_slopes,
 )
-from jaxglm.display import Document, Printable, figure
-from jaxglm.engine.devices import computing_on
+from jaxglm.display import Document, Printable, format_number
+from jaxglm.engine.matrix.placement import computing_on
 from jaxglm.errors import InputError, check_choice, check_fraction, counted, is_number, warn
 from jaxglm.formula.syntax import Node
 from jaxglm.inference.sums import FittedSums
-from jaxglm.models.fit import Fit, rows_of, training_of
+from jaxglm.models.fit import Fit, rows_of, state_of
 from jaxglm.models.model import Model
 from jaxglm.models.predict import estimate_table, normal_quantile
 from jaxglm.models.rows import Rows, node_for
@@ -133,7 +133,7 @@ def _measure(
 def _doubts(table: pd.DataFrame, measured: Measured) -> list[str]:
     doubts = [
         f"The {name} variance is estimated below zero, "
-        f"at {figure(table.estimate[name])} (se {figure(table.se[name])}), "
+        f"at {format_number(table.estimate[name])} (se {format_number(table.se[name])}), "
         f"so {root} is undefined and CID is not a share. Read it as none that this data can detect."
         for name, root in (("unexplained", "cuiv"), ("explained", "ceiv"))
         if table.estimate[name] < 0
@@ -193,7 +193,7 @@ def decompose(
         noise,
         model.recipe.roles.scale_totals,
     )
-    if training_of(fit, "decompose").solution.directions and (
+    if state_of(fit, "decompose").solution.directions and (
         weights == "inverse_variance" or overdispersed or power < 0
     ):
         raise InputError(

@@ -8,11 +8,11 @@ import pandas as pd
 from jaxglm.actuarial.totals import CLAIM_COUNTS, read_columns, totals
 from jaxglm.actuarial.variation.terms import SHORT_SHARE
 from jaxglm.design.frames import Frame
-from jaxglm.display import explained, figure
+from jaxglm.display import explained, format_number
 from jaxglm.errors import InputError, check_choice, counted, warn
 from jaxglm.formula.syntax import parse
 from jaxglm.inference.result import TestResult, chi_square_test, one_sided_test
-from jaxglm.models.fit import Fit, model_of, rows_of, training_of
+from jaxglm.models.fit import Fit, model_of, rows_of, state_of
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.rows import Rows
 from jaxglm.models.sandwich import unit_inverse
@@ -47,10 +47,10 @@ def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any =
     """
     sums = totals(*read_columns(data, "`mean_variance`", claims, exposure, by, CLAIM_COUNTS), _moments)
     mean, variance, _ = _mean_and_variance(sums.sum().to_frame().T).iloc[0]
-    ratio = figure(variance / mean, 3) if mean else "undefined"
+    ratio = format_number(variance / mean, 3) if mean else "undefined"
     meaning = (
-        f"Overall the mean is {figure(mean)} and the variance {figure(variance)}: their ratio is {ratio}, "
-        "where Poisson's is 1."
+        f"Overall the mean is {format_number(mean)} and the variance {format_number(variance)}: their ratio "
+        f"is {ratio}, where Poisson's is 1."
     )
     return explained(_mean_and_variance(sums), meaning)
 
@@ -123,7 +123,7 @@ def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -
     check_choice("method", method, _TITLES)
     source = rows_of(fit, "dispersion_test")
     model = model_of(fit, 'dispersion_test(method="excess")' if method == "excess" else None)
-    inverse = unit_inverse(training_of(fit, "dispersion_test")) if method == "pearson" or adjust_df else None
+    inverse = unit_inverse(state_of(fit, "dispersion_test")) if method == "pearson" or adjust_df else None
 
     def sums(rows: Rows) -> dict[str, Any]:
         term, mu, live = _term(method, rows), rows.expected, rows.expected > 0

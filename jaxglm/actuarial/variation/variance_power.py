@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.totals import merged, sum_by
-from jaxglm.display import Document, Printable, figure
+from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_choice, check_count, listing, warn
 from jaxglm.formula.scan import Scan
 from jaxglm.models.fit import Fit, rows_of
@@ -31,8 +31,8 @@ class VariancePower(Printable):
 
     def _document(self) -> Document:
         facts = [
-            ("power", f"{figure(self.power)} (se {figure(self.power_se)})"),
-            ("scale", figure(self.scale)),
+            ("power", f"{format_number(self.power)} (se {format_number(self.power_se)})"),
+            ("scale", format_number(self.scale)),
         ]
         meaning = (
             f"The unexplained variance grows as the rate to the power {self.power:.2f}: 1 suggests NB1, "

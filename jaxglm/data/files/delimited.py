@@ -15,7 +15,7 @@ from jaxglm.data.amounts import are_numbers, trimmed
 from jaxglm.data.files.cells import clean
 from jaxglm.data.files.header import (
     Header,
-    Rows,
+    NumberedRows,
     check_header,
     check_short_header,
     filled,
@@ -74,7 +74,7 @@ class Delimited:
         ]
         self.checked = False
 
-    def _layout(self, lines: list[str], given: str | None) -> tuple[str, Header, Rows]:
+    def _layout(self, lines: list[str], given: str | None) -> tuple[str, Header, NumberedRows]:
         choices = []
         start = "".join(lines[(self.options.header or 1) - 1 :][:2])
         for separator in given or (" " if _SPACED_NAMES.match(start) else _SEPARATORS):
@@ -94,7 +94,7 @@ class Delimited:
                 f"`{self.source}` has no header row. Check the file, or give the line in the `header` option."
             )
 
-        def merit(choice: tuple[str, Header, Rows]) -> tuple[bool, int]:
+        def merit(choice: tuple[str, Header, NumberedRows]) -> tuple[bool, int]:
             header = choice[1]
             return len(header.names) > 1 and (
                 header.line == choice[2][0][0] or not all(are_numbers(header.names))
@@ -105,7 +105,7 @@ class Delimited:
             self._check_single_column(best)
         return best
 
-    def _check_single_column(self, choice: tuple[str, Header, Rows]) -> None:
+    def _check_single_column(self, choice: tuple[str, Header, NumberedRows]) -> None:
         name = choice[1].names[0]
         if (
             any(mark in name for mark in _SEPARATORS)

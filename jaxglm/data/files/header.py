@@ -7,7 +7,7 @@ from jaxglm.data.amounts import MISSING_NUMBER, are_numbers
 from jaxglm.data.files.cells import clean
 from jaxglm.errors import InputError, warn
 
-Rows = list[tuple[int, list[str]]]
+NumberedRows = list[tuple[int, list[str]]]
 """Each row's line number, from 1, and its cells."""
 
 
@@ -20,12 +20,12 @@ class Header(NamedTuple):
     is_short: bool = False
 
 
-def filled(rows: Rows) -> Rows:
+def filled(rows: NumberedRows) -> NumberedRows:
     cleaned = ((line, [clean(cell) for cell in cells]) for line, cells in rows)
     return [(line, cells) for line, cells in cleaned if any(cells)]
 
 
-def find_header(rows: Rows, line: int | None) -> Header | None:
+def find_header(rows: NumberedRows, line: int | None) -> Header | None:
     """The first row that names most of the columns. What stands above it is a title."""
     rows = [row for row in rows if line is None or row[0] >= line]
     if not rows or line is not None and rows[0][0] != line:
@@ -55,7 +55,7 @@ def _numeric_columns(body: list[list[str]], width: int) -> list[int]:
     return [i for i, cells in enumerate(columns) if cells and all(are_numbers(cells))]
 
 
-def check_header(header: Header, rows: Rows, source: str) -> None:
+def check_header(header: Header, rows: NumberedRows, source: str) -> None:
     """Refuse a guessed header that is data, or that may be a title above the real one."""
     below, width = [row for row in rows if row[0] > header.line], len(header.names)
     numeric, is_number = (
@@ -104,7 +104,7 @@ def _lacks_only_a_name(names: list[str], body: list[list[str]]) -> bool:
     return all(labels) and len(set(labels)) == len(labels) and any(cells[-1] for cells in body)
 
 
-def short_header(rows: Rows, line: int | None) -> Header | None:
+def short_header(rows: NumberedRows, line: int | None) -> Header | None:
     """A header that has no cell above the row names, as R's `write.table` leaves it."""
     rows = [row for row in rows if line is None or row[0] >= line]
     if not rows or line not in (None, rows[0][0]):
@@ -119,7 +119,9 @@ def short_header(rows: Rows, line: int | None) -> Header | None:
     return Header(number, ["", *names], len(rows), is_short=True)
 
 
-def check_short_header(header: Header, rows: Rows, is_quoted: bool, separator: str, source: str) -> None:
+def check_short_header(
+    header: Header, rows: NumberedRows, is_quoted: bool, separator: str, source: str
+) -> None:
     """R quotes the names that it writes, or else numbers the rows. Any other file may just lack a name."""
     body = [cells for line, cells in rows if line > header.line]
     if is_quoted or [cells[0] for cells in body] == [str(row + 1) for row in range(len(body))]:

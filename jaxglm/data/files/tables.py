@@ -14,7 +14,7 @@ from jaxglm.data.files.options import ReadOptions
 from jaxglm.data.files.source import Source
 from jaxglm.data.files.sources import locate, open_source
 from jaxglm.data.table import Block, MemoryTable, Table
-from jaxglm.engine.chunks import CAPACITY
+from jaxglm.engine.matrix.chunks import CAPACITY
 from jaxglm.errors import InputError
 from jaxglm.runtime.parts import Parts
 from jaxglm.runtime.spool import Spool

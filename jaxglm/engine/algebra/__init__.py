@@ -1,0 +1,1 @@
+"""The parameter vector's layout, its information matrix and its constraints."""

@@ -1,0 +1,283 @@
+"""Encoded rows with the maps from their small tables to coefficients, and sums over them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxglm.engine.algebra.information import Information
+from jaxglm.engine.matrix.chunks import Chunk, Columns, padded, spans
+from jaxglm.engine.matrix.placement import Placement
+from jaxglm.engine.matrix.sweep import ColumnBlock, Plan, RowFunction, TableSums, sweep_chunk
+from jaxglm.runtime.blas import serial_blas
+from jaxglm.runtime.parts import Parts, total
+
+FUSED_CELLS = 256
+"""The most cells of a fused code. A factor with more levels counts as wide."""
+
+
+def rounded_size(cells: int) -> int:
+    """Table sizes come in few steps, so that most edits to a formula compile nothing."""
+    return 32 if cells <= 32 else max(FUSED_CELLS, 1 << (cells - 1).bit_length())
+
+
+def rounded_width(columns: int) -> int:
+    step = 1 << max(1, (columns - 1).bit_length() - 2)
+    return -(-columns // step) * step
+
+
+@dataclass(frozen=True)
+class CoefficientMap:
+    """Links a group's flat table to its coefficients, `columns`.
+
+    Either each has one entry, `cells`, or the table's first entries are `matrix` times them.
+    """
+
+    group: ColumnBlock
+    columns: np.ndarray
+    cells: np.ndarray | None = None
+    matrix: np.ndarray | None = None
+
+    def table(self, coefficients: np.ndarray) -> np.ndarray:
+        """size x width, and further axes if `coefficients` has them."""
+        own = coefficients[self.columns]
+        result = np.zeros((self.group.size * self.group.width, *own.shape[1:]))
+        if self.matrix is None:
+            result[self.cells] = own
+        else:
+            result[: len(self.matrix)] = self.matrix @ own
+        return result.reshape(self.group.size, self.group.width, *own.shape[1:])
+
+    def fold(self, sums: np.ndarray) -> np.ndarray:
+        return sums[self.cells] if self.matrix is None else self.matrix.T @ sums[: len(self.matrix)]
+
+    def fold_diagonal(self, sums: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return (self.matrix**2).T @ sums[: len(self.matrix)]
+        width = self.group.width
+        return self.fold(sums.reshape(-1, width * width)[:, :: width + 1].ravel())
+
+    def fold_square(self, sums: np.ndarray) -> np.ndarray:
+        if self.matrix is not None:
+            return self.matrix.T @ (self.matrix * sums[: len(self.matrix), None])
+        width = self.group.width
+        code, value = np.divmod(np.asarray(self.cells), width)
+        return sums.reshape(-1, width, width)[code[:, None], value[:, None], value] * (code[:, None] == code)
+
+
+class SweepTotals(NamedTuple):
+    """A row function's totals. `information` is only the diagonal if cross products were left out."""
+
+    scalars: np.ndarray
+    vectors: np.ndarray
+    information: Any
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Everything about a design but its rows. Each of the `size` coefficients is in one loading."""
+
+    size: int
+    loadings: tuple[CoefficientMap, ...]
+    expanded: tuple[ColumnBlock, ...] = ()
+    expansions: tuple[np.ndarray, ...] = ()
+
+    @functools.cached_property
+    def groups(self) -> tuple[ColumnBlock, ...]:
+        return tuple(loading.group for loading in self.loadings)
+
+    @functools.cached_property
+    def wide_group(self) -> int | None:
+        wide = [(group.size, g) for g, group in enumerate(self.groups) if group.is_plain]
+        wide = [(size, g) for size, g in wide if self.loadings[g].matrix is None and size > FUSED_CELLS]
+        return max(wide)[1] if wide else None
+
+    @functools.cached_property
+    def wide(self) -> np.ndarray:
+        return np.arange(0) if self.wide_group is None else self.loadings[self.wide_group].columns
+
+    @functools.cached_property
+    def narrow(self) -> np.ndarray:
+        return np.delete(np.arange(self.size), self.wide)
+
+    @functools.cached_property
+    def _places(self) -> list[np.ndarray]:
+        return [np.searchsorted(self.narrow, loading.columns) for loading in self.loadings]
+
+    @property
+    def table_entries(self) -> int:
+        """The memory that one pass with cross products takes."""
+        sizes = [group.size * group.width for group in self.groups]
+        return (sum(sizes) ** 2 - sum(size**2 for size in sizes)) // 2
+
+    def for_products(self, everything: bool = False) -> "Layout":
+        """The same design with its small groups multiplied out into one dense block.
+
+        Scatters into a small table contend on an accelerator, where matrix products are cheap.
+        """
+        small = [item for item in self.loadings if everything or item.group.size <= FUSED_CELLS]
+        if not small:
+            return self
+        columns = np.sort(np.concatenate([item.columns for item in small]))
+        width = rounded_width(max(len(columns), 8))
+        selection = np.zeros((self.size, width))
+        selection[columns, np.arange(len(columns))] = 1
+        dense = CoefficientMap(ColumnBlock(None, 1, -1, width), columns, np.arange(len(columns)))
+        rest = [item for item in self.loadings if not any(item is other for other in small)]
+        expansions = tuple(item.table(selection) for item in small)
+        return Layout(self.size, (*rest, dense), tuple(item.group for item in small), expansions)
+
+    @functools.cached_property
+    def _product_layout(self) -> "Layout":
+        return self.for_products()
+
+    def for_kernel(self, placement: Placement) -> "Layout":
+        return self._product_layout if placement.uses_products else self
+
+    def tables(self, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(loading.table(coefficients) for loading in self.loadings)
+
+    def multiply(self, tables: tuple[np.ndarray, ...], columns: Columns) -> np.ndarray:
+        """X b on the host, without the offset."""
+        result = np.zeros(len(columns.response))
+        for group, table in zip(self.groups, tables, strict=True):
+            rows = table if group.code is None else table.take(columns.codes[group.code], axis=0)
+            result += (
+                rows[:, 0] if group.values is None else (rows.T * columns.values[group.values]).sum(axis=0)
+            )
+        return result
+
+    def fold(self, sums: TableSums, cross_products: bool) -> SweepTotals:
+        vectors = np.zeros((1 + max((v for v, _ in sums.vectors), default=-1), self.size))
+        for (v, g), table in sums.vectors.items():
+            vectors[v, self.loadings[g].columns] = self.loadings[g].fold(table.ravel())
+        if cross_products:
+            return SweepTotals(sums.scalars, vectors, self._fold_blocks(sums.blocks))
+        diagonal = np.zeros(self.size)
+        for (g, _), table in sums.blocks.items():
+            diagonal[self.loadings[g].columns] = self.loadings[g].fold_diagonal(table)
+        return SweepTotals(sums.scalars, vectors, diagonal)
+
+    def _fold_blocks(self, blocks: dict[tuple[int, int], np.ndarray]) -> Information:
+        dense, border = np.zeros((len(self.narrow),) * 2), np.zeros((len(self.wide), len(self.narrow)))
+        diagonal, places = np.zeros(len(self.wide)), self._places
+        for (g, h), table in blocks.items():
+            first, second = self.loadings[g], self.loadings[h]
+            if g == h == self.wide_group:
+                diagonal = first.fold_diagonal(table)
+            elif g == h:
+                dense[places[g][:, None], places[g]] = first.fold_square(table)
+            else:
+                a, b = first.group, second.group
+                table = table.reshape(a.size, b.size, a.width, b.width).swapaxes(1, 2)
+                block = second.fold(first.fold(table.reshape(a.size * a.width, -1)).T).T
+                if self.wide_group in (g, h):
+                    border[:, places[g + h - self.wide_group]] = block if g == self.wide_group else block.T
+                else:
+                    dense[places[g][:, None], places[h]], dense[places[h][:, None], places[g]] = (
+                        block,
+                        block.T,
+                    )
+        return Information(self.narrow, self.wide, dense, border, diagonal)
+
+
+def add_on_host(results: Iterator[Any]) -> Any:
+    """Add device results as they arrive, into arrays of our own."""
+    sums, structure = None, None
+    for result in results:
+        leaves, structure = jax.tree.flatten(result)
+        if sums is None:
+            sums = [np.array(leaf) for leaf in leaves]
+        else:
+            for running, leaf in zip(sums, leaves, strict=True):
+                running += np.asarray(leaf)
+    return None if structure is None else jax.tree.unflatten(structure, sums or [])
+
+
+def _sweep_run(
+    layout: Layout,
+    placement: Placement,
+    cross_products: bool,
+    function: RowFunction,
+    coefficients: np.ndarray,
+    shared: Any,
+    lane: int,
+    blocks: Iterator[tuple[list[Chunk]]],
+) -> SweepTotals | None:
+    """Not a closure: that would carry a copy of the jitted pass to a worker, to be compiled again."""
+    placement = placement.here()
+    layout = layout.for_kernel(placement)
+    plan = Plan(layout.groups, layout.expanded, cross_products)
+    tables = layout.tables(coefficients)
+    sums = add_on_host(
+        sweep_chunk(
+            plan,
+            function,
+            np.int32(chunk.rows),
+            placement.columns(chunk, lane),
+            tables,
+            layout.expansions,
+            shared,
+        )
+        for (chunks,) in blocks
+        for chunk in chunks
+    )
+    return None if sums is None else layout.fold(sums, plan.cross_products and bool(sums.blocks))
+
+
+@dataclass(frozen=True)
+class Design:
+    """`scale` is each column's typical size. X times `constant` is all ones, where that is known.
+
+    Each of `factors` lists the indicator columns of one factor, beside an intercept in column 0.
+    """
+
+    layout: Layout
+    parts: Parts[list[Chunk]]
+    scale: np.ndarray
+    constant: np.ndarray | None
+    placement: Placement
+    factors: tuple[np.ndarray, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    def sweep(
+        self, function: RowFunction, coefficients: np.ndarray, shared: Any = (), cross_products: bool = True
+    ) -> SweepTotals:
+        """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows."""
+        run = functools.partial(
+            _sweep_run, self.layout, self.placement, cross_products, function, coefficients, shared
+        )
+        return total(self.parts.runs(run, lanes=self.placement.lanes))
+
+    def host_work(self) -> AbstractContextManager[None]:
+        """For the algebra between passes."""
+        return serial_blas(len(self.layout.narrow))
+
+    def sum_on_host(self, function: Callable[[Columns], Any]) -> Any:
+        return self.parts.sum(lambda chunks: total(function(chunk.trimmed()) for chunk in chunks))
+
+    def with_repeats(self, function: Callable[[Columns], np.ndarray]) -> "Design":
+        def change(chunks: list[Chunk]) -> list[Chunk]:
+            return [chunk.replace(repeats=padded(function(chunk.trimmed()))) for chunk in chunks]
+
+        return dataclasses.replace(self, parts=self.parts.map(change))
+
+    def with_columns(self, function: Callable[..., dict[str, Any]], *others: Parts[Any]) -> "Design":
+        """Replace columns with those that `function` makes from each block of `others`."""
+
+        def change(chunks: list[Chunk], *blocks: Any) -> list[Chunk]:
+            columns, rows = function(*blocks), sum(chunk.rows for chunk in chunks)
+            return [
+                chunk.replace(**jax.tree.map(lambda column, span=span: padded(column[span]), columns))
+                for chunk, span in zip(chunks, spans(rows), strict=True)
+            ]
+
+        return dataclasses.replace(self, parts=self.parts.map(change, *others))

@@ -1,0 +1,184 @@
+"""A family's log-density on a design: its value, gradient and information, by autodiff row by row."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxglm.engine.algebra.information import Information, inverse_root
+from jaxglm.engine.algebra.parameters import ParameterLayout
+from jaxglm.engine.matrix.chunks import Columns
+from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.solvers.objective import Evaluation
+from jaxglm.families.base import Family, Parameter, with_slope
+
+
+def constrain(parameters: tuple[Parameter, ...], free: Any, xp: Any = jnp) -> Any:
+    return xp.asarray([parameter.constrain(free[i], xp) for i, parameter in enumerate(parameters)])
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Zero where a variance has underflowed."""
+    return jnp.where(bottom == 0, 0.0, top / bottom)
+
+
+def slope_in(function: Callable[[Array], Any], x: Array, position: int) -> tuple[Any, Any]:
+    return jax.jvp(function, (x,), (jnp.zeros_like(x).at[position].set(1.0),))
+
+
+class RowDerivatives(NamedTuple):
+    value: Array
+    score: Array
+    observed: Array
+    expected: Array
+    pearson: Array
+
+
+def row_derivatives(
+    family: Family, eta: Array, y: Array, w: Array, theta: Any, joint: bool = False
+) -> RowDerivatives:
+    """Derivatives in the linear predictor. Without a variance function, `expected` is a positive stand-in."""
+    kernel = family.joint_log_kernel if joint else family.log_kernel
+
+    def density(eta: Array) -> Array:
+        return kernel(y, family.link.mean(eta), w, theta)
+
+    (value, score), (_, curvature) = with_slope(lambda eta: with_slope(density, eta), eta)
+    mean, slope = with_slope(family.link.mean, eta)
+    precision = ratio(jnp.ones_like(eta), family.variance(mean, w, theta))
+    if family.canonical_link == family.link.name:
+        expected = -curvature
+    elif family.has_variance:
+        expected = slope.value**2 * precision
+    else:
+        expected = jnp.where(curvature == 0, score**2, jnp.abs(curvature))
+    return RowDerivatives(value, score, -curvature, expected, (y - mean.value) ** 2 * precision)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Shared numbers: the extra parameters, and whether to use observed information."""
+
+    family: Family
+
+    def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
+        theta, observed = shared
+        row = row_derivatives(self.family, eta, rows.response, rows.weight, theta)
+        weight = jnp.where(observed, row.observed, row.expected)
+        return RowTerms((row.value, row.pearson), (row.score,), weight)
+
+
+@dataclass(frozen=True)
+class JointScoring:
+    """As `Scoring`, with derivatives in the extra parameters too, on their free scales."""
+
+    family: Family
+
+    def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
+        (free, observed), family, y, w = shared, self.family, rows.response, rows.weight
+
+        def density(eta: Array, free: Array) -> Array:
+            return family.joint_log_kernel(y, family.link.mean(eta), w, constrain(family.parameters, free))
+
+        def score(eta: Array, free: Array, i: int) -> Array:
+            return slope_in(lambda free: density(eta, free), free, i)[1]
+
+        row = row_derivatives(family, eta, y, w, constrain(family.parameters, free), joint=True)
+        each = range(len(family.parameters))
+        scores, cross = zip(
+            *(with_slope(lambda eta, i=i: score(eta, free, i), eta) for i in each), strict=True
+        )
+        second = [
+            slope_in(functools.partial(score, eta, i=i), free, j)[1] for i in each for j in each if j <= i
+        ]
+        scalars = (row.value, row.pearson, *scores, *(s**2 for s in scores), *second)
+        return RowTerms(scalars, (row.score, *cross), jnp.where(observed, row.observed, row.expected))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """`fixed_parameters` holds the family's extra parameters, or is None to estimate them.
+
+    `saturated_term` is a further term in those parameters alone: it gives a value, a gradient and a Hessian.
+    """
+
+    design: Design
+    family: Family
+    fixed_parameters: tuple[float, ...] | None
+    rows: float
+    saturated_term: Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]] | None = None
+    cross_products: bool = True
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.family.parameters if self.fixed_parameters is None else ()
+
+    @property
+    def layout(self) -> ParameterLayout:
+        return ParameterLayout(self.design.size, family_count=len(self.parameters))
+
+    def on(self, design: Design) -> "Likelihood":
+        return dataclasses.replace(self, design=design)
+
+    def theta(self, x: np.ndarray) -> np.ndarray:
+        if self.fixed_parameters is not None:
+            return np.array(self.fixed_parameters, float)
+        return constrain(self.parameters, x[self.design.size :], np)
+
+    def evaluate(self, x: np.ndarray, observed: bool) -> Evaluation:
+        if self.fixed_parameters is None:
+            return self._evaluate_jointly(x, observed)
+        shared = (self.theta(x), np.bool_(observed))
+        (value, pearson), vectors, information = self.design.sweep(
+            Scoring(self.family), x, shared, self.cross_products
+        )
+        dispersion = pearson / self.rows if self.family.has_dispersion else 1.0
+        return Evaluation(value, vectors[0], information, observed, dispersion, pearson)
+
+    def _evaluate_jointly(self, x: np.ndarray, observed: bool) -> Evaluation:
+        coefficients, free, count = x[: self.design.size], x[self.design.size :], len(self.parameters)
+        sums = self.design.sweep(
+            JointScoring(self.family), coefficients, (free, np.bool_(observed)), self.cross_products
+        )
+        value, pearson = sums.scalars[:2]
+        scores, squares, second = np.split(sums.scalars[2:], [count, 2 * count])
+        corner = np.zeros((count, count))
+        corner[np.tril_indices(count)] = -second
+        corner += np.tril(corner, -1).T
+        if self.saturated_term is not None:
+            more, gradient, hessian = self.saturated_term(free)
+            value, scores, corner = value + more, scores + gradient, corner - hessian
+        if not observed and inverse_root(corner) is None:
+            corner = np.diag(np.maximum(np.abs(corner.diagonal()), squares))
+        cross = -sums.vectors[1:] * observed
+        if isinstance(sums.information, Information):
+            information: Any = sums.information.extended(cross, corner)
+        else:
+            information = np.concatenate([sums.information, corner.diagonal()])
+        return Evaluation(
+            value, np.concatenate([sums.vectors[0], scores]), information, observed, 1.0, pearson
+        )
+
+
+@dataclass(frozen=True)
+class Goodness:
+    """The deviance, and with a likelihood the log-density.
+
+    Shared: the extra parameters and the dispersion.
+    """
+
+    family: Family
+    with_density: bool
+
+    def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
+        (theta, dispersion), mean = shared, self.family.link.mean(eta)
+        if self.with_density:
+            return RowTerms((self.family.log_density(rows.response, mean, rows.weight, theta, dispersion),))
+        return RowTerms((self.family.deviance(rows.response, mean, rows.weight, theta),))

@@ -1,0 +1,1 @@
+"""Newton's method and L-BFGS, which see only an objective."""
