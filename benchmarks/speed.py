@@ -98,10 +98,16 @@ def run_case(name: str, peers: list[str] | None, device: str | None) -> list[dic
     ]
 
 
+def two_digits(ratio: float) -> str:
+    """Ratios move too much between runs for a third digit to mean anything."""
+    rounded = float(f"{ratio:.2g}")
+    return f"{rounded:.1f}" if rounded < 10 else f"{rounded:.0f}"
+
+
 def line(row: dict) -> str:
     own = row["tool"] == "jaxglm"
     gap = "" if own else f"{row['gap']:.0e}{'' if row['agrees'] else ' DIFFERS'}"
-    ratio = "" if own else f"{row['ratio']:.1f}" + (f" ({row['target']:g})" if row["target"] else "")
+    ratio = "" if own else two_digits(row["ratio"])
     cells = [
         row["case"] * own,
         row["tool"],
@@ -115,22 +121,26 @@ def line(row: dict) -> str:
 
 
 def chart(rows: list[dict], path: Path) -> None:
+    """Dots, since a bar's length means nothing on a log axis."""
     from matplotlib.figure import Figure
 
-    peers = [row for row in rows if row.get("target")][::-1]
-    figure = Figure(figsize=(8, 1 + 0.32 * len(peers)), layout="constrained")
-    axes = figure.subplots()
+    own_first = {row["case"]: row["first"] for row in rows if row["tool"] == "jaxglm"}
+    peers = [row for row in rows if row["tool"] != "jaxglm"][::-1]
     labels = [f"{row['case']}: {row['tool']}" for row in peers]
-    axes.bar_label(axes.barh(labels, [row["ratio"] for row in peers], color="#3b6ea5"), fmt="%.1f", padding=5)
-    axes.plot([row["target"] for row in peers], labels, "|", color="#e08a1e", ms=14, mew=2, label="target")
-    axes.set(
-        xscale="log",
-        xlabel="times as fast as the peer (warm)",
-        xlim=(0.5, 3 * max(row["ratio"] for row in peers)),
-    )
+    warm = [row["ratio"] for row in peers]
+    first = [row["first"] / own_first[row["case"]] for row in peers]
+
+    figure = Figure(figsize=(9, 1.2 + 0.28 * len(peers)), layout="constrained")
+    axes = figure.subplots()
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.plot(warm, labels, "o", color="#2b6cb0", label="warm")
+    axes.plot(first, labels, "o", color="#dd6b20", markerfacecolor="white", label="first call")
+    axes.set(xscale="log", xlabel="peer's time over jaxglm's (right of 1, jaxglm is quicker)")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend(loc="upper right")
-    figure.savefig(path, dpi=110)
+    axes.grid(color="#e4e7eb")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
@@ -153,17 +163,15 @@ def main() -> None:
     }
     versions = {**machine, **{package: metadata.version(package) for package in PACKAGES}}
     print(", ".join(f"{name} {version}" for name, version in versions.items()), end="\n\n")
-    print(
-        "| Case | Tool | Warm, s | Ratio (target) | First call, s | Added memory, "
-        "MB | Difference |\n|---|---|--:|--:|--:|--:|--:|"
-    )
+    print("| Case | Tool | Warm, s | Ratio | First call, s | Added memory, MB | Difference |")
+    print("|---|---|--:|--:|--:|--:|--:|")
     rows = []
     for name in names:
         rows += (found := run_case(name, arguments.peers, arguments.device))
         print("\n".join(map(line, found)), flush=True)
     OUTPUT.mkdir(exist_ok=True)
     (OUTPUT / "speed.json").write_text(json.dumps({"versions": versions, "results": rows}, indent=1))
-    if any(row.get("target") for row in rows):
+    if any(row["tool"] != "jaxglm" for row in rows):
         chart(rows, OUTPUT / "speed.png")
     raise SystemExit(not all(row.get("agrees", True) for row in rows))
 
