@@ -1,7 +1,8 @@
-"""Every Python example in the README, the docs and the docstrings runs."""
+"""The manual shows what the code prints, its links lead somewhere, and the docstrings' examples hold."""
 
 import doctest
 import importlib
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -9,34 +10,80 @@ from pathlib import Path
 import pytest
 
 import jaxglm as jg
+from docs import make_output
 from jaxglm.cli import main
+from jaxglm.display import Printable
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "benchmarks/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    "jaxglm",
+    *(
+        module.name
+        for module in pkgutil.walk_packages(jg.__path__, "jaxglm.")
+        if module.name != "jaxglm.__main__"
+    ),
+]
 
 
 def examples(page, language="python"):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-# The README's example has a test of its own, which also prices from its workbook.
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), names)
-    assert names["jg"] is jg
+@pytest.mark.parametrize("page", make_output.pages(), ids=lambda page: page.name)
+def test_the_output_is_current(page):
+    faults = make_output.faults(page)
+    assert not faults, "\n\n".join([*faults, f"Run `python docs/make_output.py docs/{page.name}`."])
+
+
+def test_stale_output_and_a_missing_picture_are_found(tmp_path):
+    page = tmp_path / "page.md"
+    code = "from matplotlib import pyplot\npyplot.plot([1, 2])\nprint('rate', 1 / 8)"
+    page.write_text(f"```python\n{code}\n```\n\n![A line](images/line.png)\n")
+    assert len(make_output.faults(page)) == 2
+    make_output.write(page)
+    assert make_output.faults(page) == []
+
+    page.write_text(page.read_text().replace("0.125", "0.135"))
+    (tmp_path / "images/line.png").unlink()
+    stale, missing = make_output.faults(page)
+    assert "stale" in stale
+    assert "images/line.png is missing" in missing
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", ROOT / "docs/command-line.md"], ids=lambda page: page.name
+    ("shown", "printed", "same"),
+    [
+        ("se  0.0123", "se 0.0124", True),
+        ("deviance 12,475.07", "deviance 12,475.2", True),
+        ("gap 1e-17", "gap -3e-16", True),
+        ("converged in 5 iterations", "converged in 6 iterations", True),
+        ("se 0.0123", "se 0.0126", False),
+        ("se 0.5", "se 0.5312", False),
+        ("estimate 0.25", "estimate -0.25", False),
+        ("pvalue 1.2e-05", "pvalue 1.2e-06", False),
+        ("on 6 df", "on 7 df", False),
+        ("estimate 1.5", "estimate NaN", False),
+        ("lower 1.5", "upper 1.5", False),
+        ("1.5", "1.5 2.5", False),
+    ],
 )
-def test_commands_run(page, tmp_path, monkeypatch):
+def test_only_last_digits_may_differ(shown, printed, same):
+    assert make_output.agrees(shown, printed) is same
+
+
+def test_every_picture_is_shown_and_small():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for picture in (ROOT / "docs").rglob("*.png"):
+        assert f"{picture.name})" in manual, picture.name
+        assert picture.stat().st_size < 100_000, picture.name
+
+
+# The README's Python example needs freMTPL2. It is run by a test that also prices from its workbook.
+def test_the_readmes_command_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXGLM_NO_CACHE", "1")
-    commands = re.findall(r"(?:^|&& )jaxglm (.*)", "".join(examples(page, "sh")), re.MULTILINE)
-    assert {main(shlex.split(command)) for command in commands} == {0}
+    (command,) = re.findall(r"&& jaxglm (.*)", "".join(examples(ROOT / "README.md", "sh")))
+    assert main(shlex.split(command)) == 0
 
 
 def test_the_interface_page_names_every_export():
@@ -44,14 +91,33 @@ def test_the_interface_page_names_every_export():
     assert [name for name in jg.__all__ if f"`{name}`" not in page] == []
 
 
-def test_docstring_examples():
-    modules = {getattr(getattr(jg, name), "__module__", "jaxglm") for name in jg.__all__}
-    results = [doctest.testmod(importlib.import_module(name)) for name in sorted(modules)]
-    assert sum(result.attempted for result in results) > 0
-    assert not any(result.failed for result in results)
+def test_the_reference_has_every_export_and_result():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+    results = [result for result in Printable.__subclasses__() if result.__name__ not in jg.__all__]
+    expected = [f"jaxglm.{name}" for name in jg.__all__]
+    expected += [f"{result.__module__}.{result.__name__}" for result in results]
+    assert sorted(listed) == sorted(expected)
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def has_examples(name):
+    return any(test.examples for test in doctest.DocTestFinder().find(importlib.import_module(name)))
+
+
+@pytest.mark.parametrize("name", [name for name in MODULES if has_examples(name)])
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert doctest.testmod(importlib.import_module(name), verbose=False).failed == 0
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).strip().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
