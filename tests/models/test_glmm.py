@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ MODELS = [(family, mixing) for family in ("poisson", "nb2") for mixing in ("norm
 FORMULA = "n ~ a + x + offset(log(t)) + (1 | policy)"
 
 
-def brute_force(fit, frame, coefficients=None, variance=None, step=0.02):
+def brute_force(fit, frame, coefficients=None, variance=None, step=0.02, alpha=None):
     """The log-likelihood and the posterior means, on a fixed fine grid."""
     u, v = np.arange(-150 if fit.mixing == "gamma" else -15, 9, step), variance or fit.random["variance"]
     laws = {
@@ -22,7 +24,7 @@ def brute_force(fit, frame, coefficients=None, variance=None, step=0.02):
     }
     x = jg.model_matrix(fit.formula, frame).to_numpy()
     mean = np.outer(frame.t * np.exp(x @ (fit.coef if coefficients is None else coefficients)), np.exp(u))
-    n, a = frame.n.to_numpy()[:, None], fit.alpha
+    n, a = frame.n.to_numpy()[:, None], alpha or fit.alpha
     rows = stats.poisson.logpmf(n, mean)
     if a:
         rows = (
@@ -40,6 +42,18 @@ def brute_force(fit, frame, coefficients=None, variance=None, step=0.02):
     return (special.logsumexp(joint, axis=1) + np.log(step)).sum(), special.softmax(joint, axis=1) @ np.exp(
         u
     ) / laws[fit.mixing].mean()
+
+
+def score_and_information(loglik, point, step=1e-3):
+    """By central differences."""
+    moves = step * np.eye(len(point))
+    score = np.array([loglik(point + move) - loglik(point - move) for move in moves]) / (2 * step)
+    information = np.zeros(moves.shape)
+    for i, j in itertools.combinations_with_replacement(range(len(point)), 2):
+        along = loglik(point + moves[i] + moves[j]) + loglik(point - moves[i] - moves[j])
+        across = loglik(point + moves[i] - moves[j]) + loglik(point - moves[i] + moves[j])
+        information[i, j] = information[j, i] = (across - along) / (2 * step) ** 2
+    return score, information
 
 
 @pytest.mark.parametrize(("family", "mixing"), MODELS)
@@ -174,11 +188,48 @@ def test_predictions(panel):
     mean = np.exp(fit.coef["Intercept"] + fit.random["variance"] / 2)
     assert fit.predict(new).tolist() == approx([mean, mean])
     assert fit.predict(new, posterior=True).tolist() == approx([mean * jg.bonus_malus(fit)[3], mean])
-    # With the mean of the effect in the offset, the intercept is the a priori link.
-    centred = fit.predict(new, type="link", se=True).se[0]
-    assert (
-        abs(fit.se["Intercept"] - fit.random["se"] / 2) < centred < fit.se["Intercept"] + fit.random["se"] / 2
-    )
+
+
+def test_a_predictions_error_by_brute_force(panel):
+    frame = panel.query("policy < 60")
+    fit = jg.glmm(FORMULA, frame)
+    point = np.array([*fit.coef, fit.random["variance"]])
+    _, information = score_and_information(lambda p: brute_force(fit, frame, p[:4], p[4], 0.1)[0], point)
+    # The a priori link is x'b + variance / 2, so the variance's error is part of its own.
+    slopes = np.array([[1, 0, 0, 0, 0.5], [1, 1, 0, 2, 0.5]])
+    errors = np.diag(slopes @ np.linalg.solve(information, slopes.T)) ** 0.5
+    new = {"a": ["p", "q"], "x": [0, 2], "t": [1, 3]}
+    assert fit.predict(new, type="link", se=True).se.tolist() == approx(errors, rel=1e-4)
+    means = new["t"] * np.exp(slopes @ point)
+    assert fit.predict(new, se=True).se.tolist() == approx(means * errors, rel=1e-4)
+
+
+def test_score_and_wald_tests_by_brute_force(panel):
+    frame = panel.query("policy < 60")
+    fit = jg.glmm(FORMULA, frame, "nb2")
+    small = fit.update(". ~ . - a")
+
+    def derivatives_at(model):
+        coefficients = model.coef.reindex(fit.coef.index, fill_value=0)
+        point = np.array([*coefficients, model.random["variance"], model.alpha])
+        return score_and_information(lambda p: brute_force(fit, frame, p[:4], p[4], 0.1, p[5])[0], point)
+
+    score, information = derivatives_at(small)
+    rao = score @ np.linalg.solve(information, score)
+    assert jg.score_test(small, "a").statistic == approx(rao, rel=1e-4)
+    tested = fit.coef[["a[q]", "a[r]"]]
+    covariance = np.linalg.inv(derivatives_at(fit)[1])[1:3, 1:3]
+    assert jg.wald_test(fit, "a").statistic == approx(tested @ np.linalg.solve(covariance, tested), rel=1e-4)
+
+
+def test_an_integral_that_does_not_settle_is_reported():
+    # Forty groups with no claims and one with 200,000 call for a variance far beyond any rule.
+    rows = {"y": [0] * 80 + [100_000, 100_001, 1, 2], "g": np.arange(84) // 2}
+    with pytest.warns(jg.FitWarning) as caught:
+        fit = jg.glmm("y ~ (1 | g)", rows)
+    assert "integral over the random effect did not settle" in str(caught[0].message)
+    assert not fit.converged
+    assert "did not settle" in fit.summary()
 
 
 def test_tests_and_intervals(panel):
@@ -186,9 +237,6 @@ def test_tests_and_intervals(panel):
     ratio = 2 * (fit.loglik - small.loglik)
     assert jg.anova(fit).chisq["a"] == approx(ratio, abs=1e-5)
     assert jg.compare(small, fit).statistic[2] == approx(ratio)
-    assert [jg.wald_test(fit, "a").statistic, jg.score_test(small, "a").statistic] == approx(
-        [ratio] * 2, rel=0.1
-    )
     plain = jg.glm("n ~ a + x + offset(log(t))", panel, "nb2")
     assert jg.compare(plain, fit).pvalue[2] == approx(
         stats.chi2.sf(2 * (fit.loglik - plain.loglik), 1) / 2, rel=1e-6, abs=0
