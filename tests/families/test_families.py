@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaln
 from pytest import approx
 from scipy import optimize, special, stats
 
@@ -176,12 +176,23 @@ def negative_binomial(y, mu, alpha):
     )
 
 
+def negative_binomial_cdf(y, mu, alpha):
+    return jnp.where(y < 0, 0.0, betainc(1 / alpha, jnp.maximum(y, 0.0) + 1, 1 / (1 + alpha * mu)))
+
+
+def negative_binomial_sample(key, mu, alpha):
+    for_risk, for_claims = jax.random.split(key)
+    risk = alpha * jax.random.gamma(for_risk, 1 / alpha, mu.shape)
+    return jax.random.poisson(for_claims, risk * mu)
+
+
 def test_a_custom_family_gives_the_built_in_fit(book):
     family = jg.family(
         negative_binomial,
         params={"alpha": (1.0, 0, None)},
         variance=lambda mu, alpha: mu + alpha * mu**2,
-        sample=lambda key, mu, alpha: jax.random.poisson(key, mu),
+        cdf=negative_binomial_cdf,
+        sample=negative_binomial_sample,
     )
     custom, built_in = (jg.glm("n ~ a + x", book, each, exposure="t") for each in (family, "nb2"))
     for figures in (
@@ -190,9 +201,69 @@ def test_a_custom_family_gives_the_built_in_fit(book):
     ):
         assert figures(custom) == approx(figures(built_in), rel=1e-6)
     assert jg.score_test(custom, "b").statistic == approx(jg.score_test(built_in, "b").statistic, rel=0.05)
-    assert jg.simulate(custom).sim_1.mean() == approx(book.n.mean(), rel=0.1)
-    with pytest.raises(jg.InputError, match="`cdf`"):
-        custom.residuals("quantile")
+    np.testing.assert_allclose(custom.residuals("quantile"), built_in.residuals("quantile"), atol=1e-5)
+
+    drawn = jg.simulate(custom, 20, seed=1).to_numpy()
+    mu = built_in.fitted.to_numpy()[:, None]
+    standardized = (drawn - mu) / np.sqrt(mu + built_in.alpha * mu**2)
+    # Each bound is some four standard errors of these 60,000 draws.
+    assert standardized.mean() == approx(0, abs=0.016)
+    assert standardized.var() == approx(1, abs=0.05)
+    no_claims = stats.nbinom.pmf(0, 1 / built_in.alpha, 1 / (1 + built_in.alpha * mu))
+    assert (drawn == 0).mean() == approx(no_claims.mean(), abs=0.008)
+    assert np.corrcoef(standardized[:, 0], standardized[:, 1])[0, 1] == approx(0, abs=0.07)
+
+
+NORMAL_WITH_A_SMALL_SPREAD = jg.family(
+    lambda y, mu, spread: jax.scipy.stats.norm.logpdf(y, mu, spread),
+    link="identity",
+    params={"spread": (0.5, 0, 1)},
+    cdf=lambda y, mu, spread: jax.scipy.stats.norm.cdf(y, mu, spread),
+)
+
+
+def test_a_continuous_cdf_gives_residuals_that_are_not_randomised(book):
+    y = book.x / 3
+    fit = jg.glm("y ~ 1", {"y": y}, NORMAL_WITH_A_SMALL_SPREAD)
+    np.testing.assert_allclose(fit.residuals("quantile"), stats.zscore(y), atol=1e-6)
+
+
+def test_a_custom_parameter_at_its_edge_is_held_there(book):
+    y = 2 * book.x
+    with pytest.warns(jg.FitWarning, match="`spread` ran to the edge"):
+        fit = jg.glm("y ~ 1", {"y": y}, NORMAL_WITH_A_SMALL_SPREAD)
+    assert fit.params.estimate["spread"] == approx(1)
+    assert np.isnan(fit.params.se["spread"])
+    assert [*fit.coef, *fit.se] == approx([y.mean(), len(y) ** -0.5])
+    assert fit.loglik == approx(stats.norm.logpdf(y, y.mean()).sum())
+
+
+# Amounts with no zeros are a gamma's, of power 2, and counts are a Poisson's, of power 1.
+@pytest.mark.parametrize(("response", "edge"), [("amount", 1.99), ("n", 1.01)])
+def test_a_tweedie_power_at_its_edge_is_held_there(book, response, edge):
+    with pytest.warns(jg.FitWarning, match="`power` ran to the edge"):
+        fit = jg.glm(f"{response} ~ a + x", book[:200], "tweedie")
+    assert fit.power == approx(edge)
+    assert np.isnan(fit.params.se["power"])
+    held = fit.update(power=edge)
+    assert [*fit.coef, *fit.se] == approx([*held.coef, *held.se], rel=1e-5)
+
+
+def test_a_best_mean_on_the_edge_of_its_range_is_reported():
+    # The best line gives the first row a mean of exactly 0, where the likelihood still has a slope.
+    with pytest.warns(jg.FitWarning, match="did not converge: no step improved the likelihood"):
+        fit = jg.glm("y ~ x", {"y": [0, 0, 0, 1, 5, 9], "x": range(6)}, link="identity")
+    assert not fit.converged
+    assert "no step improved" in fit.summary()
+
+
+def test_a_coefficient_that_grows_without_bound_is_reported():
+    # Level b has a mean of 0, which a log link reaches only in the limit.
+    with pytest.warns(jg.FitWarning, match="did not converge: .* grow without bound"):
+        fit = jg.glm("y ~ g", {"y": [3, 5, -1, 1], "g": list("aabb")}, "gaussian", link="log")
+    assert not fit.converged
+    assert "without bound" in fit.summary()
+    assert fit.fitted.tolist() == approx([4, 4, 0, 0], abs=1e-6)
 
 
 def test_a_family_without_a_variance_uses_observed_information(book):
@@ -201,3 +272,5 @@ def test_a_family_without_a_variance_uses_observed_information(book):
     assert "observed information" in custom.summary()
     with pytest.raises(jg.InputError, match="`variance`"):
         custom.residuals("pearson")
+    with pytest.raises(jg.InputError, match="`cdf`"):
+        custom.residuals("quantile")
