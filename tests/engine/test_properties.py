@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from pytest import approx
@@ -43,7 +44,7 @@ def test_base_level(book, base):
     np.testing.assert_allclose(other.predict(se=True), fit.predict(se=True), rtol=1e-8)
 
 
-def test_chunk_size(book, monkeypatch):
+def test_block_size(book, monkeypatch):
     formula = "n ~ a * b + ns(x, 3) + cut(age, 3) + poly(t, 2)"
     whole = jg.glm(formula, book)
     monkeypatch.setattr("jaxglm.data.table.CAPACITY", 137)
@@ -51,6 +52,29 @@ def test_chunk_size(book, monkeypatch):
     assert [*pieces.coef, *pieces.se, pieces.loglik] == approx(
         [*whole.coef, *whole.se, whole.loglik], rel=1e-7
     )
+
+
+def test_a_block_of_several_chunks(motor):
+    """A Dask partition is one block however long, and these 150,000 rows fill more than one chunk.
+
+    A pandas table is cut into blocks of one chunk at most, so it gives the figures to expect.
+    """
+    frame = motor.assign(x=np.linspace(-1, 1, len(motor)), w=1 + np.arange(len(motor)) % 3)
+
+    def figures(data):
+        fit = jg.glm("N ~ zone + x + offset(log(t))", data, weights="w")
+        wider = fit.update(". ~ . + sex")
+        return [
+            *fit.coef,
+            *fit.se,
+            fit.loglik,
+            fit.null_deviance,
+            *np.diag(fit.vcov("HC0")),
+            *wider.coef,
+            jg.score_test(fit, "sex").statistic,
+        ]
+
+    assert figures(dd.from_pandas(frame, npartitions=1)) == approx(figures(frame), rel=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:There are no claims")
@@ -73,7 +97,10 @@ def test_summing_by_cell_changes_nothing(motor, monkeypatch, family, response):
 
     by_row = figures()
     monkeypatch.setattr("jaxglm.engine.matrix.cell_totals._FEWEST_ROWS", 0)
-    assert figures() == approx(by_row, rel=1e-7, nan_ok=True)
+    by_cell = figures()
+    assert by_cell == approx(by_row, rel=1e-7, nan_ok=True)
+    # A repeated fit is identical to the last bit, so other rounding shows that the cells were used.
+    assert not np.array_equal(by_cell, by_row, equal_nan=True)
 
 
 def test_a_repeated_fit_is_identical(motor):
