@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import jaxglm as jg
@@ -62,6 +63,7 @@ WAYS = {
     "gzip": gzip.compress(TEXT.encode("utf-16")),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
+    "zstd": pa.compress(TEXT.encode(), "zstd", asbytes=True),
     "zip": zipped(TEXT),
     "excel": workbook(CLEAN, pd.DataFrame()),
     "excel with a title": workbook(CLEAN, title=True),
