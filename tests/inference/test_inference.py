@@ -207,14 +207,49 @@ def test_quantile_residuals_of_simulated_data_are_normal(book, family, response)
     assert again.residuals("quantile", seed=3).equals(again.residuals("quantile", seed=3))
 
 
+def textbook_inference(x, wider, counts):
+    """For each run of Poisson `counts`: the p-values of `wider`'s further columns by the score test and of
+    columns 1 and 2 by Wald's, and the limits of exp(the last coefficient).
+    """
+
+    def score_and_covariance(columns, mean):
+        information = np.einsum("rn,ni,nj->rij", mean, columns, columns, optimize=True)
+        return (counts - mean) @ columns, np.linalg.inv(information)
+
+    coefficients = np.log(counts) @ np.linalg.pinv(x).T
+    for _ in range(5):
+        mean = np.exp(coefficients @ x.T)
+        score, covariance = score_and_covariance(x, mean)
+        coefficients += np.einsum("rij,rj->ri", covariance, score)
+    score, wider_covariance = score_and_covariance(wider, mean)
+    rao = np.einsum("ri,rij,rj->r", score, wider_covariance, score)
+    tested = coefficients[:, 1:3]
+    wald = np.einsum("ri,rij,rj->r", tested, np.linalg.inv(covariance[:, 1:3, 1:3]), tested)
+    ratio = np.exp(coefficients[:, -1])
+    margin = stats.norm.ppf(0.975) * ratio * covariance[:, -1, -1] ** 0.5
+    further = wider.shape[1] - x.shape[1]
+    return np.array([stats.chi2.sf(rao, further), stats.chi2.sf(wald, 2), ratio - margin, ratio + margin])
+
+
 def test_levels_and_coverage(book):
-    generator, frame, runs, hits = np.random.default_rng(1), book[:600], 300, np.zeros(3)
-    for _ in range(runs):
-        fit = jg.glm("n ~ a + x", frame.assign(n=generator.poisson(np.exp(0.3 * frame.x))))
+    """A level takes too many runs to fit one by one. So the textbook's formulas are run on all at once, and
+    jaxglm must give their very figures on some.
+    """
+    frame = book[:40]
+    counts = np.random.default_rng(1).poisson(np.exp(4 + 0.3 * frame.x), (20_000, len(frame)))
+    x = jg.model_matrix("~ a + x", frame).to_numpy()
+    wider = jg.model_matrix("~ a + x + b", frame).to_numpy()
+    expected = textbook_inference(x, wider, counts)
+    for run in range(20):
+        fit = jg.glm("n ~ a + x", frame.assign(n=counts[run]))
         interval = jg.delta(fit, lambda b: jnp.exp(b["x"])).iloc[0]
-        hits += [
-            jg.score_test(fit, "b").pvalue < 0.05,
-            jg.wald_test(fit, "a").pvalue < 0.05,
-            not interval.lower < np.exp(0.3) < interval.upper,
+        found = [
+            jg.score_test(fit, "b").pvalue,
+            jg.wald_test(fit, "a").pvalue,
+            interval.lower,
+            interval.upper,
         ]
-    assert hits / runs == approx(0.05, abs=3 * (0.05 * 0.95 / runs) ** 0.5)
+        assert found == approx(expected[:, run], rel=1e-6)
+    by_score, by_wald, lower, upper = expected
+    missed = (np.exp(0.3) < lower) | (upper < np.exp(0.3))
+    assert np.mean([by_score < 0.05, by_wald < 0.05, missed], axis=1) == approx(0.05, abs=0.005)
