@@ -150,7 +150,10 @@ def test_one_row_for_each_policy_is_the_plain_decomposition(book, options):
 
 
 def assert_calibrated(tables, truth):
-    """Over simulated portfolios, the estimates centre on the truth and spread as their errors say."""
+    """Over simulated portfolios, the estimates centre on the truth and spread roughly as their errors say.
+
+    So few runs show only a gross fault in the errors. `test_decomposition_errors.py` measures them closely.
+    """
     estimates, errors = (
         pd.DataFrame([table[column] for table in tables])[list(truth)] for column in ("estimate", "se")
     )
