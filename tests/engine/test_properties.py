@@ -5,6 +5,7 @@ import sys
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -75,6 +76,20 @@ def test_a_block_of_several_chunks(motor):
         ]
 
     assert figures(dd.from_pandas(frame, npartitions=1)) == approx(figures(frame), rel=1e-7)
+
+
+def test_groups_that_span_the_chunks_of_a_block():
+    generator = np.random.default_rng(2)
+    policy = np.arange(150_000) % 50_000
+    x = generator.normal(size=len(policy))
+    risk = generator.gamma(2, 0.5, 50_000)[policy]
+    frame = pd.DataFrame({"policy": policy, "x": x, "n": generator.poisson(risk * np.exp(0.2 * x))})
+
+    def figures(data):
+        fit = jg.glmm("n ~ x + (1 | policy)", data, mixing="gamma")
+        return [*fit.coef, *fit.se, *fit.random, fit.loglik]
+
+    assert figures(dd.from_pandas(frame, npartitions=1)) == approx(figures(frame), rel=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:There are no claims")
