@@ -1,4 +1,4 @@
-"""Level labels: their order, their text, and their form in JSON."""
+"""Level labels: their order and their text."""
 
 import datetime
 from collections.abc import Iterable, Sequence
@@ -54,42 +54,3 @@ def _matching_text(label: Any) -> str:
     return str(label).upper() if isinstance(label, bool) else label_text(label)
 
 
-def to_json(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return [to_json(item) for item in label]
-    if isinstance(label, pd.Interval):
-        return {"interval": [to_json(plain(label.left)), to_json(plain(label.right)), label.closed]}
-    if isinstance(label, pd.Period):
-        return {"period": [str(label), label.freqstr]}
-    if isinstance(label, float) and not np.isfinite(label):
-        return {"number": str(label)}
-    for tag, kind in _TAGS.items():
-        if isinstance(label, kind):
-            return {tag: str(label)}
-    return label if label is None or isinstance(label, str | int | float) else label_text(label)
-
-
-def from_json(item: Any) -> Any:
-    if isinstance(item, list):
-        return tuple(from_json(part) for part in item)
-    if not isinstance(item, dict):
-        return item
-    ((tag, value),) = item.items()
-    return _READERS[tag](value)
-
-
-_TAGS = {
-    "timestamp": datetime.datetime,
-    "date": datetime.date,
-    "duration": datetime.timedelta,
-    "decimal": Decimal,
-}
-_READERS: dict[str, Any] = {
-    "interval": lambda value: pd.Interval(from_json(value[0]), from_json(value[1]), value[2]),
-    "period": lambda value: pd.Period(value[0], freq=value[1]),
-    "number": float,
-    "timestamp": pd.Timestamp,
-    "date": datetime.date.fromisoformat,
-    "duration": pd.Timedelta,
-    "decimal": Decimal,
-}

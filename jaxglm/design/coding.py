@@ -10,14 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from jaxglm.data.labels import label_text
+from jaxglm.engine.matrix.product import BlockProduct, linear_predictor
 from jaxglm.errors import InputError
 from jaxglm.formula.factors import MAX_CELLS
+from jaxglm.formula.functions import function_of
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula, Term, term_keys
 
 MAX_COEFFICIENTS = 100_000
 INTERCEPT = "Intercept"
-_KEEP_COLUMN_NAME = ("factor", "as.factor", "C", "relevel")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,10 @@ class Variable:
     def size(self) -> int:
         return self.width if self.levels is None else len(self.levels)
 
+    def saved(self) -> dict[str, Any]:
+        """All but its node, which the formula gives back."""
+        return {"name": self.name, "levels": self.levels, "base": self.base, "width": self.width}
+
     def labels(self) -> list[str]:
         if self.levels is None:
             return [self.name] if self.width == 1 else [f"{self.name}[{i + 1}]" for i in range(self.width)]
@@ -49,7 +54,7 @@ def variable_names(nodes: list[Node]) -> dict[str, str]:
     taken, names = {node.title for node in nodes} | {INTERCEPT}, {}
     for node in nodes:
         inner = node
-        while inner.calls(*_KEEP_COLUMN_NAME) and inner.children:
+        while function_of(inner).keeps_name and inner.children:
             inner = inner.children[0]
         short = inner.kind == "name" and inner.value not in taken
         names[node.key] = (
@@ -109,6 +114,19 @@ class CodedTerm:
     @property
     def positions(self) -> np.ndarray:
         return np.sort(self.columns[self.columns >= 0])
+
+    def product(self, padded: np.ndarray, codes: Codes, count: int) -> BlockProduct:
+        """The term's part of X b. `padded` is b and then a 0, for the cells that have no column."""
+        return BlockProduct(
+            padded[self.columns],
+            cell_of(self.factors, codes, count) if self.factors else None,
+            product_of(self.numerics, codes, count) if self.numerics else None,
+        )
+
+    def entries(self, codes: Codes, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The term's columns of X: for each row, the positions and the values of its entries."""
+        positions = self.columns.astype(np.int32)[cell_of(self.factors, codes, count)]
+        return np.maximum(positions, 0), product_of(self.numerics, codes, count).T * (positions >= 0)
 
     def cell_labels(self) -> list[Any]:
         cells = [
@@ -223,29 +241,17 @@ class Coding:
         return tuple(term.positions for term in alone if self.formula.intercept and not term.numerics)
 
     def multiply(self, coefficients: np.ndarray, codes: Codes, count: int) -> np.ndarray:
-        """X b, by table look-ups. Each row's sum has one order, whatever rows come with it."""
-        result, padded = (
-            np.full(count, coefficients[0] if self.formula.intercept else 0.0),
-            np.append(coefficients, 0),
-        )
-        for term in self.terms:
-            tables, cell = padded[term.columns.T], cell_of(term.factors, codes, count) if term.factors else 0
-            if not term.numerics:
-                result += tables[0].take(cell)
-                continue
-            for table, values in zip(tables, product_of(term.numerics, codes, count), strict=True):
-                result += table.take(cell) * values
-        return result
+        """X b. Each row's sum has one order, whatever rows come with it."""
+        intercept = np.full(count, coefficients[0] if self.formula.intercept else 0.0)
+        padded = np.append(coefficients, 0)
+        return np.asarray(linear_predictor(intercept, (term.product(padded, codes, count) for term in self.terms)))
 
     def rows(self, codes: Codes, count: int, terms: list[CodedTerm] | None = None) -> sparse.csr_array:
         """`count` rows of the design matrix, sparse; or only the part that `terms` make."""
-        intercept = self.formula.intercept and terms is None
-        columns, values = [np.zeros((count, int(intercept)), np.int32)], [np.ones((count, int(intercept)))]
-        for term in self.terms if terms is None else terms:
-            found = term.columns.astype(np.int32)[cell_of(term.factors, codes, count)]
-            columns.append(np.maximum(found, 0))
-            values.append(product_of(term.numerics, codes, count).T * (found >= 0))
-        data, indices = np.hstack(values), np.hstack(columns)
+        width = int(self.formula.intercept and terms is None)
+        entries = [(np.zeros((count, width), np.int32), np.ones((count, width)))]
+        entries += [term.entries(codes, count) for term in (self.terms if terms is None else terms)]
+        indices, data = map(np.hstack, zip(*entries, strict=True))
         matrix = sparse.csr_array(
             (data.ravel(), indices.ravel(), np.arange(count + 1) * data.shape[1]), (count, self.size)
         )

@@ -20,7 +20,6 @@ from jaxglm.formula.terms import Formula
 from jaxglm.formula.usage import Use, column_uses
 
 MISSING, NO_WEIGHT, NO_EXPOSURE = "with missing values", "with zero weight", "with zero exposure"
-_MAKES_MISSING = ("cut", "factor", "as.factor", "C")
 
 
 class ResponseRange(NamedTuple):
@@ -33,10 +32,14 @@ class ResponseRange(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = True
+    includes_high: bool = True
     whole: bool = False
+    takes_trials: bool = False
     needs_exposure: bool = True
 
     def describe(self) -> str:
+        if self.high < math.inf and not (self.includes_low or self.includes_high):
+            return f"above {self.low:g} and below {self.high:g}"
         if self.high < math.inf:
             return f"from {self.low:g} to {self.high:g}"
         return f"{self.low:g} or more" if self.includes_low else f"above {self.low:g}"
@@ -190,7 +193,9 @@ class FrameMaker:
             self.note(self.findings.missing, name, absent)
             explained |= absent
         made = missing & ~explained
-        if any(inner.calls(*_MAKES_MISSING) or inner.text == "NA" for inner in node.walk()):
+        if any(
+            self.recipe.scope.function(inner).makes_missing or inner.text == "NA" for inner in node.walk()
+        ):
             message = (
                 f"`{node.title}` is missing in {{rows}}, where a value falls outside its breaks or levels."
             )
@@ -238,7 +243,7 @@ class FrameMaker:
         weight = self.amount(None if name is None else column_node(name), "weight")
         response = self.screen(node, self.evaluator.numbers(node))
         if response.ndim > 1:
-            if allowed.high != 1 or response.shape[1] != 2:
+            if not allowed.takes_trials or response.shape[1] != 2:
                 raise InputError(
                     f'`{node.text}` has several columns. Only family="binomial" takes `cbind(successes, '
                     "failures)`."
@@ -260,7 +265,8 @@ class FrameMaker:
                 message = f"{problem} Their claims count in this table, but a fit would refuse them."
                 self.note(self.findings.warnings, message, (exposure == 0) & (response > 0))
         below = response < allowed.low if allowed.includes_low else response <= allowed.low
-        if (outside := below | (response > allowed.high)).any():
+        above = response > allowed.high if allowed.includes_high else response >= allowed.high
+        if (outside := below | above).any():
             message = (
                 f"`{node.title}` must be {allowed.describe()} for {allowed.owner}, but is not in {{rows}}."
             )

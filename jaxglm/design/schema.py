@@ -15,7 +15,6 @@ from jaxglm.design.frames import Frame, Recipe
 from jaxglm.design.roles import column_node, multiplier
 from jaxglm.errors import is_number
 from jaxglm.formula.evaluate import Evaluator, Scope
-from jaxglm.formula.functions import FUNCTIONS
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.usage import Use, column_uses
@@ -54,7 +53,7 @@ class TrainingColumns:
 
 def curve_input(scope: Scope, node: Node) -> Node:
     """What a curve runs along where no raw column will do: a spline's argument, or the number itself."""
-    is_basis = node.kind == "call" and node.value not in scope.functions and FUNCTIONS[node.value].is_basis
+    is_basis = scope.function(node).is_basis
     return next(child for child in node.children if scope.varies(child)) if is_basis else node
 
 

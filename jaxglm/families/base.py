@@ -1,8 +1,10 @@
-"""What the engine needs to know about a response distribution."""
+"""What the library needs to know about a response distribution. A family answers all of it for itself."""
 
+import enum
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,62 +12,113 @@ import numpy as np
 from jax import Array
 
 from jaxglm.families.links import Link, Mean
-
-Theta = Any
-"""The family's extra parameters, in order: a JAX or NumPy vector."""
+from jaxglm.families.parameters import Parameter, ParameterEstimate, Theta
 
 
-class Parameter(NamedTuple):
-    """An extra parameter. The solver moves it on a scale without bounds."""
+class Measure(enum.Enum):
+    """What a family's response stands for, which decides the questions that suit its fits."""
 
-    name: str
-    start: float
-    low: float = -math.inf
-    high: float = math.inf
-
-    def constrain(self, free: Any, xp: Any = jnp) -> Any:
-        if self.low > -math.inf and self.high < math.inf:
-            return self.low + (self.high - self.low) / (1 + xp.exp(-free))
-        if self.low > -math.inf:
-            return self.low + xp.exp(free)
-        return self.high - xp.exp(-free) if self.high < math.inf else free
-
-    def unconstrain(self, value: float) -> float:
-        if self.low == -math.inf and self.high == math.inf:
-            return value
-        above = math.log(value - self.low) if self.low > -math.inf else 0.0
-        return above - (math.log(self.high - value) if self.high < math.inf else 0.0)
-
-    def slope(self, value: float) -> float:
-        """d value / d free, to carry a standard error back."""
-        gaps = [gap for gap in (value - self.low, self.high - value) if gap < math.inf]
-        return math.prod(gaps) / (self.high - self.low if len(gaps) == 2 else 1.0)
+    COUNT = "a number of claims"
+    COST = "a total cost, which may be 0"
+    AMOUNT = "the amount of a claim"
+    OTHER = "something else"
 
 
 class Support(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = True
+    includes_high: bool = True
+
+
+class HeldFamily(NamedTuple):
+    """A family with its parameters held at `theta`."""
+
+    family: "Family"
+    theta: tuple[float, ...]
+
+
+RowStatistic = Callable[[Array, Mean, Array], tuple[Array, ...]]
+"""Columns to sum, from the response, the mean and the weight.
+
+It must be hashable: it keys a compiled pass.
+"""
+
+
+class FittedRows(Protocol):
+    """The sums that a family may ask of a fit. It never sees the design."""
+
+    @property
+    def count(self) -> float: ...
+
+    @property
+    def theta(self) -> np.ndarray: ...
+
+    @property
+    def deviance(self) -> float: ...
+
+    def log_density(self, dispersion: float) -> float: ...
+
+    def sum(self, statistic: RowStatistic) -> np.ndarray: ...
+
+    def saturated(self, family: "Family") -> Callable[[np.ndarray], float]:
+        """The sum of `family.saturated` over the rows with a claim, as a function of its parameters."""
+        ...
+
+
+class Distribution(NamedTuple):
+    """The law of `scale` times the response. `law` has SciPy's `cdf`, `sf` and `rvs`.
+
+    Where `discrete` is None, it is taken to be so if every response is whole.
+    """
+
+    law: Any
+    scale: np.ndarray | float = 1.0
+    discrete: bool | None = False
 
 
 @dataclass(frozen=True)
 class Family:
     """A log-density and a variance function. Instances are hashable: they key the compiled passes.
 
-    In every method `y` is the response and `w` the prior weight of each row.
+    In every method `y` is the response and `w` the prior weight of each row. A new family gives `name`,
+    `support`, `log_kernel`, `deviance`, `variance`, `distribution`, and `saturated` or `log_density`.
     """
 
     link: Link
 
     name: ClassVar[str]
     support: ClassVar[Support] = Support()
+    measure: ClassVar[Measure] = Measure.OTHER
+    default_link: ClassVar[str] = "log"
     canonical_link: ClassVar[str | None] = None
     has_dispersion: ClassVar[bool] = False
-    counts_claims: ClassVar[bool] = False
+    """Whether the variance has a factor that Pearson's statistic estimates."""
+    takes_trials: ClassVar[bool] = False
+    """Whether the response may be `cbind(successes, failures)`."""
+    variance_is_mean: ClassVar[bool] = False
+    """Up to the dispersion. With the log link, sums by tariff cell then have the estimate of the rows."""
+    takes_random_effect: ClassVar[bool] = False
+    options: ClassVar[tuple[str, ...]] = ()
+    """The parameters that a user may fix, by the argument of that name."""
+    orthogonal_parameters: ClassVar[bool] = False
+    """Whether the expected information between the parameters and the coefficients is 0."""
+    sums_saturated_apart: ClassVar[bool] = False
+    """Whether `joint_log_kernel` leaves out `saturated`, which is costly and is 0 without a claim."""
+
+    # What the family is
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return ()
+
+    @property
+    def counts_claims(self) -> bool:
+        return self.measure is Measure.COUNT
+
+    @property
+    def has_whole_totals(self) -> bool:
+        return self.takes_trials or self.counts_claims and not self.has_dispersion
 
     @property
     def has_variance(self) -> bool:
@@ -73,6 +126,7 @@ class Family:
 
     @property
     def has_expected_information(self) -> bool:
+        """Whether X'WX with the variance function's weights is the Fisher information."""
         return True
 
     @property
@@ -88,18 +142,25 @@ class Family:
         return self.has_likelihood
 
     @property
+    def has_canonical_link(self) -> bool:
+        return self.canonical_link == self.link.name
+
+    @property
     def boundaries(self) -> tuple[float | None, float | None]:
         """The responses that are fitted best by an infinite linear predictor."""
         low, high = self.link.limits
         reaches_low = self.support.includes_low and low == self.support.low
-        return (low if reaches_low else None, high if high == self.support.high else None)
+        reaches_high = self.support.includes_high and high == self.support.high
+        return (low if reaches_low else None, high if reaches_high else None)
+
+    # Its density, row by row
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         """The log-density at unit dispersion, less terms that do not hold the mean."""
         raise NotImplementedError
 
     def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
-        """The same, keeping the terms that hold an extra parameter."""
+        """The same, keeping the terms that hold a parameter."""
         return self.log_density(y, mean, w, theta, jnp.ones(()))
 
     def log_density(self, y: Array, mean: Mean, w: Array, theta: Theta, dispersion: Array) -> Array:
@@ -116,17 +177,56 @@ class Family:
         """Var(y) at unit dispersion."""
         raise NotImplementedError
 
-    def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> "Distribution":
+    def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
         """Only for a family that `has_cdf` or `has_sampler`."""
         raise NotImplementedError
 
+    # How its parameters are estimated
 
-class Distribution(NamedTuple):
-    """The law of `scale` times the response. `law` has SciPy's `cdf`, `sf` and `rvs`."""
+    def holding(self, given: Mapping[str, float]) -> HeldFamily:
+        """What is fitted when the user has fixed the `options`. Refuses values that are out of range."""
+        return HeldFamily(self, tuple(given[parameter.name] for parameter in self.parameters))
 
-    law: Any
-    scale: np.ndarray | float = 1.0
-    discrete: bool = False
+    def pilot(self, guess: tuple[float, ...]) -> HeldFamily | None:
+        """What is fitted first, to start the parameters from.
+
+        None to go straight on from an earlier `guess`.
+        """
+        return None if guess else HeldFamily(self, tuple(parameter.start for parameter in self.parameters))
+
+    def start(self, pilot: FittedRows, guess: tuple[float, ...]) -> tuple[float, ...] | None:
+        """Where the `joint` family's parameters start. None if the maximum is the pilot, `at_boundary`."""
+        return tuple(pilot.theta)
+
+    @property
+    def joint(self) -> "Family":
+        """The family whose parameters are estimated together with the coefficients."""
+        return self
+
+    def at(self, theta: np.ndarray) -> HeldFamily:
+        """The fitted distribution, once the parameters are known."""
+        return HeldFamily(self, tuple(theta.tolist()))
+
+    @property
+    def at_boundary(self) -> "Family | None":
+        """What the family becomes when its parameter is 0."""
+        return None
+
+    # How it is reported
+
+    boundary_note: ClassVar[str] = ""
+    """What the summary says of a fit `at_boundary`."""
+
+    def log_likelihood(self, fitted: FittedRows) -> float:
+        """As in R, a dispersion is taken here as the deviance over the number of rows."""
+        if not self.has_likelihood:
+            return np.nan
+        dispersion = fitted.deviance / fitted.count if self.has_dispersion else 1.0
+        return np.inf if dispersion <= 0 else fitted.log_density(dispersion)
+
+    def restated(self, estimates: Mapping[str, ParameterEstimate]) -> dict[str, ParameterEstimate]:
+        """The parameters in other forms that the summary should show too."""
+        return {}
 
 
 def scipy_law(name: str, *shape: Any, **options: Any) -> Any:

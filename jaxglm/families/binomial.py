@@ -5,15 +5,18 @@ import numpy as np
 from jax import Array
 
 from jaxglm.errors import InputError
-from jaxglm.families.base import Distribution, Family, Support, Theta, scipy_law
+from jaxglm.families.base import Distribution, Family, Support, scipy_law
 from jaxglm.families.links import Mean
+from jaxglm.families.parameters import Theta
 from jaxglm.families.special import positive, saturated_poisson
 
 
 class Binomial(Family):
     name = "binomial"
     support = Support(0.0, 1.0)
+    default_link = "logit"
     canonical_link = "logit"
+    takes_trials = True
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * (y * mean.log + (1 - y) * mean.log_complement)

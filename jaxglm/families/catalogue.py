@@ -1,65 +1,109 @@
 """From the names and numbers that a user gives to a family."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
-from jaxglm.errors import InputError, check_choice, is_number, nearest
+import numpy as np
+
+from jaxglm.errors import InputError, check_choice, nearest
+from jaxglm.families import binomial, continuous, counts, tweedie
 from jaxglm.families.base import Family
-from jaxglm.families.binomial import Binomial
-from jaxglm.families.continuous import Gamma, Gaussian, InverseGaussian
-from jaxglm.families.counts import NB1, NB2, Poisson, QuasiPoisson
 from jaxglm.families.custom import CustomFamily
 from jaxglm.families.links import LINKS
-from jaxglm.families.tweedie import CompoundPoisson, Tweedie
+from jaxglm.families.parameters import ParameterEstimate
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Poisson, QuasiPoisson, NB2, NB1, Gamma, InverseGaussian, Tweedie, Gaussian, Binomial)
+    for family in (
+        counts.Poisson,
+        counts.QuasiPoisson,
+        counts.NB2,
+        counts.NB1,
+        continuous.Gamma,
+        continuous.InverseGaussian,
+        tweedie.CompoundPoisson,
+        continuous.Gaussian,
+        binomial.Binomial,
+    )
 }
-_DEFAULT_LINKS = {"gaussian": "identity", "binomial": "logit"}
-# Tweedie's general formulas divide by zero at powers 1 and 2, and these four have closed forms.
-_CLOSED_FORMS = {0.0: Gaussian, 1.0: QuasiPoisson, 2.0: Gamma, 3.0: InverseGaussian}
 
 
-class FamilyChoice(NamedTuple):
-    """`name` is what the user asked for. `fixed` holds the extra parameters, or None to estimate them."""
+@dataclass(frozen=True)
+class FamilyChoice:
+    """The family that the user `requested`, and the `family` that computes it with the parameters `given`.
 
-    name: str
+    A negative binomial with alpha 0 is computed as a Poisson. `fixed` is None if the parameters are
+    estimated.
+    """
+
+    requested: Family
+    given: Mapping[str, float]
     family: Family
     fixed: tuple[float, ...] | None
-    power: float | None = None
+
+    @property
+    def name(self) -> str:
+        return self.requested.name
 
     @property
     def counts_claims(self) -> bool:
-        """Tweedie with the power 1 is fitted as a quasi-Poisson, but it is a family for cost."""
-        return self.family.counts_claims and self.power is None
+        return self.requested.counts_claims
+
+    def fitted(self, theta: np.ndarray) -> Family:
+        """The distribution of a saved model. One that ended on the boundary has no parameter left."""
+        return self.family if len(theta) else self.family.at_boundary or self.family
+
+    def report(self, estimated: Mapping[str, ParameterEstimate]) -> dict[str, ParameterEstimate]:
+        """The requested family's parameters. One that is neither estimated nor given is on its boundary."""
+        known = {name: ParameterEstimate(value, estimated=False) for name, value in self.given.items()}
+        known |= estimated
+        return {p.name: known.get(p.name, ParameterEstimate(p.low)) for p in self.requested.parameters}
+
+    def contains(self, other: "FamilyChoice") -> bool:
+        """Whether the other family is this one, or what it becomes at its boundary."""
+        return other.requested in (self.requested, self.requested.at_boundary)
 
 
-def choose_family(family: object, link: str | None, power: float | None, alpha: float | None) -> FamilyChoice:
-    if link is not None:
-        check_choice("link", link, LINKS)
-    if power is not None and family != "tweedie":
-        raise InputError('`power` belongs to family="tweedie". Leave it out, or change the family.')
-    if alpha is not None and family not in ("nb1", "nb2"):
-        raise InputError('`alpha` belongs to family="nb2" or "nb1". Leave it out, or change the family.')
+def families_that(have: Callable[[Family], bool]) -> list[str]:
+    """The names of the built-in families with some property, for a message."""
+    return [name for name, kind in FAMILIES.items() if have(kind(LINKS[kind.default_link]))]
+
+
+def _requested(family: object, link: str | None) -> Family:
     if isinstance(family, CustomFamily):
-        chosen = family if link is None else family.with_link(LINKS[link])
-        return FamilyChoice(family.name, chosen, None if family.parameters else ())
+        return family if link is None else family.with_link(LINKS[link])
     if not isinstance(family, str) or family not in FAMILIES:
         raise InputError(f"`family` {family!r} is unknown. {nearest(family, FAMILIES)}")
-    chosen_link = LINKS[link or _DEFAULT_LINKS.get(family, "log")]
-    if family == "tweedie":
-        if power is None:
-            return FamilyChoice(family, CompoundPoisson(chosen_link), None)
-        if not is_number(power) or 0 < power < 1:
-            raise InputError(f"`power` must be a number that is at most 0 or at least 1, not {power!r}.")
-        if power in _CLOSED_FORMS:
-            return FamilyChoice(family, _CLOSED_FORMS[power](chosen_link), (), float(power))
-        return FamilyChoice(family, Tweedie.for_power(power)(chosen_link), (float(power),), float(power))
-    if alpha is not None:
-        if not is_number(alpha) or alpha < 0:
-            raise InputError(f"`alpha` must be a number that is 0 or more, not {alpha!r}.")
-        if alpha == 0:
-            return FamilyChoice(family, Poisson(chosen_link), ())
-        return FamilyChoice(family, FAMILIES[family](chosen_link), (float(alpha),))
-    built = FAMILIES[family](chosen_link)
-    return FamilyChoice(family, built, None if built.parameters else ())
+    return FAMILIES[family](LINKS[link or FAMILIES[family].default_link])
+
+
+def choose_family(family: object, link: str | None, options: Mapping[str, float | None]) -> FamilyChoice:
+    """`options` are the arguments that fix a parameter, with None for those left out."""
+    if link is not None:
+        check_choice("link", link, LINKS)
+    requested = _requested(family, link)
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in requested.options:
+            owners = " or ".join(f'"{owner}"' for owner, kind in FAMILIES.items() if name in kind.options)
+            raise InputError(f"`{name}` belongs to family={owners}. Leave it out, or change the family.")
+    if not given:
+        return FamilyChoice(requested, {}, requested, None if requested.parameters else ())
+    held = requested.holding(given)
+    return FamilyChoice(
+        requested, {name: float(value) for name, value in given.items()}, held.family, held.theta
+    )
+
+
+def family_of_file(name: str, parameters: list[str], passed: object) -> object:
+    """The `family` of a saved model. A file holds no code, so a user's own must be `passed` again."""
+    if name != CustomFamily.name:
+        if passed is not None:
+            raise InputError(f"The model has the built-in family {name}. Leave `family` out.")
+        return name
+    if not isinstance(passed, CustomFamily) or [p.name for p in passed.parameters] != parameters:
+        raise InputError(
+            f"The model has a custom family, with the parameters {parameters}, and a file holds no code. "
+            "Pass the same `jg.family(...)` again as `family`."
+        )
+    return passed

@@ -4,13 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm.families.base import Distribution, Family, Support, Theta, scipy_law
+from jaxglm.families.base import Distribution, Family, Measure, Support, scipy_law
 from jaxglm.families.links import Mean
+from jaxglm.families.parameters import Theta
 from jaxglm.families.special import LOG_TWO_PI, log_ratio, stirling_error
 
 
 class Gaussian(Family):
     name = "gaussian"
+    default_link = "identity"
     canonical_link = "identity"
     has_dispersion = True
 
@@ -32,6 +34,7 @@ class Gaussian(Family):
 
 class Gamma(Family):
     name = "gamma"
+    measure = Measure.AMOUNT
     support = Support(0.0, includes_low=False)
     canonical_link = "inverse"
     has_dispersion = True
@@ -55,6 +58,7 @@ class Gamma(Family):
 
 class InverseGaussian(Family):
     name = "invgauss"
+    measure = Measure.AMOUNT
     support = Support(0.0, includes_low=False)
     has_dispersion = True
 

@@ -1,21 +1,31 @@
 """Families for claim counts. With a prior weight w, the count is w y and its mean is w mu."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.errors import InputError, is_number
 from jaxglm.families import special
-from jaxglm.families.base import Distribution, Family, Parameter, Support, Theta, scipy_law
+from jaxglm.families.base import Distribution, Family, FittedRows, HeldFamily, Measure, Support, scipy_law
 from jaxglm.families.links import Mean
+from jaxglm.families.parameters import Parameter, ParameterEstimate, Theta
+
+_LEAST_SCORE = 1e-6
+"""In standard errors. Below it, the score for alpha at 0 is rounding."""
+_LARGEST_FIRST_ALPHA = 1e12
 
 
 class Poisson(Family):
     name = "poisson"
     support = Support(0.0)
+    measure = Measure.COUNT
     canonical_link = "log"
-    counts_claims = True
+    variance_is_mean = True
+    takes_random_effect = True
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * (y * mean.log - mean.value)
@@ -36,17 +46,36 @@ class Poisson(Family):
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
     has_dispersion = True
+    takes_random_effect = False
 
     @property
     def has_likelihood(self) -> bool:
         return False
 
 
+@dataclass(frozen=True)
+class _ScoreAtZero:
+    """The score for alpha at 0 and its information, both times 2."""
+
+    family: "NegativeBinomial"
+
+    def __call__(self, y: Array, mean: Mean, w: Array) -> tuple[Array, Array]:
+        count = w * y
+        expected = w * mean.value
+        unit = 1 / self.family.size(expected, jnp.ones_like(expected))
+        return unit * ((count - expected) ** 2 - count), (unit * expected) ** 2
+
+
 class NegativeBinomial(Family):
     """A gamma mixture of Poissons. The two forms differ in how the gamma's shape follows the mean."""
 
     support = Support(0.0)
-    counts_claims = True
+    measure = Measure.COUNT
+    options = ("alpha",)
+    boundary_note = (
+        "alpha is 0, on the boundary: the data shows no overdispersion beyond the model, "
+        "so this is the Poisson fit."
+    )
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -54,6 +83,26 @@ class NegativeBinomial(Family):
 
     def size(self, expected: Array, alpha: Array) -> Array:
         raise NotImplementedError
+
+    @property
+    def at_boundary(self) -> Family:
+        return Poisson(self.link)
+
+    def holding(self, given: Mapping[str, float]) -> HeldFamily:
+        alpha = given["alpha"]
+        if not is_number(alpha) or alpha < 0:
+            raise InputError(f"`alpha` must be a number that is 0 or more, not {alpha!r}.")
+        return HeldFamily(self, (float(alpha),)) if alpha else HeldFamily(self.at_boundary, ())
+
+    def pilot(self, guess: tuple[float, ...]) -> HeldFamily:
+        return HeldFamily(self.at_boundary, ())
+
+    def start(self, pilot: FittedRows, guess: tuple[float, ...]) -> tuple[float, ...] | None:
+        """One scoring step from the Poisson fit, unless the likelihood falls as alpha leaves 0."""
+        score, information = pilot.sum(_ScoreAtZero(self))
+        if not score > _LEAST_SCORE * np.sqrt(information):
+            return None
+        return guess or (min(score / information, _LARGEST_FIRST_ALPHA),)
 
     def log_density(self, y: Array, mean: Mean, w: Array, theta: Theta, dispersion: Array) -> Array:
         count, expected = w * y, w * mean.value
@@ -75,6 +124,15 @@ class NB2(NegativeBinomial):
     """Variance mu + alpha mu^2."""
 
     name = "nb2"
+    takes_random_effect = True
+    orthogonal_parameters = True
+    sums_saturated_apart = True
+
+    def restated(self, estimates: Mapping[str, ParameterEstimate]) -> dict[str, ParameterEstimate]:
+        alpha, se, estimated = estimates["alpha"]
+        return (
+            {"theta = 1/alpha": ParameterEstimate(1 / alpha, se / alpha**2, estimated)} if alpha > 0 else {}
+        )
 
     def size(self, expected: Array, alpha: Array) -> Array:
         return 1 / alpha

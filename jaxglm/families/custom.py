@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxglm.errors import InputError, check_choice
-from jaxglm.families.base import Distribution, Family, Parameter, Theta
+from jaxglm.families.base import Distribution, Family
 from jaxglm.families.links import LINKS, Link, Mean
+from jaxglm.families.parameters import Parameter, Theta
 from jaxglm.runtime.fork import require_unforked
 
 _NAMED_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
@@ -88,7 +89,7 @@ class CustomFamily(Family):
         return jax.vmap(lambda mu: function(mu, **self.named(theta)) + 0 * mu)(mean.value) / w
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
-        return Distribution(_CustomLaw(self, mu, theta), discrete=bool(self.discrete))
+        return Distribution(_CustomLaw(self, mu, theta), discrete=self.discrete)
 
 
 @dataclass

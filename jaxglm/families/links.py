@@ -49,7 +49,8 @@ def _from_cloglog(eta: Array) -> Mean:
 class Link:
     """`mean` serves the kernels; `apply` and `invert` serve NumPy arrays.
 
-    `limits` are the means that an infinite linear predictor reaches, from below and from above.
+    `limits` are the means that an infinite linear predictor reaches, from below and from above. A link
+    that `breaks_at_zero` is not monotone across a linear predictor of 0.
     """
 
     name: str
@@ -57,6 +58,8 @@ class Link:
     apply: Callable[[Any], Any]
     invert: Callable[[Any], Any]
     limits: tuple[float | None, float | None] = (None, None)
+    breaks_at_zero: bool = False
+    least_predictor: float = -np.inf
 
     @property
     def unit_free(self) -> bool:
@@ -81,8 +84,15 @@ LINKS = {
             lambda eta: -np.expm1(-np.exp(eta)),
             (0.0, 1.0),
         ),
-        Link("inverse", lambda eta: plain_mean(1 / eta), np.reciprocal, np.reciprocal),
-        Link("sqrt", lambda eta: plain_mean(jnp.where(eta > 0, eta**2, jnp.nan)), np.sqrt, np.square),
+        Link("inverse", lambda eta: plain_mean(1 / eta), np.reciprocal, np.reciprocal, breaks_at_zero=True),
+        Link(
+            "sqrt",
+            lambda eta: plain_mean(jnp.where(eta > 0, eta**2, jnp.nan)),
+            np.sqrt,
+            np.square,
+            breaks_at_zero=True,
+            least_predictor=0.0,
+        ),
     )
 }
 

@@ -1,20 +1,28 @@
 """Tweedie families: variance mu^power."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
+from scipy import optimize
 from scipy import special as scipy_special
 
-from jaxglm.families.base import Distribution, Family, Parameter, Support, Theta
-from jaxglm.families.links import Mean
+from jaxglm.errors import InputError, is_number
+from jaxglm.families.base import Distribution, Family, FittedRows, HeldFamily, Measure, Support
+from jaxglm.families.continuous import Gamma, Gaussian, InverseGaussian
+from jaxglm.families.counts import QuasiPoisson
+from jaxglm.families.links import LINKS, Mean
+from jaxglm.families.parameters import Parameter, Theta
 from jaxglm.families.special import LOG_TWO_PI, half_poisson_deviance, positive, stirling_error
 
 _SERIES_TERMS = 96
 POWER_RANGE = (1.01, 1.99)
+# The general formulas divide by zero at the powers 1 and 2, and these four have closed forms.
+_CLOSED_FORMS = {0.0: Gaussian, 1.0: QuasiPoisson, 2.0: Gamma, 3.0: InverseGaussian}
 
 
 class Tweedie(Family):
@@ -22,11 +30,18 @@ class Tweedie(Family):
 
     name = "tweedie"
     support = Support(0.0, includes_low=False)
+    measure = Measure.AMOUNT
+    options = ("power",)
     has_dispersion = True
 
-    @staticmethod
-    def for_power(power: float) -> "type[Tweedie]":
-        return NegativePower if power < 0 else CompoundPoisson if power < 2 else Tweedie
+    def holding(self, given: Mapping[str, float]) -> HeldFamily:
+        power = given["power"]
+        if not is_number(power) or 0 < power < 1:
+            raise InputError(f"`power` must be a number that is at most 0 or at least 1, not {power!r}.")
+        if power in _CLOSED_FORMS:
+            return HeldFamily(_CLOSED_FORMS[power](self.link), ())
+        kind = NegativePower if power < 0 else CompoundPoisson if power < 2 else Tweedie
+        return HeldFamily(kind(self.link), (float(power),))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -53,12 +68,14 @@ class Tweedie(Family):
 
 class NegativePower(Tweedie):
     support = Support()
+    measure = Measure.COST
 
 
 class CompoundPoisson(Tweedie):
     """A power between 1 and 2: a Poisson number of gamma claims."""
 
     support = Support(0.0)
+    measure = Measure.COST
 
     @property
     def has_likelihood(self) -> bool:
@@ -84,6 +101,33 @@ class CompoundPoisson(Tweedie):
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
         return Distribution(_CompoundLaw(np.maximum(mu, 1e-300), dispersion / w, float(theta[0])))
 
+    @property
+    def joint(self) -> Family:
+        return PowerAndDispersion(self.link)
+
+    def pilot(self, guess: tuple[float, ...]) -> HeldFamily:
+        return HeldFamily(self, guess[:1] or (self.parameters[0].start,))
+
+    def start(self, pilot: FittedRows, guess: tuple[float, ...]) -> tuple[float, ...]:
+        return pilot.theta[0], self._best_dispersion(pilot)[0]
+
+    def log_likelihood(self, fitted: FittedRows) -> float:
+        """At the maximum-likelihood dispersion."""
+        return self._best_dispersion(fitted)[1]
+
+    def _best_dispersion(self, fitted: FittedRows) -> tuple[float, float]:
+        """The dispersion that is best at a fit's means, and the log-likelihood there."""
+        # The series holds no mean, so one compiled pass serves every link.
+        saturated = fitted.saturated(PowerAndDispersion(LINKS["log"]))
+        guess = np.log(max(fitted.deviance, 1e-300) / fitted.count)
+
+        def loss(log_dispersion: float) -> float:
+            dispersion = np.exp(log_dispersion)
+            return float(fitted.deviance / (2 * dispersion) - saturated(np.append(fitted.theta, dispersion)))
+
+        best = optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
+        return float(np.exp(best.x)), -float(best.fun)
+
 
 class PowerAndDispersion(CompoundPoisson):
     """The part of the compound Poisson likelihood that holds the mean, for estimating the power.
@@ -92,10 +136,17 @@ class PowerAndDispersion(CompoundPoisson):
     """
 
     has_dispersion = False
+    sums_saturated_apart = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (*super().parameters, Parameter("dispersion", 1.0, 0.0, math.inf))
+
+    def at(self, theta: np.ndarray) -> HeldFamily:
+        return HeldFamily(CompoundPoisson(self.link), (float(theta[0]),))
+
+    def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
+        return super().saturated(y, w / theta[1], theta)
 
     def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return -self.deviance(y, mean, w, theta) / (2 * theta[1])

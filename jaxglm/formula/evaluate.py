@@ -15,7 +15,7 @@ from jaxglm.data.columns import Factor, as_column, settle_type
 from jaxglm.data.labels import plain
 from jaxglm.data.table import Block
 from jaxglm.errors import InputError, nearest
-from jaxglm.formula.functions import FUNCTIONS
+from jaxglm.formula.functions import FUNCTIONS, UNLISTED, Function, function_of
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
@@ -40,12 +40,12 @@ class Scope:
         for node in nodes:
             if node.kind == "name":
                 found += [node.value] * (node.value not in self.constants)
-            elif learning or not self.summarises(node):
+            elif learning or not self.function(node).summarises:
                 found += self.columns(node.children, learning)
         return list(dict.fromkeys(found))
 
-    def summarises(self, node: Node) -> bool:
-        return node.kind == "call" and node.value not in self.functions and FUNCTIONS[node.value].summarises
+    def function(self, node: Node) -> Function:
+        return UNLISTED if node.kind == "call" and node.value in self.functions else function_of(node)
 
     def varies(self, node: Node) -> bool:
         return bool(self.columns([node], learning=False))
@@ -92,7 +92,10 @@ class Scope:
                     for child in node.children
                 ]
                 with _blaming(node):
-                    if node.value != "interaction" and sum(isinstance(item, Scan) for item in arguments) > 1:
+                    if (
+                        not self.function(node).takes_many_columns
+                        and sum(isinstance(item, Scan) for item in arguments) > 1
+                    ):
                         raise Misuse("it takes one column, and constants after it")
                     self.states[node.key] = _call(learn, node, arguments)
 
@@ -147,7 +150,7 @@ def _call(function: Callable[..., Any], node: Node, arguments: list[Value]) -> A
 
 @dataclass
 class Evaluator:
-    """`beyond` marks, for each `bs` call, the rows past its boundary knots."""
+    """`beyond` marks, for each call that can extrapolate, the rows where it does."""
 
     scope: Scope
     block: Block
@@ -212,11 +215,10 @@ class Evaluator:
             if not function.summarises
             else []
         )
-        if node.value in ("ns", "bs", "poly", "cut") and getattr(columns[0], "ndim", 1) > 1:
+        if function.is_basis and getattr(columns[0], "ndim", 1) > 1:
             raise Misuse("one column is needed, not a matrix")
-        if node.value == "bs":
-            x, (low, high) = numbers(columns[0]), state["boundary"]
-            self.beyond[node.text] = (x < low) | (x > high)
+        if function.extrapolates is not None:
+            self.beyond[node.text] = function.extrapolates(state, numbers(columns[0]))
         return function.apply(state, *columns)
 
 

@@ -168,7 +168,11 @@ def learn_cut(
 
 
 def apply_cut(state: State, x: Value) -> Value:
-    x, edges, last = numbers(x), np.array(state["breaks"]), len(state["breaks"]) - 2
+    x = numbers(x)
+    if x.ndim > 1:
+        raise Misuse("one column is needed, not a matrix")
+    edges = np.array(state["breaks"])
+    last = len(edges) - 2
     if len(edges) <= 32:  # quicker than a binary search
         beyond = np.greater if state["right"] else np.greater_equal
         codes = np.full(len(x), -1, np.int8)

@@ -11,6 +11,7 @@ from jaxglm.data.columns import is_missing, logical
 from jaxglm.formula import factors, splines
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State
+from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, ifelse, is_column, numbers, sequence
 
 
@@ -27,6 +28,21 @@ class Function(NamedTuple):
     argument: Literal["number", "levels", "converted", "passed on", "branches", "any"] = "number"
     is_basis: bool = False
     recurs: bool = False
+    takes_many_columns: bool = False
+    makes_missing: bool = False
+    """Whether a value outside its breaks or levels is missing, where elsewhere that is a failure."""
+    keeps_name: bool = False
+    """Whether its coefficients are named after its column."""
+    extrapolates: Callable[[State, np.ndarray], np.ndarray] | None = None
+    """Which values lie where it can run far off, so that a prediction should warn."""
+
+
+UNLISTED = Function(lambda *_: None, argument="any", recurs=True)
+"""What is known of a user's own function, and of anything that is no call."""
+
+
+def function_of(node: Node) -> Function:
+    return FUNCTIONS.get(node.value, UNLISTED) if node.kind == "call" else UNLISTED
 
 
 def _row_by_row(function: Callable[[Any], Any]) -> Function:
@@ -67,7 +83,9 @@ def _quantile(state: State) -> Value:
     return tuple(state["value"]) if len(state["value"]) > 1 else state["value"][0]
 
 
-_FACTOR = Function(factors.apply_factor, factors.learn_factor, argument="levels")
+_FACTOR = Function(
+    factors.apply_factor, factors.learn_factor, argument="levels", makes_missing=True, keeps_name=True
+)
 _NUMERIC = Function(factors.apply_as_numeric, factors.learn_as_numeric, argument="converted")
 _MATHEMATICS = {
     **{name: getattr(np, name) for name in "log2 log10 log1p exp expm1 sqrt abs sign floor trunc".split()},  # noqa: SIM905
@@ -101,12 +119,14 @@ FUNCTIONS: dict[str, Function] = {
     "seq": Function(sequence),
     "unique": Function(lambda x: tuple(dict.fromkeys(as_vector(x)))),
     "cbind": Function(_cbind),
-    "relevel": Function(factors.relevel, argument="levels"),
+    "relevel": Function(factors.relevel, argument="levels", keeps_name=True),
     "group": Function(factors.apply_factor, factors.learn_group, argument="levels"),
-    "interaction": Function(factors.apply_interaction, factors.learn_interaction, argument="levels"),
-    "cut": Function(factors.apply_cut, factors.learn_cut),
+    "interaction": Function(
+        factors.apply_interaction, factors.learn_interaction, argument="levels", takes_many_columns=True
+    ),
+    "cut": Function(factors.apply_cut, factors.learn_cut, makes_missing=True),
     "ns": Function(splines.apply_ns, splines.learn_ns, is_basis=True),
-    "bs": Function(splines.apply_bs, splines.learn_bs, is_basis=True),
+    "bs": Function(splines.apply_bs, splines.learn_bs, is_basis=True, extrapolates=splines.beyond_boundary),
     "poly": Function(splines.apply_poly, splines.learn_poly, is_basis=True),
     "scale": Function(splines.apply_scale, splines.learn_scale),
     "mean": _summary(Scan.mean),

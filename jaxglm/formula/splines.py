@@ -63,6 +63,11 @@ def apply_bs(state: State, x: Value) -> np.ndarray:
     return _b_splines(state, state["degree"], numbers(x))
 
 
+def beyond_boundary(state: State, x: np.ndarray) -> np.ndarray:
+    low, high = state["boundary"]
+    return (x < low) | (x > high)
+
+
 def learn_ns(
     x: Scan, df: Any = None, knots: Any = None, intercept: Any = False, Boundary_knots: Any = None
 ) -> State:
@@ -71,7 +76,8 @@ def learn_ns(
 
 def apply_ns(state: State, x: Value) -> np.ndarray:
     """Cubic B-splines, combined to have no curvature at the boundary knots and straight beyond them."""
-    x, ends = numbers(x), np.array(state["boundary"])
+    x = numbers(x)
+    ends = np.array(state["boundary"])
     nearest = np.clip(x, *ends)
     basis, outside = _b_splines(state, 3, nearest), np.flatnonzero(np.abs(x - nearest) > 0)
     basis[outside] += (x - nearest)[outside, None] * _b_splines(state, 3, nearest[outside], 1)

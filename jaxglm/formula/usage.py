@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable
 from jaxglm.data.dates import is_date, parse_dates
 from jaxglm.errors import InputError
 from jaxglm.formula.evaluate import Scope
-from jaxglm.formula.functions import FUNCTIONS
 from jaxglm.formula.syntax import Node
 
 ORDERINGS = ("<", ">", "<=", ">=")
@@ -53,7 +52,7 @@ def _use_of_child(scope: Scope, node: Node, position: int, own: Use) -> Use:
     if node.kind == "parens":
         return own
     if node.kind == "call":
-        argument = "any" if node.value in scope.functions else FUNCTIONS[node.value].argument
+        argument = scope.function(node).argument
         if argument == "branches":
             return own if position else Use.ANY
         return own if argument == "passed on" else _BY_ARGUMENT[argument]

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.design.coding import CodedTerm, cell_of
-from jaxglm.engine.estimation.estimate import Solution
-from jaxglm.engine.solvers.newton import Status
-from jaxglm.errors import check_choice, warn
+from jaxglm.engine.estimation.solution import Solution
+from jaxglm.errors import check_choice
 from jaxglm.inference.result import ratio_pvalue
 from jaxglm.models.fit import Fit, model_of, state_of
 from jaxglm.models.state import FitState
+from jaxglm.models.status import warn_unless_converged
 
 
 def _positions(terms: list[CodedTerm]) -> np.ndarray:
@@ -60,16 +60,19 @@ class _Refits:
         self.known: dict[tuple[str, ...], tuple[float, int]] = {(): self._outcome(state.solution)}
 
     def _outcome(self, solution: Solution) -> tuple[float, int]:
-        if solution.status is not Status.CONVERGED:
-            warn(f"A fit in this table did not converge: {solution.status.value}. Do not rely on the table.")
-        return self.state.minus_two_loglik(solution), solution.rank
+        warn_unless_converged([solution.status], "A fit in this table", "Do not rely on the table.")
+        return self.state.submodels.minus_two_loglik(solution), solution.rank
+
+    def _refit(self, terms: list[CodedTerm], rows: np.ndarray | None) -> tuple[float, int]:
+        constraints = self.state.coordinates.constraints(_positions(terms), rows)
+        return self._outcome(self.state.submodels.fit_constrained(constraints))
 
     def without(self, terms: list[CodedTerm], rows: np.ndarray | None = None) -> tuple[float, int]:
-        key, state = tuple(sorted(term.name for term in terms)), self.state
         if rows is not None:
-            return self._outcome(state.fit_constrained(state.constraints(_positions(terms), rows)))
+            return self._refit(terms, rows)
+        key = tuple(sorted(term.name for term in terms))
         if key not in self.known:
-            self.known[key] = self._outcome(state.fit_constrained(state.constraints(_positions(terms))))
+            self.known[key] = self._refit(terms, None)
         return self.known[key]
 
 

@@ -12,6 +12,7 @@ from jaxglm.inference.result import ratio_pvalue
 from jaxglm.models.fit import Fit, model_of, rows_of, state_of
 from jaxglm.models.model import Model
 from jaxglm.models.rows import Rows
+from jaxglm.models.state import require_factorable
 from jaxglm.runtime.parts import Parts
 
 
@@ -66,11 +67,7 @@ def _boundary_parameters(small: Model, large: Model) -> int | None:
     grouping = [{node.key for node in model.recipe.grouping} for model in (small, large)]
     if small.is_mixed and (small.options.mixing != large.options.mixing or grouping[0] != grouping[1]):
         return None
-    same = small.name == large.name and (small.name != "custom" or small.family == large.family)
-    if (
-        not (same or small.name == "poisson" and large.name in ("nb1", "nb2"))
-        or small.family.link != large.family.link
-    ):
+    if not large.options.choice.contains(small.options.choice):
         return None
     count = 0
     for name, extra in large.parameters.items():
@@ -117,7 +114,7 @@ def _design_nests(small: Fit, large: Fit, prints: tuple[RowFingerprint, RowFinge
         etas = Parts(np.split(eta.to_numpy(), np.cumsum(prints[1].sizes)[:-1]))
     gaps = target.map(lambda rows, eta: eta - _known_part(rows), etas)
     state = state_of(large, "compare")
-    state.require_factorable("`compare`")
+    require_factorable(state.likelihood.design, "`compare`")
     return lies_in_span(state.prepared.encoded.design, gaps)
 
 

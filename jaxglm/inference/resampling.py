@@ -10,13 +10,14 @@ from scipy import sparse
 from tqdm import trange
 
 from jaxglm.display import Document, Printable
-from jaxglm.engine.solvers.newton import Status
 from jaxglm.errors import InputError, check_count, check_fraction, counted, listing, warn
+from jaxglm.models.build import fitted_parameters
 from jaxglm.models.fit import Fit, check_seed, rows_of, state_of
 from jaxglm.models.model import Estimates
 from jaxglm.models.residuals import row_figures
 from jaxglm.models.rows import Rows
-from jaxglm.models.state import FitState
+from jaxglm.models.state import FitState, solve_repeated
+from jaxglm.models.status import warn_unless_converged
 from jaxglm.runtime.parts import Parts
 
 
@@ -42,7 +43,7 @@ class _Units:
         return Parts(np.split(values if self.members is None else values[self.members], self.ends))
 
     def refit(self, repeats: np.ndarray) -> FitState:
-        return self.state.repeated(self.by_block(repeats))
+        return solve_repeated(self.state, self.by_block(repeats))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,16 +58,17 @@ class Bootstrap(Printable):
 
 
 def _draw(state: FitState, original: Estimates, extras: list[str]) -> np.ndarray:
-    if state.solution.status is not Status.CONVERGED:
-        return np.full(state.size + len(extras), np.nan)
-    estimates = state.estimates(with_covariance=False)
+    size = len(original.finite)
+    if not state.solution.converged:
+        return np.full(size + len(extras), np.nan)
+    estimates = state.coordinates.estimates(None)
     coefficients = estimates.coefficients.copy()
     # Without its base level, a whole factor and the intercept would mean something else.
-    rows = sparse.eye_array(state.size, format="csr")
+    rows = sparse.eye_array(size, format="csr")
     coefficients[estimates.undetermined(rows) & ~original.undetermined(rows) & np.isfinite(coefficients)] = (
         np.nan
     )
-    found = state.extras() if extras else {}
+    found = fitted_parameters(state) if extras else {}
     return np.append(coefficients, [found[name].value for name in extras])
 
 
@@ -127,22 +129,24 @@ def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = N
             ]
         )
 
+    statuses = []
     for fold in trange(k, desc="folds", leave=False, disable=None):
         state = units.refit(folds != fold)
         fitted: dict[str, Any] = {
-            "estimates": state.estimates(with_covariance=False),
-            "family": state.at_fitted_parameters.family,
-            "theta": state.at_fitted_parameters.theta(state.solution.x),
+            "estimates": state.coordinates.estimates(None),
+            "family": state.solution.held.family,
+            "theta": state.solution.fitted.theta,
         }
         source = dataclasses.replace(units.source, model=dataclasses.replace(units.model, **fitted))
         *sums, unknown = source.map(held_out, units.by_block(folds == fold)).sum(lambda sums: sums)
-        rows.append(sums if state.solution.status is Status.CONVERGED else [sums[0], np.nan, sums[2], np.nan])
+        statuses.append(state.solution.status)
+        rows.append(sums if state.solution.converged else [sums[0], np.nan, sums[2], np.nan])
         guessed += unknown
     table = pd.DataFrame(
         rows, pd.RangeIndex(1, k + 1, name="fold"), ["rows", "deviance", "actual", "expected"]
     ).astype({"rows": int})
-    if failed := table.deviance.isna().sum():
-        warn(f"The fit did not converge in {counted(failed, 'fold')}, whose figures are NaN.")
+    failed = counted(table.deviance.isna().sum(), "fold")
+    warn_unless_converged(statuses, f"In {failed}, the fit", "Those figures are NaN.")
     if guessed:
         warn(
             f"{counted(guessed, 'held-out row')} lay in levels with no rows or no claims in the other "

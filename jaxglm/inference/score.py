@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.aliasing import find_null_space
-from jaxglm.engine.solvers.newton import Constraints
+from jaxglm.engine.estimation.submodels import evaluate_on
 from jaxglm.errors import InputError
 from jaxglm.formula.terms import term_keys, update_formula
 from jaxglm.inference.result import TestResult, chi_square_test
 from jaxglm.models.fit import Fit, model_of, outcome_keys, rows_of, state_of
 from jaxglm.models.prepare import prepare_terms
 from jaxglm.models.rows import Rows
+from jaxglm.models.state import require_factorable
 
 
 def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
@@ -35,16 +37,14 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
             f"`score_test` only adds fixed terms, and `{text}` changes more. Use `update` and `compare`."
         )
     design = prepare_terms(state.prepared, new).encoded.design
-    state.require_factorable("`score_test`", design)
+    require_factorable(design, "`score_test`")
     design = design.with_columns(lambda columns: columns, rows_of(fit, "score_test").map(_fitted_as_offset))
-    point = state.evaluate_on(design)
+    point, free_parameters = evaluate_on(state.solution, design)
     active = ~find_null_space(design, point.information, Constraints.none(len(point.gradient))).aliased
-    df = active.sum() - state.solution.active[: state.size].sum()
+    df = active.sum() - state.solution.active[state.solution.layout.mean].sum()
     if df <= 0:
         raise InputError(f"`{text}` adds nothing that the model does not already hold. Test another term.")
-    inverse = point.information.invert(
-        np.concatenate([active, state.solution.active[state.size :]])[: len(point.gradient)]
-    )
+    inverse = point.information.invert(np.concatenate([active, free_parameters]))
     if inverse is None:
         raise InputError(
             "The larger model's information is not positive definite at this fit. Use `update` and `compare`."

@@ -14,6 +14,7 @@ from jax import Array
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.objectives.likelihood import row_score
 from jaxglm.families.base import Family, with_slope
 from jaxglm.models.fit import Fit, rows_of, state_of
 from jaxglm.models.rows import Rows
@@ -44,10 +45,6 @@ class Terms(Protocol):
 
 def _row(family: Family, eta: Array, rows: Any) -> Row:
     return Row(family.link.mean(eta).value, rows.response, rows.weight, rows.aux_columns)
-
-
-def row_score(family: Family, eta: Array, y: Array, w: Array, theta: Any) -> Array:
-    return with_slope(lambda eta: family.log_kernel(y, family.link.mean(eta), w, theta), eta)[1]
 
 
 @dataclass(frozen=True)
@@ -98,8 +95,8 @@ class FittedSums:
         nodes: Any,
     ) -> None:
         self.state, self.terms = state_of(fit, "decompose"), terms
-        self.family, self.inverse = self.state.at_fitted_parameters.family, known_inverse(self.state)
-        self.theta = self.state.at_fitted_parameters.theta(self.state.solution.x)
+        self.family, self.inverse = self.state.solution.held.family, known_inverse(self.state)
+        self.theta = self.state.solution.fitted.theta
         columns = rows_of(fit, "decompose").having(*nodes).map(lambda rows: {"aux_columns": extras(rows)})
         self.design: Design = self.state.likelihood.design.with_columns(lambda made: made, columns)
         if self.state.solution.directions:

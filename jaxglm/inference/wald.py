@@ -9,7 +9,7 @@ import pandas as pd
 from jaxglm.errors import InputError
 from jaxglm.inference.expressions import linearise
 from jaxglm.inference.result import TestResult, chi_square_test
-from jaxglm.models.fit import Fit, model_of
+from jaxglm.models.fit import Fit, covariance_of, model_of
 from jaxglm.models.predict import estimate_table
 
 Expression = Callable[[Any], Any] | str | list[str]
@@ -17,7 +17,7 @@ Expression = Callable[[Any], Any] | str | list[str]
 
 def _covariance_of(fit: Fit, jacobian: np.ndarray, kind: str, cluster: str | None) -> np.ndarray:
     own = kind == "expected" and cluster is None
-    covariance = model_of(fit).estimates.known_covariance() if own else fit._covariance(kind, cluster)
+    covariance = model_of(fit).estimates.known_covariance() if own else covariance_of(fit, kind, cluster)
     return jacobian @ (covariance @ jacobian.T)
 
 

@@ -1,13 +1,21 @@
-"""The one place where a solver's outcome becomes a model, with its warnings and notes."""
+"""A solver's outcome becomes a model, with its warnings and notes."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxglm.data.labels import label_text
 from jaxglm.design.coding import Coding
-from jaxglm.engine.solvers.newton import Status
+from jaxglm.design.limits import refusing_if_memory_runs_out
+from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.errors import counted, listing, warn
+from jaxglm.families.mixing import MIXINGS, VARIANCE
+from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.model import Estimates, Model
 from jaxglm.models.state import FitState
+from jaxglm.models.status import warn_unless_converged
 
 
 def _named(coding: Coding, which: np.ndarray, most: int = 8) -> str:
@@ -30,76 +38,98 @@ def _infinite_note(coding: Coding, estimates: Estimates, binary: bool) -> str:
     )
 
 
-def build_model(state: FitState) -> Model:
-    prepared, solution, estimates, extras = (
-        state.prepared,
-        state.solution,
-        state.estimates(),
-        state.extras(),
+def fitted_parameters(state: FitState) -> dict[str, ParameterEstimate]:
+    """A random effect's variance, and then the parameters of the family that the user asked for."""
+    options = state.prepared.options
+    estimated = state.information.parameters()
+    random = (
+        {}
+        if options.mixing is None
+        else {VARIANCE.name: estimated.get(VARIANCE.name, ParameterEstimate(0.0))}
     )
-    coding, family, doubts, notes = prepared.coding, state.at_fitted_parameters.family, [], []
-    if prepared.recipe.roles.doubt is not None:
-        doubts.append(prepared.recipe.roles.doubt)
-    if solution.status is not Status.CONVERGED:
-        doubts.append(f"The fit did not converge: {solution.status.value}. Do not rely on these figures.")
+    return random | options.choice.report(estimated)
+
+
+def _estimates(state: FitState, parameters: dict[str, ParameterEstimate]) -> Estimates:
+    with refusing_if_memory_runs_out(state.prepared.coding):
+        inverse = state.information.inverse()
+    estimates = state.coordinates.estimates(inverse, state.statistics.dispersion)
+    if (mixing := state.prepared.options.mixing) is None:
+        return estimates
+    shift = MIXINGS[mixing].log_mean(parameters[VARIANCE.name].value)
+    # The shift is half the variance, and so is its slope in the log variance.
+    factor = (
+        shift * inverse.factor[state.solution.layout.random][0] if shift and inverse is not None else None
+    )
+    return dataclasses.replace(estimates, shift=shift, shift_factor=factor)
+
+
+def _doubts(state: FitState, estimates: Estimates) -> Iterator[str]:
+    coding, solution = state.prepared.coding, state.solution
+    if (doubt := state.prepared.recipe.roles.doubt) is not None:
+        yield doubt
     if estimates.directions:
-        doubts.append(_infinite_note(coding, estimates, family.boundaries[1] is not None))
-    aliased = np.isnan(estimates.coefficients)
-    constant = aliased & np.isin(np.arange(coding.size), prepared.encoded.constant_columns)
-    if constant.any():
-        doubts.append(
-            f"{_named(coding, constant)} is constant in the rows used, so its coefficient is NaN. Drop it."
-        )
-    if aliased.any():
-        notes.append(
-            f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): "
-            f"{_named(coding, aliased, 20)}."
-        )
+        yield _infinite_note(coding, estimates, solution.held.family.boundaries[1] is not None)
+    is_constant = np.isin(np.arange(coding.size), state.prepared.encoded.constant_columns)
+    if (constant := is_constant & np.isnan(estimates.coefficients)).any():
+        yield f"{_named(coding, constant)} is constant in the rows used, so its coefficient is NaN. Drop it."
     if estimates.covariance is None:
-        doubts.append(
-            "There are no standard errors, and aliasing was not fully checked: the information matrix is "
-            + (
-                "too large to form."
-                if isinstance(solution.point.information, np.ndarray)
-                else "not positive definite."
-            )
+        cause = "not positive definite" if can_factor(solution.design.layout) else "too large to form"
+        yield (
+            "There are no standard errors, and aliasing was not fully checked: "
+            f"the information matrix is {cause}."
         )
-    elif np.isnan(state.dispersion):
-        doubts.append(
-            "No residual degrees of freedom are left, so the dispersion and the standard errors are NaN."
-        )
-    for parameter, at_edge in zip(
-        solution.objective.parameters, solution.at_edge[coding.size :], strict=True
+    elif np.isnan(state.statistics.dispersion):
+        yield "No residual degrees of freedom are left, so the dispersion and the standard errors are NaN."
+    for parameter in itertools.compress(
+        solution.objective.parameters, solution.at_edge[solution.layout.others]
     ):
-        if at_edge:
-            doubts.append(
-                f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, "
-                "or change the family."
-            )
-    if "alpha" in extras and extras["alpha"].estimated and extras["alpha"].value == 0:
-        notes.append(
-            "alpha is 0, on the boundary: the data shows no overdispersion beyond the model, "
-            "so this is the Poisson fit."
+        yield (
+            f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, or change "
+            "the family."
         )
-    if not family.has_expected_information:
-        notes.append("Standard errors use observed information.")
+
+
+def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
+    options, solution = state.prepared.options, state.solution
+    if (aliased := np.isnan(estimates.coefficients)).any():
+        names = _named(state.prepared.coding, aliased, 20)
+        yield f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {names}."
+    if options.choice.fixed is None and solution.held.family == options.choice.family.at_boundary:
+        yield options.choice.family.boundary_note
+    if solution.has_random_effect or not solution.held.family.has_expected_information:
+        yield "Standard errors use observed information."
+    elif options.mixing is not None:
+        yield (
+            "The variance is 0, on the boundary: the groups share no effect, "
+            "and this is the fit without one."
+        )
+
+
+def build_model(state: FitState, groups: int = 0) -> Model:
+    prepared, solution = state.prepared, state.solution
+    parameters = fitted_parameters(state)
+    estimates = _estimates(state, parameters)
+    failure = warn_unless_converged([solution.status], "The fit", "Do not rely on these figures.")
+    doubts = list(_doubts(state, estimates))
     for doubt in doubts:
         warn(doubt)
     return Model(
-        prepared.options,
-        prepared.recipe,
-        prepared.read.schema(),
-        coding,
-        estimates,
-        family,
-        state.at_fitted_parameters.theta(solution.x),
-        extras,
-        prepared.rows,
-        solution.rank,
-        prepared.read.findings.dropped,
-        state.dispersion,
-        solution.status.value,
-        solution.iterations,
-        state.settings.solver,
-        notes=doubts + notes,
+        options=prepared.options,
+        recipe=prepared.recipe,
+        schema=prepared.read.schema(),
+        coding=prepared.coding,
+        estimates=estimates,
+        family=solution.held.family,
+        theta=solution.fitted.theta,
+        parameters=parameters,
+        nobs=prepared.rows,
+        rank=solution.rank,
+        dropped=prepared.read.findings.dropped,
+        dispersion=state.statistics.dispersion,
+        status=solution.status.value,
+        iterations=solution.iterations,
+        solver=state.settings.solver,
+        groups=groups,
+        notes=[*filter(None, [failure]), *doubts, *_notes(state, estimates)],
     )

@@ -10,20 +10,22 @@ import pandas as pd
 
 from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable
-from jaxglm.engine.solvers.newton import Status
+from jaxglm.engine.estimation.solution import Start
+from jaxglm.engine.solvers.objective import Status
 from jaxglm.errors import InputError, check_choice, check_count, nearest
+from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.terms import Formula, update_formula
 from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
 from jaxglm.models.build import build_model
-from jaxglm.models.model import Model, ParameterEstimate
+from jaxglm.models.model import Model
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, predict_fitted
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare, prepare_again, prepare_terms
 from jaxglm.models.profile import profile_limits
 from jaxglm.models.questions import QUESTIONS, check_suits, no_rows
 from jaxglm.models.rows import RowSource, Totals
 from jaxglm.models.saving import STATISTICS, save_model
-from jaxglm.models.state import FitState
+from jaxglm.models.state import FitState, solve_glm
 from jaxglm.models.summary import Summary, summarise
 
 RESIDUALS = ("deviance", "pearson", "response", "quantile")
@@ -50,9 +52,9 @@ class Fit(Printable):
             raise InputError(f"`{formula.text}` has a random effect, `(1 | ...)`. Fit it with `jg.glmm`.")
 
     @classmethod
-    def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
+    def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
         with prepared.encoded.design.host_work():
-            state = FitState.run(prepared, start)
+            state = solve_glm(prepared, start)
             return cls._of(build_model(state), state)
 
     @classmethod
@@ -71,7 +73,10 @@ class Fit(Printable):
         return cls._solve(prepare(parsed, table, options), None)
 
     def _statistic(self, name: str) -> float:
-        return self._saved[name] if self._saved is not None else getattr(self._state, name)
+        if self._saved is not None:
+            return self._saved[name]
+        assert self._state is not None
+        return getattr(self._state.statistics, name)
 
     def _statistics(self) -> dict[str, Any]:
         """All that a saved model keeps of its rows."""
@@ -223,10 +228,8 @@ class Fit(Printable):
         state = state_of(self, purpose)
         if cluster is not None or kind != "observed":
             return sandwich.covariance(state, rows_of(self, purpose), kind, cluster)
-        return (
-            state.user_covariance(sandwich.known_inverse(state, True)).head(state.size).matrix()
-            * self.dispersion
-        )
+        observed = state.coordinates.covariance(sandwich.known_inverse(state, observed=True))
+        return observed.part(state.solution.layout.mean).matrix() * self.dispersion
 
     def _errors(self, kind: str, cluster: Any) -> np.ndarray:
         estimates = self._model.estimates
@@ -326,12 +329,13 @@ class Fit(Printable):
             )
         state = state_of(self, "update")
         prepared = prepare_terms(state.prepared, new)
-        before = dict(zip(self._model.coding.names, state.warm_start(), strict=False))
+        start = state.coordinates.warm_start()
+        before = dict(zip(self._model.coding.names, start.coefficients, strict=True))
         # Without one of its terms, the old fit can be a worse start than none.
         if not set(before) <= set(prepared.coding.names):
             return self._solve(prepared)
-        start = [before.get(name, 0.0) for name in prepared.coding.names]
-        return self._solve(prepared, np.concatenate([start, state.warm_start()[state.size :]]))
+        coefficients = np.array([before.get(name, 0.0) for name in prepared.coding.names])
+        return self._solve(prepared, start._replace(coefficients=coefficients))
 
     def refit(self, data: Any) -> Self:
         """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
@@ -340,9 +344,8 @@ class Fit(Printable):
         prepared = prepare_again(
             model.recipe, model.schema, model.coding, as_table(data), model.options, like
         )
-        return self._solve(
-            prepared, model.estimates.finite if self._state is None else self._state.warm_start()
-        )
+        start = Start(model.estimates.finite) if self._state is None else self._state.coordinates.warm_start()
+        return self._solve(prepared, start)
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
         """Write the model as JSON, with no rows in it. `jg.load` reads it.
@@ -419,3 +422,16 @@ def rows_of(fit: Fit, question: str, data: Any = None) -> RowSource:
 def totals_of(fit: Fit) -> Totals | None:
     """None for a model saved in format 1."""
     return fit._saved["totals"] if fit._saved is not None else rows_of(fit, "fitted").totals()
+
+
+def fit_table(formula: str, data: Any, options: Options) -> Fit:
+    return Fit._from_data(formula, data, options)
+
+
+def fit_prepared(prepared: Prepared) -> Fit:
+    return Fit._solve(prepared)
+
+
+def covariance_of(fit: Fit, kind: str, cluster: str | None) -> np.ndarray:
+    """As `vcov`, with zeros for the coefficients that are not estimated."""
+    return fit._covariance(kind, cluster)

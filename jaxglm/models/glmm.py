@@ -1,6 +1,5 @@
 """`glmm`: claim counts with an effect that a group's rows share."""
 
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -9,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.design.reading import warn_of_lost_rows
+from jaxglm.engine.estimation.solution import Start
 from jaxglm.errors import InputError, check_choice
+from jaxglm.families.catalogue import families_that
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import Formula
 from jaxglm.models.build import build_model
@@ -23,10 +24,11 @@ from jaxglm.models.fit import (
     rows_of,
     state_of,
 )
-from jaxglm.models.mixed_state import MixedFitState
+from jaxglm.models.mixed_state import solve_glmm
 from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile
 from jaxglm.models.prepare import Options, Prepared
+from jaxglm.models.profile import variance_limits
 from jaxglm.models.rows import Rows, RowSource, total_name
 from jaxglm.models.saving import save_model
 
@@ -48,28 +50,23 @@ class MixedFit(Fit):
                 "Several grouping terms are not supported. Keep one `(1 | group)`, "
                 "or cross them as `(1 | a:b)`."
             )
-        if options.choice.name not in ("poisson", "nb2") or options.choice.family.link.name != "log":
+        family = options.choice.requested
+        if not family.takes_random_effect or family.link.name != "log":
+            suited = " or ".join(
+                f'"{name}"' for name in families_that(lambda other: other.takes_random_effect)
+            )
             raise InputError(
-                f"A random effect is not supported for {options.choice.name} with the "
-                f"{options.choice.family.link.name} "
-                'link. Use "poisson" or "nb2" with the log link.'
+                f"A random effect is not supported for {family.name} with the {family.link.name} link. "
+                f"Use {suited} with the log link."
             )
         if options.solver == "lbfgs":
             raise InputError('solver="lbfgs" is not supported for a random effect. Leave `solver` out.')
 
     @classmethod
-    def _solve(cls, prepared: Prepared, start: np.ndarray | None = None) -> Self:
+    def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
         with prepared.encoded.design.host_work():
-            state = MixedFitState.run(prepared, start)
-            model = build_model(state)
-        boundary = (
-            "The variance is 0, on the boundary: the groups share no effect, and this is the fit without one."
-        )
-        notes = [
-            *model.notes,
-            "Standard errors use observed information." if state.is_inside else boundary,
-        ]
-        return cls._of(dataclasses.replace(model, groups=state.groups, notes=notes), state)
+            state, groups = solve_glmm(prepared, start)
+            return cls._of(build_model(state, groups), state)
 
     @property
     def mixing(self) -> str:
@@ -144,8 +141,7 @@ class MixedFit(Fit):
     def variance_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval of the variance."""
         state = state_of(self, 'confint(method="profile")')
-        assert isinstance(state, MixedFitState)
-        return state.variance_limits(normal_quantile(level))
+        return variance_limits(self._model, state, normal_quantile(level))
 
     def residuals(self, type: str = "pearson", *, seed: int | None = 0) -> pd.Series:
         """From the a priori mean: "response", or "pearson", whose variance includes the effect's."""

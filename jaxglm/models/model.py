@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from jaxglm.design.schema import Schema
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
+from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.syntax import Node
 from jaxglm.models.prepare import Options
 
@@ -83,14 +84,6 @@ class Estimates:
         )
 
 
-class ParameterEstimate(NamedTuple):
-    """A parameter beside the coefficients."""
-
-    value: float
-    se: float = np.nan
-    estimated: bool = True
-
-
 @dataclass(frozen=True)
 class Model:
     """`family` and `theta` give the fitted distribution: an NB with alpha 0 is a Poisson here."""
@@ -118,16 +111,17 @@ class Model:
         return self.options.choice.name
 
     @property
+    def requested(self) -> Family:
+        """The family as the user named it, whatever its parameters have turned it into."""
+        return self.options.choice.requested
+
+    @property
     def is_mixed(self) -> bool:
         return self.options.mixing is not None
 
     @property
     def parameter_count(self) -> int:
-        return (
-            self.rank
-            + self.family.has_dispersion
-            + sum(extra.estimated for extra in self.parameters.values())
-        )
+        return self.rank + self.family.has_dispersion + sum(p.estimated for p in self.parameters.values())
 
     @property
     def has_observed_errors(self) -> bool:

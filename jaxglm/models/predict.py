@@ -44,7 +44,7 @@ class _Slope:
 
 def _through_link(link: Link, eta: np.ndarray, se: np.ndarray, quantile: float) -> dict[str, np.ndarray]:
     ends = eta + quantile * se * np.array([[-1], [1]])
-    if link.name in ("sqrt", "inverse"):  # neither is monotone across 0
+    if link.breaks_at_zero:
         ends = np.where(ends * eta < 0, 0 * eta, ends)
     lower, upper = np.sort(link.invert(ends), axis=0)
     return {
@@ -141,8 +141,8 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
 
 
 def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    low, high, _ = model.family.support
-    return (mean < low) | (mean > high) | (model.family.link.name == "sqrt") & (eta < 0)
+    support = model.family.support
+    return (mean < support.low) | (mean > support.high) | (eta < model.family.link.least_predictor)
 
 
 def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[_Piece]:

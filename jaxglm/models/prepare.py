@@ -47,7 +47,7 @@ class Options:
 
     @functools.cached_property
     def choice(self) -> FamilyChoice:
-        return choose_family(self.family, self.link, self.power, self.alpha)
+        return choose_family(self.family, self.link, {"power": self.power, "alpha": self.alpha})
 
     def for_formula(self, formula: Formula) -> "Options":
         """Without the base levels of factors that `formula` lacks."""
@@ -61,8 +61,12 @@ class Options:
     @property
     def response_range(self) -> ResponseRange:
         family = self.choice.family
-        whole = (family.counts_claims or family.support.high == 1) and not family.has_dispersion
-        return ResponseRange(f"the {self.choice.name} family", *family.support, whole=whole)
+        return ResponseRange(
+            f"the {self.choice.name} family",
+            *family.support,
+            whole=family.has_whole_totals,
+            takes_trials=family.takes_trials,
+        )
 
 
 @dataclass(frozen=True)

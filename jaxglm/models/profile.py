@@ -4,62 +4,75 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxglm.engine.solvers.newton import Status
-from jaxglm.errors import InputError, warn
+from jaxglm.engine.estimation.solution import Solution
+from jaxglm.engine.estimation.submodels import MixedSubmodels
+from jaxglm.engine.solvers.objective import Status
+from jaxglm.engine.solvers.roots import find_crossing
+from jaxglm.errors import InputError
 from jaxglm.models.model import Model
 from jaxglm.models.state import FitState
+from jaxglm.models.status import warn_unless_converged
+
+_FARTHEST_STANDARD_ERRORS = 1e4
+_LARGEST_VARIANCE = 1e3
+_FIRST_VARIANCE_STEP = 0.01
 
 
-def crossing(root: Callable[[float], float], quantile: float) -> float:
-    """The distance at which `root`, a signed-root likelihood ratio that is about linear, reaches `quantile`.
+class _Profile:
+    """The root of the likelihood ratio of each constrained fit. It remembers how those fits ended."""
 
-    The distance is in standard errors. `root` gives infinity where the model cannot be fitted.
-    """
-    low, high, at_low, at_high, distance = 0.0, np.inf, 0.0, np.inf, quantile
-    for _ in range(60):
-        value = root(distance)
-        if abs(value - quantile) < 1e-6 or high - low < 1e-9:
-            return distance
-        if value < quantile:
-            low, at_low = distance, value
-        else:
-            high, at_high = distance, value
-        if high == np.inf:
-            distance *= min(4.0, quantile / max(value, 1e-9) * (1 + 0.02 * (value < 0.999 * quantile)))
-        elif at_high > 3 * quantile:
-            distance = (low + high) / 2
-        else:
-            distance = low + (high - low) * (quantile - at_low) / (at_high - at_low)
-        if distance > 1e4:
+    def __init__(self, state: FitState, dispersion: float, fit: Callable[[float], Solution]) -> None:
+        self.submodels = state.submodels
+        self.dispersion = dispersion
+        self.fit = fit
+        self.best = state.submodels.minus_two_loglik(state.solution)
+        self.statuses: list[Status] = []
+
+    def __call__(self, value: float) -> float:
+        try:
+            solution = self.fit(value)
+        except InputError:  # no coefficients give valid means there
             return np.inf
-    return distance
+        self.statuses.append(solution.status)
+        return float(np.sqrt(max(self.submodels.minus_two_loglik(solution) - self.best, 0) / self.dispersion))
+
+    def check(self, name: str) -> None:
+        warn_unless_converged(
+            self.statuses, f"A fit along the profile of `{name}`", "Its limits are doubtful."
+        )
 
 
 def profile_limits(model: Model, state: FitState, position: int, quantile: float) -> tuple[float, float]:
-    estimates, size = model.estimates, state.size
+    estimates = model.estimates
     if not estimates.estimable[position]:
         return np.nan, np.nan
-    row = np.eye(1, size, position)
+    row = np.eye(1, model.coding.size, position)
     # Moving every coefficient along its regression on this one starts each fit near its optimum.
     along = estimates.known_covariance() @ row[0]
-    se, best = np.sqrt(along[position]), state.minus_two_loglik(state.solution)
-    shift = np.pad(
-        state.prepared.encoded.standardization.to_working(along / se), (0, len(state.solution.x) - size)
-    )
+    se = np.sqrt(along[position])
+    shift = state.coordinates.standardization.to_working(along / se)
     zeros = np.flatnonzero(np.isnan(estimates.coefficients))
+    estimate = estimates.finite[position]
 
-    def root(distance: float) -> float:
-        constraints = state.constraints(zeros, row, estimates.finite[position] + distance * se)
-        try:
-            solution = state.fit_constrained(constraints, state.solution.x + distance * shift)
-        except InputError:
-            return np.inf
-        if solution.status is not Status.CONVERGED:
-            warn(
-                f"A fit along the profile of `{model.coding.names[position]}` did not converge; "
-                "its limits are doubtful."
-            )
-        return float(np.sqrt(max(state.minus_two_loglik(solution) - best, 0) / model.dispersion))
+    def fit(distance: float) -> Solution:
+        constraints = state.coordinates.constraints(zeros, row, estimate + distance * se)
+        return state.submodels.fit_constrained(constraints, state.solution.coefficients + distance * shift)
 
-    lower, upper = crossing(lambda distance: root(-distance), quantile), crossing(root, quantile)
-    return estimates.finite[position] - lower * se, estimates.finite[position] + upper * se
+    profile = _Profile(state, model.dispersion, fit)
+    below = find_crossing(lambda distance: profile(-distance), quantile, quantile, _FARTHEST_STANDARD_ERRORS)
+    above = find_crossing(profile, quantile, quantile, _FARTHEST_STANDARD_ERRORS)
+    profile.check(model.coding.names[position])
+    return estimate - below * se, estimate + above * se
+
+
+def variance_limits(model: Model, state: FitState, quantile: float) -> tuple[float, float]:
+    """The profile runs along the standard deviation, in which it is about linear even at 0."""
+    submodels = state.submodels
+    assert isinstance(submodels, MixedSubmodels)
+    variance, se, _ = model.parameters["variance"]
+    deviation = np.sqrt(variance)
+    guess = np.sqrt(variance + (quantile * se if se > 0 else _FIRST_VARIANCE_STEP)) - deviation
+    profile = _Profile(state, 1.0, lambda distance: submodels.fit_at_variance((deviation + distance) ** 2))
+    below = find_crossing(lambda distance: profile(-distance), quantile, guess, deviation)
+    above = find_crossing(profile, quantile, guess, np.sqrt(_LARGEST_VARIANCE))
+    return max(deviation - below, 0.0) ** 2, (deviation + above) ** 2

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from jaxglm.errors import InputError
+from jaxglm.families.base import Family, Measure
+from jaxglm.families.catalogue import families_that
 from jaxglm.models.model import Model
 
 
@@ -26,9 +28,9 @@ class Question(NamedTuple):
     local: bool = False
 
 
-def _family_among(*names: str, advice: str) -> Need:
-    words = f"the {', '.join(names[:-1])} or {names[-1]} family"
-    return Need(words, lambda model: model.name in names, advice)
+def _families(suits: Callable[[Family], bool], advice: str) -> Need:
+    *names, last = families_that(suits)
+    return Need(f"the {', '.join(names)} or {last} family", lambda model: suits(model.requested), advice)
 
 
 def _shows_exposure(model: Model) -> bool:
@@ -71,10 +73,11 @@ COUNT_DISTRIBUTION = Need(
     lambda model: model.family.counts_claims and model.family.has_cdf,
     _FIT_COUNTS,
 )
-POISSON = _family_among("poisson", "quasipoisson", advice='Use `fit.update(family="poisson")`.')
-POISSON_OR_NB2 = _family_among("poisson", "nb2", advice='Use `fit.update(family="nb2")`.')
-DECOMPOSABLE = _family_among(
-    "poisson", "quasipoisson", "nb2", "gamma", "invgauss", "tweedie", advice="Fit again with one of them."
+POISSON = _families(lambda family: family.variance_is_mean, 'Use `fit.update(family="poisson")`.')
+POISSON_OR_NB2 = _families(lambda family: family.takes_random_effect, 'Use `fit.update(family="nb2")`.')
+DECOMPOSABLE = _families(
+    lambda family: family.measure is not Measure.OTHER and family.has_expected_information,
+    "Fit again with one of them.",
 )
 
 QUESTIONS: dict[str, Question] = {

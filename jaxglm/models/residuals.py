@@ -11,7 +11,6 @@ from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.engine.objectives.likelihood import row_derivatives
 from jaxglm.families.base import Distribution, Family
-from jaxglm.families.custom import CustomFamily
 from jaxglm.models.rows import Rows
 
 
@@ -55,8 +54,9 @@ def residuals(rows: Rows, kind: str, generator: np.random.Generator) -> np.ndarr
     if kind != "quantile":
         return np.sign(difference) * np.sqrt(np.maximum(row_figures(rows)[kind], 0))
     law, scale, discrete = distribution(rows)
-    y, family = rows.response * scale, rows.model.family
-    if isinstance(family, CustomFamily) and family.discrete is None:
+    family = rows.model.family
+    y = rows.response * scale
+    if discrete is None:
         discrete = bool((y == np.rint(y)).all())
     # Dunn and Smyth: a uniform draw across the jump of the distribution function at y.
     y = np.rint(y) if discrete else y

@@ -9,14 +9,15 @@ from scipy import sparse
 
 from jaxglm.design.roles import column_node
 from jaxglm.engine.algebra.information import Covariance
+from jaxglm.engine.estimation.solution import Solution
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.engine.matrix.sweep import RowTerms
-from jaxglm.engine.objectives.likelihood import constrain, slope_in
+from jaxglm.engine.objectives.likelihood import constrain, row_score, slope_in
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.families.base import Family, with_slope
 from jaxglm.models.residuals import leverage
 from jaxglm.models.rows import Rows, RowSource, nodes_for
-from jaxglm.models.state import FitState
+from jaxglm.models.state import FitState, require_factorable
 
 KINDS = ("expected", "observed", "HC0", "HC1", "HC3")
 _VANISHED = 1e-6
@@ -33,7 +34,7 @@ class _Scores:
     def __call__(self, eta: Any, y: Any, w: Any, shared: Any) -> tuple[Any, ...]:
         family = self.family
         if not self.joint:
-            return (with_slope(lambda eta: family.log_kernel(y, family.link.mean(eta), w, shared), eta)[1],)
+            return (row_score(family, eta, y, w, shared),)
 
         def density(eta: Any, free: Any) -> Any:
             return family.log_density(
@@ -59,8 +60,8 @@ class _Meat:
 
 
 def known_inverse(state: FitState, observed: bool = False) -> Covariance:
-    state.require_factorable("This covariance")
-    inverse = state.inverse(observed)
+    require_factorable(state.likelihood.design, "This covariance")
+    inverse = state.information.inverse(observed)
     if inverse is None:
         raise InputError(
             "The information matrix is not positive definite here, so there is no such covariance."
@@ -70,20 +71,27 @@ def known_inverse(state: FitState, observed: bool = False) -> Covariance:
 
 def unit_inverse(state: FitState) -> Covariance:
     """The inverse of X'WX, for users' coefficients."""
-    inverse = state.at_fitted_parameters.evaluate(state.solution.coefficients, observed=False).information
-    state.require_factorable("Leverage")
-    return state.user_covariance(inverse.invert(state.solution.active[: state.size]))
+    require_factorable(state.likelihood.design, "Leverage")
+    solution = state.solution
+    inverse = state.information.inverse_of(
+        solution.at_fitted_parameters.evaluate(solution.coefficients, False)
+    )
+    if inverse is None:
+        raise InputError("The information matrix is not positive definite here, so there are no leverages.")
+    return state.coordinates.covariance(inverse)
 
 
-def _scoring(state: FitState, inverse: Covariance) -> tuple[_Scores, np.ndarray]:
-    joint = len(inverse.diagonal) > state.size
-    shared = state.solution.x[state.size :] if joint else state.at_fitted_parameters.theta(state.solution.x)
-    return _Scores(state.at_fitted_parameters.family, joint), shared
+def _scoring(solution: Solution, inverse: Covariance) -> tuple[_Scores, np.ndarray]:
+    joint = len(inverse.diagonal) > solution.layout.coefficient_count
+    shared = solution.x[solution.layout.family] if joint else solution.fitted.theta
+    return _Scores(solution.held.family, joint), shared
 
 
 def robust(state: FitState, source: RowSource, kind: str) -> np.ndarray:
-    inverse, design, size = known_inverse(state), state.solution.design, state.size
-    scores, shared = _scoring(state, inverse)
+    inverse = known_inverse(state)
+    design = state.solution.design
+    mean = state.solution.layout.mean
+    scores, shared = _scoring(state.solution, inverse)
     if kind == "HC3":
         hat, model = unit_inverse(state), source.model
 
@@ -101,12 +109,15 @@ def robust(state: FitState, source: RowSource, kind: str) -> np.ndarray:
     working = inverse @ (meat @ inverse.matrix())
     rows, rank = state.prepared.rows, state.solution.rank
     factor = (rows / (rows - rank) if rows > rank else np.nan) if kind == "HC1" else 1.0
-    return state.to_user(state.to_user(working).T)[:size, :size] * factor
+    return state.coordinates.to_user(state.coordinates.to_user(working).T)[mean, mean] * factor
 
 
 def clustered(state: FitState, source: RowSource, cluster: Any) -> np.ndarray:
     inverse = known_inverse(state)
-    (scores, shared), (source, grouping) = _scoring(state, inverse), source.grouped(cluster, "cluster")
+    (scores, shared), (source, grouping) = (
+        _scoring(state.solution, inverse),
+        source.grouped(cluster, "cluster"),
+    )
 
     def by_cluster(rows: Rows) -> tuple[np.ndarray, Any]:
         first, *others = (
@@ -123,11 +134,14 @@ def clustered(state: FitState, source: RowSource, cluster: Any) -> np.ndarray:
         raise InputError(f"`{cluster}` has one value on the fitted rows. Clustering needs several clusters.")
     totals, bread = (
         (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr(),
-        state.user_covariance(inverse),
+        state.coordinates.covariance(inverse),
     )
-    result, step = np.zeros((state.size,) * 2), max(1, 2**21 // max(1, state.size))
+    result, step = (
+        np.zeros((state.solution.design.size,) * 2),
+        max(1, 2**21 // max(1, state.solution.design.size)),
+    )
     for start in range(0, len(clusters), step):
-        influence = (bread @ totals[start : start + step].T.toarray())[: state.size]
+        influence = (bread @ totals[start : start + step].T.toarray())[state.solution.layout.mean]
         result += influence @ influence.T
     return result * len(clusters) / (len(clusters) - 1)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxglm.data import labels
+from jaxglm.data.json_values import from_json, to_json
 from jaxglm.data.atomic import replacing
 from jaxglm.data.schema import ColumnType
 from jaxglm.design.coding import Coding, Variable, check_size
@@ -19,11 +19,11 @@ from jaxglm.design.roles import Roles, column_node, with_exposure_offset
 from jaxglm.design.schema import Extent, Schema
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError, listing
-from jaxglm.families.counts import Poisson
-from jaxglm.families.custom import CustomFamily
+from jaxglm.families.catalogue import family_of_file
+from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.terms import Formula, parse_formula
-from jaxglm.models.model import Estimates, Model, ParameterEstimate
+from jaxglm.models.model import Estimates, Model
 from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Totals
 from jaxglm.models.version_1 import first_log_roles, schema_of_version_1
@@ -44,27 +44,8 @@ _FACTS = (
 )
 
 
-def _encode(item: Any) -> Any:
-    """A dict becomes {"fields": ...}, so that no key of a user's can be taken for a label's tag."""
-    if isinstance(item, Mapping):
-        return {"fields": {str(key): _encode(value) for key, value in item.items()}}
-    if isinstance(item, np.ndarray):
-        return item.tolist() if np.isfinite(item).all() else _encode(item.tolist())
-    if isinstance(item, list):
-        return [_encode(part) for part in item]
-    return {"tuple": _encode(list(item))} if isinstance(item, tuple) else labels.to_json(labels.plain(item))
-
-
-def _decode(item: Any) -> Any:
-    if isinstance(item, list):
-        return [_decode(part) for part in item]
-    if isinstance(item, dict) and "fields" in item:
-        return {key: _decode(value) for key, value in item["fields"].items()}
-    return (
-        tuple(_decode(item["tuple"]))
-        if isinstance(item, dict) and "tuple" in item
-        else labels.from_json(item)
-    )
+def _section(body: dict[str, Any], name: str) -> dict[str, Any]:
+    return from_json({"fields": body[name]})
 
 
 def _checksum(body: Any) -> str:
@@ -122,10 +103,7 @@ def _sections(model: Model, statistics: dict[str, Any], posterior: Any) -> dict[
         "roles": _roles_section(model.recipe),
         "coding": {
             "states": {key: state for key, state in scope.states.items() if key in keys},
-            "variables": [
-                {"name": v.name, "levels": v.levels, "base": v.base, "width": v.width}
-                for v in model.coding.variables.values()
-            ],
+            "variables": [variable.saved() for variable in model.coding.variables.values()],
             "base_cells": model.coding.base_cells,
             "names": model.coding.names,
         },
@@ -147,7 +125,8 @@ def save_model(
     path: str | os.PathLike[str], model: Model, statistics: dict[str, Any], posterior: Any = None
 ) -> None:
     body = {
-        name: _encode(section)["fields"] for name, section in _sections(model, statistics, posterior).items()
+        name: {key: to_json(value) for key, value in section.items()}
+        for name, section in _sections(model, statistics, posterior).items()
     }
     text = json.dumps(
         {"format": FORMAT, "version": VERSION, "checksum": _checksum(body), "model": body}, allow_nan=False
@@ -197,17 +176,7 @@ def _passed_again(specification: dict[str, Any], extras: dict[str, Any], env: An
             f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. "
             "Pass it again in `env`."
         )
-    if specification["family"] != CustomFamily.name:
-        if family is not None:
-            raise InputError(
-                f"The model has the built-in family {specification['family']}. Leave `family` out."
-            )
-        family = specification["family"]
-    elif not isinstance(family, CustomFamily) or [p.name for p in family.parameters] != list(extras):
-        raise InputError(
-            f"The model has a custom family, with the parameters {list(extras)}, and a file holds no code. "
-            "Pass the same `jg.family(...)` again as `family`."
-        )
+    family = family_of_file(specification["family"], list(extras), family)
     return Options(family, env=env, **{name: specification[name] for name in _OPTIONS})
 
 
@@ -237,7 +206,7 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
     version, body = _read_body(path)
     try:
         specification, coded, saved, statistics = (
-            _decode({"fields": body[name]}) for name in ("specification", "coding", "estimates", "statistics")
+            _section(body, name) for name in ("specification", "coding", "estimates", "statistics")
         )
         options, formula = (
             _passed_again(specification, saved["extras"], env, family),
@@ -253,7 +222,7 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
                 formula, options.weights, options.exposure, options.choice.family.counts_claims
             )
         else:
-            roles = _roles(_decode({"fields": body["roles"]}), formula, options.exposure)
+            roles = _roles(_section(body, "roles"), formula, options.exposure)
         recipe = Recipe(formula, options.weights, options.exposure, scope, roles)
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
         options = dataclasses.replace(options, env={**(env or {}), **scope.constants})
@@ -268,13 +237,13 @@ def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Mod
         )
         if coding.names != coded["names"]:
             raise ValueError("the coefficients do not match the formula")
-        fitted, theta = options.choice.family, np.array(saved["theta"], float)
-        fitted = fitted if len(theta) == len(fitted.parameters) else Poisson(fitted.link)
+        theta = np.array(saved["theta"], float)
+        fitted = options.choice.fitted(theta)
         facts = {name: statistics[name] for name in _FACTS}
         if version == 1:
             schema = schema_of_version_1(recipe, coding, saved["posterior"])
         else:
-            schema = _schema(_decode({"fields": body["schema"]}))
+            schema = _schema(_section(body, "schema"))
         estimates = _estimates(saved, coding.size)
         model = Model(options, recipe, schema, coding, estimates, fitted, theta, extras, **facts)
         totals = None if version == 1 or statistics["totals"] is None else Totals(*statistics["totals"])

@@ -8,9 +8,12 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.display import Document, Printable, format_number, pvalue_text
-from jaxglm.engine.solvers.newton import Status
+from jaxglm.engine.solvers.objective import Status
 from jaxglm.errors import counted
-from jaxglm.models.model import Model, ParameterEstimate
+from jaxglm.families.parameters import ParameterEstimate
+from jaxglm.models.model import Model
+
+_SOLVER_NAMES = {"newton": "Newton", "lbfgs": "L-BFGS"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,24 +75,17 @@ def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
         facts.append(
             ("Dispersion", f"1 (Pearson's estimate is {format_number(pearson / (model.nobs - model.rank))})")
         )
-    for name, extra in model.parameters.items():
-        facts.append((name, _with_error(extra)))
-        if name == "alpha" and model.name == "nb2" and extra.value > 0:
-            facts.append(
-                (
-                    "theta = 1/alpha",
-                    _with_error(
-                        ParameterEstimate(1 / extra.value, extra.se / extra.value**2, extra.estimated)
-                    ),
-                )
-            )
+    parameters = model.parameters | model.requested.restated(model.parameters)
+    facts += [(name, _with_error(estimate)) for name, estimate in parameters.items()]
     if not np.isnan(statistics["loglik"]):
         criteria = ", ".join(
             f"{name.upper()} {format_number(statistics[name], 7)}" for name in ("aic", "bic")
         )
         facts.append(("Log-likelihood", f"{format_number(statistics['loglik'], 7)} ({criteria})"))
     outcome = "converged" if model.status == Status.CONVERGED.value else "DID NOT CONVERGE"
-    solver = "Newton" if model.solver == "newton" else "L-BFGS"
+    solver = _SOLVER_NAMES[model.solver]
+    if model.solver != "newton" and model.estimates.covariance is not None:
+        solver += " and then Newton"
     return [*facts, ("Solver", f"{solver}, {outcome} in {counted(model.iterations, 'iteration')}")]
 
 

@@ -5,26 +5,16 @@ import math
 from typing import Any
 
 from jaxglm.actuarial.credibility.sample_size import ClaimsNeeded
-from jaxglm.data.labels import plain, to_json
+from jaxglm.data.json_values import to_json
 from jaxglm.models.fit import Fit, model_of
 
 _FIT = "formula family link nobs rank df_resid deviance null_deviance pearson dispersion loglik aic aicc bic"
 _NEED = "bound exact target observed factor factor_by_bound claims claims_by_bound worst limiting notes"
 
 
-def _strict(item: Any) -> Any:
-    item = plain(item)
-    if isinstance(item, dict):
-        return {str(key): _strict(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return [_strict(value) for value in item]
-    return None if isinstance(item, float) and not math.isfinite(item) else to_json(item)
-
-
-def _text(result: Any, names: str, **more: Any) -> str:
-    return json.dumps(
-        _strict({name: getattr(result, name) for name in names.split()} | more), indent=1, allow_nan=False
-    )
+def _text(result: object, names: str, **more: object) -> str:
+    fields = {name: getattr(result, name) for name in names.split()} | more
+    return json.dumps(to_json(fields, exact=False), indent=1, allow_nan=False)
 
 
 def fit_json(fit: Fit) -> str:

@@ -91,8 +91,8 @@ def _distribution(fit: Fit) -> Iterator[str]:
 
 
 def _overdispersion(fit: Fit) -> Iterator[str]:
-    if fit.family in ("nb1", "nb2"):
-        yield table_html(compare(fit.update(family="poisson"), fit).drop(columns="formula"))
+    if (without := model_of(fit).requested.at_boundary) is not None:
+        yield table_html(compare(fit.update(family=without.name), fit).drop(columns="formula"))
     else:
         yield from (
             dispersion_test(fit, method, adjust_df=True)._repr_html_() for method in ("excess", "pearson")

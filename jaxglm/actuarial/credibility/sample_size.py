@@ -21,7 +21,7 @@ from jaxglm.design.survey import codes_of
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_fraction, counted, listing, nearest, warn
 from jaxglm.families.links import Mean
-from jaxglm.models.fit import Fit, model_of, rows_of, state_of
+from jaxglm.models.fit import Fit, fit_prepared, fit_table, model_of, rows_of, state_of
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare
 from jaxglm.models.rows import Rows
@@ -358,7 +358,7 @@ def claims_needed(
         raise InputError("`claims_needed` is not supported with a random effect. Leave `(1 | group)` out.")
     prepared = prepare(parsed, table, options)
     warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")
-    return _from_data(prepared, excuse, target, (lambda: Fit._solve(prepared)) if exact else None)
+    return _from_data(prepared, excuse, target, (lambda: fit_prepared(prepared)) if exact else None)
 
 
 def _overdispersion(fit: Fit) -> float:
@@ -388,7 +388,7 @@ def _from_fit(fit: Fit, data: Any, excuse: Any, target: float, exact: bool) -> C
     _rating_terms(model.coding)
     if data is not None:
         options = dataclasses.replace(model.options, base="first")
-        fit = Fit._from_data(fit.formula, model.schema.read(as_table(data)), options)
+        fit = fit_table(fit.formula, model.schema.read(as_table(data)), options)
     prepared = state_of(fit, "claims_needed").prepared
     if data is not None:
         warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")

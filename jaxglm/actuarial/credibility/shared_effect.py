@@ -85,7 +85,7 @@ def shared_effect_test(fit: Fit, group: Any) -> TestResult:
     if estimated and alpha == 0:  # on the boundary alpha's own score is not 0, so take it out
         score -= (first**2 + second).sum() / 2
     kept = "there is no sign of a lasting effect, so the data does not justify bonus-malus."
-    if model.name == "nb2":
+    if model.requested.parameters:
         rejected = "a group's periods share an effect beyond overdispersion, which justifies bonus-malus."
         return one_sided_test(
             "Score test for a shared effect (Lee, Kim and Ahn)", score / np.sqrt(information), rejected, kept

@@ -15,7 +15,6 @@ from jaxglm.design.roles import column_node
 from jaxglm.design.schema import common_input
 from jaxglm.errors import is_number
 from jaxglm.formula.evaluate import Evaluator
-from jaxglm.formula.functions import FUNCTIONS
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.usage import Use, column_uses, constants_in
 from jaxglm.models.model import Model
@@ -70,11 +69,9 @@ def landmarks(model: Model, node: Node) -> list[Any]:
 
 def _recurs(model: Model, node: Node) -> bool:
     """Whether an expression may come back to a level again and again, so that no few probes settle it."""
+    scope = model.recipe.scope
     return any(
-        inner.kind == "call"
-        and (inner.value in model.recipe.scope.functions or FUNCTIONS[inner.value].recurs)
-        or "%%" in inner.labels
-        for inner in node.walk()
+        inner.kind == "call" and scope.function(inner).recurs or "%%" in inner.labels for inner in node.walk()
     )
 
 

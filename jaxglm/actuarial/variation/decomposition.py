@@ -21,6 +21,7 @@ from jaxglm.actuarial.variation.terms import (
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.engine.matrix.placement import computing_on
 from jaxglm.errors import InputError, check_choice, check_fraction, counted, is_number, warn
+from jaxglm.families.base import Measure
 from jaxglm.formula.syntax import Node
 from jaxglm.inference.sums import FittedSums
 from jaxglm.models.fit import Fit, rows_of, state_of
@@ -94,7 +95,7 @@ def _kind(model: Model, squares: str | None, overdispersed: bool) -> Any:
         raise InputError("`overdispersed` is for claim counts, and `squares` for claim cost. Leave one out.")
     if squares is None:
         return "overdispersed" if overdispersed else "counts"
-    return "average" if model.family.support.includes_low is False else "cost"
+    return "average" if model.family.measure is Measure.AMOUNT else "cost"
 
 
 def _columns(given: Node | None, squares: Node | None, rows: Rows) -> tuple[np.ndarray, ...]:

@@ -11,10 +11,11 @@ from jax import Array, lax
 from scipy import sparse
 
 from jaxglm.actuarial.variation.terms import FIGURES, SHORT_SHARE, Measured, Sums, Units, Variation
+from jaxglm.engine.objectives.likelihood import row_score
 from jaxglm.errors import InputError
 from jaxglm.families.base import with_slope
 from jaxglm.formula.syntax import Node
-from jaxglm.inference.sums import Row, row_score
+from jaxglm.inference.sums import Row
 from jaxglm.models.fit import Fit, rows_of, state_of
 from jaxglm.models.rows import Rows, node_for
 from jaxglm.models.sandwich import unit_inverse
@@ -72,7 +73,7 @@ class Panel:
         self.count, self.variation, self.family = (
             self.policy.max() + 1,
             variation,
-            state.at_fitted_parameters.family,
+            state.solution.held.family,
         )
         self.pairs = _pairs(self.policy, when, period) if times else {}
         self.design, self.inverse = (

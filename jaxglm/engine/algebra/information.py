@@ -62,6 +62,10 @@ class Information:
             self.diagonal,
         )
 
+    def plus_diagonal(self, values: np.ndarray) -> "Information":
+        dense = self.dense + np.diag(values[self.narrow])
+        return Information(self.narrow, self.wide, dense, self.border, self.diagonal + values[self.wide])
+
     def plus_outer(self, rows: np.ndarray) -> "Information":
         """This matrix plus rows' rows."""
         if rows[:, self.wide].any():
@@ -134,8 +138,8 @@ class Covariance:
     def scaled(self, by: float) -> "Covariance":
         return Covariance(self.diagonal * by, self.factor * np.sqrt(by))
 
-    def head(self, size: int) -> "Covariance":
-        return Covariance(self.diagonal[:size], self.factor[:size])
+    def part(self, entries: slice) -> "Covariance":
+        return Covariance(self.diagonal[entries], self.factor[entries])
 
     def variances(self) -> np.ndarray:
         return self.diagonal + np.einsum("ij,ij->i", self.factor, self.factor)

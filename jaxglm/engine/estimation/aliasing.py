@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from scipy.linalg import lapack, solve_triangular
 
+from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Information, inverse_root
+from jaxglm.engine.algebra.parameters import ParameterLayout
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
-from jaxglm.engine.solvers.newton import Constraints
 
 _ALIASED = 1e-11
 """The share of a column's sum of squares that must be its own."""
@@ -51,19 +52,27 @@ def _count_rows(eta: Array, rows: Columns, shared: Any) -> RowTerms:
     return RowTerms(weight=jnp.ones_like(eta))
 
 
-def find_null_space(design: Design, information: Information, constraints: Constraints) -> NullSpace:
-    """`information` settles the usual case. If in doubt, look at X'X, whose counts are exact."""
+def find_null_space(
+    design: Design, information: Information | np.ndarray, constraints: Constraints
+) -> NullSpace:
+    """`information` settles the usual case. If in doubt, look at X'X, whose counts are exact.
+
+    From the diagonal alone, only the empty columns can be found.
+    """
     size = design.size
+    mean = ParameterLayout(size).mean
+    if not isinstance(information, Information):
+        return NullSpace.of_empty(information[mean] == 0)
     information = constraints.add_curvature(information)
     free = ~constraints.fixed & (np.arange(len(information)) < size)
     empty = free & (information.main_diagonal() == 0)
     with np.errstate(all="ignore"):
         root = inverse_root(information.eliminate(free & ~empty).schur)
     if root is not None and (root**2).sum(axis=1).max(initial=0) < 1 / _CLEARLY_DISTINCT:
-        return NullSpace.of_empty(empty[:size])
+        return NullSpace.of_empty(empty[mean])
     counts = constraints.resized(size).add_curvature(design.sweep(_count_rows, np.zeros(size)).information)
-    empty = free[:size] & (counts.main_diagonal() == 0)
-    reduced = counts.eliminate(free[:size] & ~empty)
+    empty = free[mean] & (counts.main_diagonal() == 0)
+    reduced = counts.eliminate(free[mean] & ~empty)
     factor, order, rank, _ = lapack.dpstrf(reduced.schur, tol=_ALIASED)
     rank = rank if reduced.schur.diagonal().max(initial=0) > _ALIASED else 0
     vectors = np.zeros((len(order), len(order) - rank))

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.aliasing import find_null_space
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
-from jaxglm.engine.solvers.newton import Constraints
 from jaxglm.runtime.parts import Parts
 
 

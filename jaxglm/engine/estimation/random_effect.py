@@ -1,161 +1,163 @@
-"""The maximum of a random-effect likelihood, which may lie where the variance or alpha is 0."""
+"""The maximum of a random-effect likelihood, which may lie where a variance is 0."""
 
 import dataclasses
 
 import numpy as np
 
-from jaxglm.engine.estimation.estimate import FitSettings, Solution, active_in
 from jaxglm.engine.estimation.family_parameters import maximise
-from jaxglm.engine.objectives.likelihood import Goodness, Likelihood
+from jaxglm.engine.estimation.solution import FitSettings, Solution, active_parameters, without_aliased
+from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
 from jaxglm.engine.objectives.quadrature import NODE_COUNTS
-from jaxglm.engine.solvers.newton import MAX_TRIES, Status, newton
-from jaxglm.families.counts import Poisson
+from jaxglm.engine.solvers.line_search import MAX_TRIES
+from jaxglm.engine.solvers.newton import NewtonControl, newton
+from jaxglm.engine.solvers.objective import Status
 
 QUADRATURE_TOLERANCE = 1e-6
 """The log-likelihood must move by less than this when the nodes are doubled."""
+_RELATIVE_TOLERANCE = 1e-10
 _HARMLESS_ERROR = 1e-3
 """With no finer rule left, this much is no cause for a warning."""
 _STEP_TOLERANCE = 1e-6
 _TRIES_BEFORE_REFINING = 3
 """The slopes of too coarse a rule disagree with its values, and ever shorter steps would only crawl."""
 _NEARLY_ZERO = 1e-6
+_FIRST_VARIANCES = (1e-3, 2.0)
 _TRIAL_VARIANCES = (0.03, 0.3, 1.5)
-
-
-def log_likelihood(solution: Solution) -> float:
-    if isinstance(solution.objective, MixedLikelihood):
-        return solution.point.value
-    shared = (solution.objective.theta(solution.x), np.float64(1))
-    return float(
-        solution.design.sweep(
-            Goodness(solution.objective.family, True), solution.coefficients, shared
-        ).scalars[0]
-    )
+_CLEAR_GAIN = 1e-3
+_LEAST_FIRST_OVERDISPERSION = 0.02
 
 
 def _accuracy(value: float) -> float:
-    return QUADRATURE_TOLERANCE + 1e-10 * abs(value)
+    return QUADRATURE_TOLERANCE + _RELATIVE_TOLERANCE * abs(value)
 
 
 class _MixedFitter:
-    """From the model without the effect, which has settled aliasing and the rows that are fitted exactly."""
+    """From the `pilot` without the effect, which has settled aliasing and separation."""
 
     def __init__(
-        self, plain: Solution, mixed: MixedLikelihood, settings: FitSettings, variance: float | None
-    ) -> None:
-        self.plain, self.settings, self.held, self.size = plain, settings, variance, plain.design.size
-        self.mixed = mixed.on(plain.design) if plain.directions else mixed
-        self.constraints = settings.constraints.resized(self.size)
+        self, pilot: Solution, mixed: MixedLikelihood, settings: FitSettings, held_variance: float | None
+    ):
+        self.pilot = pilot
+        self.mixed = mixed.on(pilot.design) if pilot.directions else mixed
+        self.constraints = settings.constraints
+        self.held_variance = held_variance
 
-    def start(self, variance: float, alpha: float | None = None) -> np.ndarray:
-        constant, shift = self.plain.design.constant, self.mixed.mixing.log_mean(variance)
-        coefficients = self.plain.coefficients - (0 if constant is None else shift * constant)
-        return np.concatenate(
-            [self.constraints.enforce(coefficients), np.log([variance] + ([] if alpha is None else [alpha]))]
-        )
+    def start(self, *parameters: float) -> np.ndarray:
+        """The pilot's a priori means, with the variance and then any parameter of the family."""
+        coefficients = self.pilot.coefficients
+        if (constant := self.pilot.design.constant) is not None:
+            coefficients = coefficients - self.mixed.mixing.log_mean(parameters[0]) * constant
+        return np.concatenate([self.constraints.enforce(coefficients), np.log(parameters)])
 
     def maximise(self, likelihood: MixedLikelihood, x: np.ndarray) -> Solution:
-        constraints, iterations = self.constraints.resized(len(x)), self.plain.iterations
-        if self.held is not None:
-            constraints.fixed[self.size], constraints.values[self.size] = True, np.log(self.held)
-        x = constraints.enforce(np.concatenate([self.plain.rest.remove(x[: self.size]), x[self.size :]]))
-        active, settled = active_in(self.plain.rest, constraints), False
-        scale = np.concatenate([likelihood.design.scale, np.ones(len(x) - self.size)])
+        """With ever finer quadrature rules, until the next one agrees."""
+        layout = likelihood.layout
+        constraints = self.constraints.resized(layout.size)
+        if self.held_variance is not None:
+            constraints = constraints.fixing(layout.random, np.log(self.held_variance))
+        x = constraints.enforce(without_aliased(layout, self.pilot.remaining_nulls, x))
+        active = active_parameters(layout, self.pilot.remaining_nulls, constraints)
+        scale = layout.join(likelihood.design.scale, 1.0)
+        iterations = self.pilot.iterations
         exact = likelihood.closed_form
+        settled = False
         for nodes in NODE_COUNTS[:-1]:
             likelihood = dataclasses.replace(likelihood, nodes=nodes)
-            rough, last = nodes == NODE_COUNTS[0] and not exact, nodes == NODE_COUNTS[-2] or exact
-            outcome = newton(
-                likelihood,
-                x,
-                likelihood.evaluate(x, nodes > NODE_COUNTS[0]),
-                active,
-                constraints,
-                scale,
-                tolerance=np.inf if rough else _STEP_TOLERANCE,
-                tries=MAX_TRIES if last else _TRIES_BEFORE_REFINING,
+            is_last = nodes == NODE_COUNTS[-2] or exact
+            control = NewtonControl(
+                tolerance=_STEP_TOLERANCE,
+                tries=MAX_TRIES if is_last else _TRIES_BEFORE_REFINING,
+                rough=nodes == NODE_COUNTS[0] and not exact,
             )
-            x, value, iterations = outcome.x, outcome.point.value, iterations + outcome.iterations
-            if rough or outcome.status is Status.NO_PROGRESS and not last:
+            point = likelihood.evaluate(x, observed=nodes > NODE_COUNTS[0])
+            result = newton(likelihood, x, point, active, constraints, scale, control)
+            x = result.x
+            iterations += result.iterations
+            if control.rough or result.status is Status.NO_PROGRESS and not is_last:
                 continue
+            value = result.point.value
             finer = value if exact else dataclasses.replace(likelihood, nodes=2 * nodes).value(x)
-            if settled := abs(finer - value) < _accuracy(value) + last * _HARMLESS_ERROR:
+            settled = abs(finer - value) < _accuracy(value) + (_HARMLESS_ERROR if is_last else 0)
+            if settled:
                 break
-        status = outcome.status if settled else Status.QUADRATURE
         return dataclasses.replace(
-            self.plain,
+            self.pilot,
             objective=likelihood,
             x=x,
-            point=outcome.point,
-            status=status,
+            point=result.point,
+            status=result.status if settled else Status.QUADRATURE,
             iterations=iterations,
             constraints=constraints,
-            at_edge=outcome.at_edge,
+            at_edge=result.at_edge,
         )
-
-    def poisson(self) -> MixedLikelihood:
-        return dataclasses.replace(self.mixed, family=Poisson(self.mixed.family.link), fixed_parameters=())
 
     def first_variance(self) -> float | None:
         """Where to start, or None if the likelihood is highest at a variance of 0."""
-        family, theta = self.plain.objective.family, tuple(self.plain.objective.theta(self.plain.x).tolist())
-        likelihood, mixing = (
-            dataclasses.replace(self.mixed, family=family, fixed_parameters=theta),
-            self.mixed.mixing,
-        )
-        (scores, curvatures), by_row, by_group = likelihood.moments(self.plain.coefficients)
+        family, theta = self.pilot.held
+        likelihood = dataclasses.replace(self.mixed, family=family, fixed_parameters=theta)
+        mixing = self.mixed.mixing
+        (scores, curvatures), by_row, by_group = likelihood.moments(self.pilot.coefficients)
         # Twice the score at 0. An effect with mean 1 has a log with a mean below 0.
         score = by_group[0] + curvatures + (2 * mixing.log_mean(1.0) - 1) * scores
-        if score > 1e-6 * np.sqrt(by_group[1]):
-            # Where alpha is free too, only products of different rows tell the effect from it.
-            top, bottom = (
-                by_group - by_row if self.mixed.fixed_parameters is None and theta else (score, by_group[1])
-            )
-            return float(np.clip(mixing.variance_for(max(top / bottom, 0.0)), 1e-3, 2.0))
+        if score > _NEARLY_ZERO * np.sqrt(by_group[1]):
+            # Where the family is overdispersed too, only products of different rows tell the effect from
+            # that.
+            has_own = self.mixed.fixed_parameters is None and theta
+            top, bottom = by_group - by_row if has_own else (score, by_group[1])
+            return float(np.clip(mixing.variance_for(max(top / bottom, 0.0)), *_FIRST_VARIANCES))
         # A few large groups can give a second peak, away from a falling start.
         values = np.nan_to_num([likelihood.value(self.start(v)) for v in _TRIAL_VARIANCES], nan=-np.inf)
-        return _TRIAL_VARIANCES[values.argmax()] if values.max() > log_likelihood(self.plain) + 1e-3 else None
+        return (
+            _TRIAL_VARIANCES[values.argmax()] if values.max() > self.pilot.unit_loglik + _CLEAR_GAIN else None
+        )
 
-    def first_alpha(self, variance: float) -> tuple[float, bool]:
-        """What the effect leaves of the GLM's alpha, and whether that is clearly above 0."""
-        whole, shared = (
-            self.plain.objective.theta(self.plain.x).sum(),
-            self.mixed.mixing.theta_variance(variance),
+    def first_overdispersion(self, variance: float) -> tuple[float, bool]:
+        """What the effect leaves of the pilot's overdispersion, and whether that is clearly above 0."""
+        whole = sum(self.pilot.held.theta)
+        shared = self.mixed.mixing.theta_variance(variance)
+        rest = (whole - shared) / (1 + shared)
+        error = whole / np.sqrt(np.abs(self.pilot.point.information.main_diagonal()[-1]))
+        return max(rest, whole / 4, _LEAST_FIRST_OVERDISPERSION), bool(rest > 2 * error)
+
+    def with_free_family(self, variance: float) -> list[Solution]:
+        """The maxima at the family's boundary and inside it. Either is left out where it clearly loses."""
+        overdispersion, is_clear = self.first_overdispersion(variance)
+        inside_start = self.start(variance, overdispersion)
+        inside = self.maximise(self.mixed, inside_start) if is_clear else None
+        if inside is not None and inside.converged and min(inside.held.theta) >= _NEARLY_ZERO:
+            return [inside]
+        limit = self.mixed.family.at_boundary
+        assert limit is not None
+        boundary = self.maximise(
+            dataclasses.replace(self.mixed, family=limit, fixed_parameters=()), self.start(variance)
         )
-        rest, error = (
-            (whole - shared) / (1 + shared),
-            whole / np.sqrt(np.abs(self.plain.point.information.main_diagonal()[-1])),
-        )
-        return max(rest, whole / 4, 0.02), bool(rest > 2 * error)
+        if inside is None:
+            just_inside = np.append(boundary.x, np.log(_NEARLY_ZERO))
+            slopes = (
+                dataclasses.replace(self.mixed, nodes=NODE_COUNTS[1]).evaluate(just_inside, True).gradient
+            )
+            is_beaten = self.held_variance is None and boundary.unit_loglik < self.pilot.unit_loglik
+            if (slopes[self.mixed.layout.family] > 0).any() or is_beaten:
+                inside = self.maximise(self.mixed, inside_start)
+        return [boundary] if inside is None else [boundary, inside]
 
 
 def maximise_mixed(
     plain: Likelihood, mixed: MixedLikelihood, settings: FitSettings, variance: float | None = None
 ) -> Solution:
-    """`settings.start` holds only coefficients. A given `variance` is held. At 0, the solution is a GLM's."""
-    climb = _MixedFitter(maximise(plain, settings), mixed, settings, variance)
-    if variance == 0 or not climb.plain.active[: climb.size].any() and climb.plain.directions:
-        return climb.plain
-    if (first := variance or climb.first_variance()) is None:
-        return climb.plain
-    candidates = [climb.plain] * (variance is None)
-    if mixed.fixed_parameters is not None:
-        candidates.append(climb.maximise(climb.mixed, climb.start(first)))
+    """A given `variance` is held. At a variance of 0, the solution is a GLM's."""
+    pilot = maximise(plain, settings)
+    if variance == 0 or pilot.directions and not pilot.active[pilot.layout.mean].any():
+        return pilot
+    fitter = _MixedFitter(pilot, mixed, settings, variance)
+    if (first := variance or fitter.first_variance()) is None:
+        return pilot
+    candidates = [pilot] if variance is None else []
+    if mixed.fixed_parameters is None:
+        candidates += fitter.with_free_family(first)
     else:
-        alpha, clear = climb.first_alpha(first)
-        both = climb.maximise(climb.mixed, climb.start(first, alpha)) if clear else None
-        if both is None or both.status is not Status.CONVERGED or both.x[-1] < np.log(_NEARLY_ZERO):
-            candidates.append(poisson := climb.maximise(climb.poisson(), climb.start(first)))
-            near = dataclasses.replace(climb.mixed, nodes=NODE_COUNTS[1]).evaluate(
-                np.append(poisson.x, np.log(_NEARLY_ZERO)), True
-            )
-            if both is None and (
-                near.gradient[-1] > 0 or log_likelihood(poisson) < log_likelihood(candidates[0])
-            ):
-                both = climb.maximise(climb.mixed, climb.start(first, alpha))
-        candidates += [] if both is None else [both]
-    values = [log_likelihood(solution) for solution in candidates]
+        candidates.append(fitter.maximise(fitter.mixed, fitter.start(first)))
+    best = np.nanmax([solution.unit_loglik for solution in candidates])
     # One that only crept towards a boundary gives way to the boundary itself.
-    enough = (best := np.nanmax(values)) - 2 * _accuracy(best)
-    return next(solution for solution, value in zip(candidates, values, strict=True) if not value < enough)
+    return next(solution for solution in candidates if not solution.unit_loglik < best - 2 * _accuracy(best))

@@ -4,13 +4,33 @@ The estimate is then a finite part plus infinity times a direction. The rows tha
 are fitted exactly, so they are set aside, and the others give the finite part.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxglm.engine.estimation.aliasing import NullSpace
+from jaxglm.engine.algebra.constraints import Constraints
+from jaxglm.engine.estimation.aliasing import NullSpace, find_null_space
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design, Layout
+from jaxglm.engine.objectives.likelihood import Likelihood
+from jaxglm.engine.solvers.objective import Evaluation
 
 Boundaries = tuple[float | None, float | None]
+
+# How far a direction must move a row's linear predictor towards its boundary.
+_MOVED_BY_KNOWN = 0.5
+_MOVED_BY_STEP = 0.01
+_STILL_MOVED = 1e-4
+_NO_CHANGE = 1e-7
+
+
+class Remaining(NamedTuple):
+    """The likelihood of the rows that `directions` leave, its null space, and its value at the start."""
+
+    likelihood: Likelihood
+    nulls: NullSpace
+    point: Evaluation
+    directions: tuple[np.ndarray, ...] = ()
 
 
 def _towards_boundary(
@@ -33,14 +53,67 @@ def certified_direction(
     design: Design, step: np.ndarray, boundaries: Boundaries, least: float, rest: NullSpace
 ) -> np.ndarray | None:
     """The part of a Newton step that leaves the other rows unmoved, if it still moves all those set aside."""
-    direction, layout = step - rest.remove(step), design.layout
-    direction[np.abs(direction * design.scale) < 1e-7] = 0
+    layout = design.layout
+    direction = step - rest.remove(step)
+    direction[np.abs(direction * design.scale) < _NO_CHANGE] = 0
 
     def count(rows: Columns) -> np.ndarray:
         aside = (rows.repeats > 0) & (_towards_boundary(layout, step, boundaries, rows) > least)
         return np.array(
-            [aside.sum(), (_towards_boundary(layout, direction, boundaries, rows)[aside] > 1e-4).sum()]
+            [
+                aside.sum(),
+                (_towards_boundary(layout, direction, boundaries, rows)[aside] > _STILL_MOVED).sum(),
+            ]
         )
 
     aside, moved = design.sum_on_host(count)
     return direction if aside == moved > 0 else None
+
+
+def _without_rows(
+    remaining: Remaining, x: np.ndarray, direction: np.ndarray, constraints: Constraints, least: float
+) -> Remaining:
+    whole = remaining.likelihood
+    others = whole.on(set_aside(whole.design, direction, whole.family.boundaries, least))
+    point = others.evaluate(x, observed=False)
+    nulls = find_null_space(others.design, point.information, constraints)
+    return Remaining(others, nulls, point, (*remaining.directions, direction))
+
+
+def known_direction(
+    direction: np.ndarray | None, constraints: Constraints, nulls: NullSpace
+) -> np.ndarray | None:
+    """The part of a direction from the cells' totals that the constraints and aliasing leave free."""
+    if direction is None:
+        return None
+    constraints = constraints.resized(len(direction))
+    direction = direction * ~(constraints.fixed | constraints.rows.any(axis=0) | nulls.aliased)
+    return direction if direction.any() else None
+
+
+def set_aside_known(
+    remaining: Remaining, x: np.ndarray, direction: np.ndarray, constraints: Constraints
+) -> Remaining:
+    return _without_rows(remaining, x, direction, constraints, _MOVED_BY_KNOWN)
+
+
+class SeparationWatch:
+    """Tells whether a Newton step fits some rows exactly in the limit.
+
+    If so, `remaining` is then the others.
+    """
+
+    def __init__(self, remaining: Remaining, x: np.ndarray, constraints: Constraints) -> None:
+        self.remaining = remaining
+        self.x = x
+        self.constraints = constraints
+
+    def __call__(self, step: np.ndarray) -> bool:
+        whole = self.remaining.likelihood
+        others = _without_rows(self.remaining, self.x, step, self.constraints, _MOVED_BY_STEP)
+        direction = certified_direction(
+            whole.design, step, whole.family.boundaries, _MOVED_BY_STEP, others.nulls
+        )
+        if direction is not None:
+            self.remaining = others._replace(directions=(*self.remaining.directions, direction))
+        return direction is not None

@@ -1,17 +1,24 @@
 """Starting values: the model with one mean for all, as near as the design allows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.aliasing import find_null_space
+from jaxglm.engine.estimation.solution import Start
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
-from jaxglm.engine.solvers.newton import Constraints
+from jaxglm.engine.objectives.likelihood import Likelihood
+from jaxglm.engine.solvers.objective import Evaluation
+from jaxglm.errors import InputError
 from jaxglm.families.base import Family
+
+_SHIFTS = (0, *(sign * 4.0**power for power in range(8) for sign in (1, -1)))
+"""Of the intercept, in the linear predictor's units, to reach means that are all in range."""
 
 
 def _sample_sums(rows: Columns) -> np.ndarray:
@@ -29,10 +36,18 @@ def _sample_sums(rows: Columns) -> np.ndarray:
     )
 
 
-def common_level(design: Design, family: Family) -> tuple[float, float]:
+class CommonLevel(NamedTuple):
     """A value for the intercept, and the size of the linear predictor in its own units."""
+
+    intercept: float
+    unit: float
+
+
+def common_level(design: Design, family: Family) -> CommonLevel:
     weight, response, sample, size, exposure, offset = design.sum_on_host(_sample_sums)
-    link, mean, size = family.link, response / weight, size / sample
+    link = family.link
+    mean = response / weight
+    size = size / sample
     low, high = link.limits
     if mean <= 0 and (link.name != "identity" or family.support.low == 0):
         mean = size or 0.1
@@ -40,7 +55,8 @@ def common_level(design: Design, family: Family) -> tuple[float, float]:
         mean = min(mean, 1 - 1e-3)
     by_exposure = low is not None and 0 < exposure < np.inf
     level = link.apply(mean) - (np.log(exposure / sample) if by_exposure else offset / sample)
-    return float(level), 1.0 if link.unit_free else abs(float(link.apply(max(size, abs(mean)) or 1.0)))
+    unit = 1.0 if link.unit_free else abs(float(link.apply(max(size, abs(mean)) or 1.0)))
+    return CommonLevel(float(level), unit)
 
 
 def _ones(eta: Array, rows: Columns, shared: Any) -> RowTerms:
@@ -55,3 +71,26 @@ def nearest_constant(design: Design, constraints: Constraints) -> np.ndarray:
     active = ~constraints.fixed & ~find_null_space(design, information, constraints).aliased
     inverse = constraints.add_curvature(information).invert(active)
     return np.zeros(design.size) if inverse is None else constraints.step(inverse, vectors[0])
+
+
+def first_point(
+    likelihood: Likelihood, start: Start | None, constraints: Constraints, level: CommonLevel
+) -> tuple[np.ndarray, Evaluation]:
+    """The given `start`, or else the first common mean at which the likelihood is finite."""
+    layout = likelihood.layout
+    parameters = np.array([parameter.unconstrain(parameter.start) for parameter in likelihood.parameters])
+    if start is not None:
+        parameters = start.family if len(start.family) == len(parameters) else parameters
+        x = constraints.enforce(layout.join(start.coefficients, parameters))
+        if (point := likelihood.evaluate(x, observed=False)).is_finite:
+            return x, point
+    constant = nearest_constant(likelihood.design, constraints.resized(layout.coefficient_count))
+    for shift in _SHIFTS:
+        x = constraints.enforce(layout.join(constant * (level.intercept + shift * level.unit), parameters))
+        if (point := likelihood.evaluate(x, observed=False)).is_finite:
+            return x, point
+    raise InputError(
+        f"No starting values give a finite {likelihood.family.name} likelihood with the "
+        f"{likelihood.family.link.name} link. Check the response and the offset, add an intercept, "
+        "or change the link."
+    )

@@ -13,7 +13,8 @@ import numpy as np
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns, padded, spans
 from jaxglm.engine.matrix.placement import Placement
-from jaxglm.engine.matrix.sweep import ColumnBlock, Plan, RowFunction, TableSums, sweep_chunk
+from jaxglm.engine.matrix.sweep import ColumnBlock, Plan, RowFunction, TableSums, block_products, sweep_chunk
+from jaxglm.engine.matrix.product import linear_predictor
 from jaxglm.runtime.blas import serial_blas
 from jaxglm.runtime.parts import Parts, total
 
@@ -144,13 +145,8 @@ class Layout:
 
     def multiply(self, tables: tuple[np.ndarray, ...], columns: Columns) -> np.ndarray:
         """X b on the host, without the offset."""
-        result = np.zeros(len(columns.response))
-        for group, table in zip(self.groups, tables, strict=True):
-            rows = table if group.code is None else table.take(columns.codes[group.code], axis=0)
-            result += (
-                rows[:, 0] if group.values is None else (rows.T * columns.values[group.values]).sum(axis=0)
-            )
-        return result
+        blocks = block_products(self.groups, tables, columns)
+        return np.asarray(linear_predictor(np.zeros(len(columns.response)), blocks))
 
     def fold(self, sums: TableSums, cross_products: bool) -> SweepTotals:
         vectors = np.zeros((1 + max((v for v, _ in sums.vectors), default=-1), self.size))

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from jaxglm.engine.matrix.product import BlockProduct, Numbers, linear_predictor
 from typing import Any, NamedTuple
 
 import jax
@@ -90,21 +91,16 @@ def expand(groups: tuple[ColumnBlock, ...], loadings: tuple[Array, ...], tile: C
     return functools.reduce(jnp.add, pieces)
 
 
-def predictor(groups: tuple[ColumnBlock, ...], tables: tuple[Array, ...], tile: Columns) -> Array:
-    eta = tile.offset
-    for group, table in zip(groups, tables, strict=True):
-        if group.code is not None and group.values is not None:
-            eta += (take(table, tile.codes[group.code]) * tile.values[group.values].T).sum(axis=1)
-        elif group.code is not None:
-            eta += take(table[:, 0], tile.codes[group.code])
-        elif group.values is None:
-            eta += table[0, 0]
-        elif group.width > _UNROLLED_WIDTH:
-            eta += table[0] @ tile.values[group.values]
-        else:
-            for column in range(group.width):
-                eta += table[0, column] * tile.values[group.values][column]
-    return eta
+def block_products(
+    blocks: tuple[ColumnBlock, ...], tables: Sequence[Numbers], rows: Columns
+) -> Iterator[BlockProduct]:
+    for block, table in zip(blocks, tables, strict=True):
+        code = None if block.code is None else rows.codes[block.code]
+        yield BlockProduct(table, code, None if block.values is None else rows.values[block.values])
+
+
+def predictor(blocks: tuple[ColumnBlock, ...], tables: tuple[Array, ...], tile: Columns) -> Array:
+    return jnp.asarray(linear_predictor(tile.offset, block_products(blocks, tables, tile), take, _UNROLLED_WIDTH))
 
 
 def _packed_pairs(groups: tuple[ColumnBlock, ...]) -> list[tuple[int, int]]:

@@ -17,7 +17,8 @@ from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
 from jaxglm.engine.solvers.objective import Evaluation
-from jaxglm.families.base import Family, Parameter, with_slope
+from jaxglm.families.base import Family, with_slope
+from jaxglm.families.parameters import Parameter, Theta
 
 
 def constrain(parameters: tuple[Parameter, ...], free: Any, xp: Any = jnp) -> Any:
@@ -31,6 +32,11 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def slope_in(function: Callable[[Array], Any], x: Array, position: int) -> tuple[Any, Any]:
     return jax.jvp(function, (x,), (jnp.zeros_like(x).at[position].set(1.0),))
+
+
+def row_score(family: Family, eta: Array, y: Array, w: Array, theta: Theta) -> Array:
+    """Each row's derivative in its linear predictor."""
+    return with_slope(lambda eta: family.log_kernel(y, family.link.mean(eta), w, theta), eta)[1]
 
 
 class RowDerivatives(NamedTuple):
@@ -53,7 +59,7 @@ def row_derivatives(
     (value, score), (_, curvature) = with_slope(lambda eta: with_slope(density, eta), eta)
     mean, slope = with_slope(family.link.mean, eta)
     precision = ratio(jnp.ones_like(eta), family.variance(mean, w, theta))
-    if family.canonical_link == family.link.name:
+    if family.has_canonical_link:
         expected = -curvature
     elif family.has_variance:
         expected = slope.value**2 * precision
@@ -82,7 +88,10 @@ class JointScoring:
     family: Family
 
     def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
-        (free, observed), family, y, w = shared, self.family, rows.response, rows.weight
+        free, observed = shared
+        family = self.family
+        y = rows.response
+        w = rows.weight
 
         def density(eta: Array, free: Array) -> Array:
             return family.joint_log_kernel(y, family.link.mean(eta), w, constrain(family.parameters, free))
@@ -130,7 +139,7 @@ class Likelihood:
     def theta(self, x: np.ndarray) -> np.ndarray:
         if self.fixed_parameters is not None:
             return np.array(self.fixed_parameters, float)
-        return constrain(self.parameters, x[self.design.size :], np)
+        return constrain(self.parameters, x[self.layout.family], np)
 
     def evaluate(self, x: np.ndarray, observed: bool) -> Evaluation:
         if self.fixed_parameters is None:
@@ -143,7 +152,9 @@ class Likelihood:
         return Evaluation(value, vectors[0], information, observed, dispersion, pearson)
 
     def _evaluate_jointly(self, x: np.ndarray, observed: bool) -> Evaluation:
-        coefficients, free, count = x[: self.design.size], x[self.design.size :], len(self.parameters)
+        coefficients = x[self.layout.mean]
+        free = x[self.layout.family]
+        count = len(free)
         sums = self.design.sweep(
             JointScoring(self.family), coefficients, (free, np.bool_(observed)), self.cross_products
         )
@@ -154,7 +165,9 @@ class Likelihood:
         corner += np.tril(corner, -1).T
         if self.saturated_term is not None:
             more, gradient, hessian = self.saturated_term(free)
-            value, scores, corner = value + more, scores + gradient, corner - hessian
+            value += more
+            scores = scores + gradient
+            corner -= hessian
         if not observed and inverse_root(corner) is None:
             corner = np.diag(np.maximum(np.abs(corner.diagonal()), squares))
         cross = -sums.vectors[1:] * observed
@@ -165,20 +178,3 @@ class Likelihood:
         return Evaluation(
             value, np.concatenate([sums.vectors[0], scores]), information, observed, 1.0, pearson
         )
-
-
-@dataclass(frozen=True)
-class Goodness:
-    """The deviance, and with a likelihood the log-density.
-
-    Shared: the extra parameters and the dispersion.
-    """
-
-    family: Family
-    with_density: bool
-
-    def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
-        (theta, dispersion), mean = shared, self.family.link.mean(eta)
-        if self.with_density:
-            return RowTerms((self.family.log_density(rows.response, mean, rows.weight, theta, dispersion),))
-        return RowTerms((self.family.deviance(rows.response, mean, rows.weight, theta),))

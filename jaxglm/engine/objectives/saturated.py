@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,8 +21,8 @@ _ROWS = 128
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _tile_sum(family: Family, with_slopes: bool, shared: Array, tile: Array) -> Any:
     def summed(theta: Array) -> Array:
-        # Tweedie's second parameter is its dispersion.
-        return (tile[2] * family.saturated(tile[0], tile[1] / jnp.prod(theta[1:]), theta)).sum()
+        response, weight, repeats = tile
+        return (repeats * family.saturated(response, weight, theta)).sum()
 
     def value(free: Array) -> tuple[Array, Array]:
         return (summed(constrain(family.parameters, free)),) * 2

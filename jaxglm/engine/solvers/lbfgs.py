@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxglm.engine.objectives.likelihood import Evaluation, Likelihood
-from jaxglm.engine.solvers.newton import Constraints, SolverResult, Status
+from jaxglm.engine.algebra.constraints import Constraints
+from jaxglm.engine.solvers.line_search import Acceptance, line_search
+from jaxglm.engine.solvers.objective import Evaluation, Objective, SolverResult, Status
 from jaxglm.runtime.fork import require_unforked
 from jaxglm.runtime.parts import default_device
 
@@ -29,26 +30,30 @@ def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[ja
 
 
 @contextlib.contextmanager
-def _for_optax(device: Any) -> Iterator[None]:
+def _for_optax(device: jax.Device | None) -> Iterator[None]:
     require_unforked()
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), default_device(device):
         yield
 
 
 def lbfgs(
-    likelihood: Likelihood, x: np.ndarray, point: Evaluation, constraints: Constraints, scale: np.ndarray
+    objective: Objective,
+    x: np.ndarray,
+    point: Evaluation,
+    constraints: Constraints,
+    scale: np.ndarray,
+    device: jax.Device | None = None,
 ) -> SolverResult:
-    """`likelihood` must leave out cross products. Its diagonal sets the units of the search."""
+    """`objective` must give only the diagonal of its information, which sets the units of the search."""
     active = ~constraints.fixed & (point.information > 0)
     unit = np.where(active, 1 / np.sqrt(np.where(active, point.information, 1)), 0)
     across = np.linalg.qr((constraints.rows * unit).T).Q
     padding = (0, (1 << len(x).bit_length()) - len(x))  # few sizes, so few compiles
-    position, status, iteration = np.zeros(len(x)), Status.ITERATION_LIMIT, 0
-    device = likelihood.design.placement.device()
+    position = np.zeros(len(x))
+    no_edge = np.zeros(len(x), bool)
     with _for_optax(device):
         state = _transform().init(np.pad(position, padding))
-    while iteration < MAX_ITERATIONS:
-        iteration += 1
+    for iteration in range(1, MAX_ITERATIONS + 1):
         gradient = point.gradient * unit
         gradient -= across @ (across.T @ gradient)
         with _for_optax(device):
@@ -56,19 +61,12 @@ def lbfgs(
         move = -np.asarray(descent)[: len(x)]
         if move @ gradient <= 0:
             move = gradient
-        if max(np.abs(move * unit * scale).max(), np.abs(gradient * unit * scale).max()) < _TOLERANCE:
-            status = Status.CONVERGED
-            break
-        length = 1.0
-        while length > 1e-15:
-            trial = likelihood.evaluate(x + length * move * unit, observed=False)
-            # Near the optimum the values differ by rounding alone, so the slope decides.
-            level = trial.value >= point.value - 1e-12 * abs(point.value)
-            if trial.is_finite and level and (trial.gradient * unit) @ move >= -0.9 * (gradient @ move):
-                break
-            length /= 2
-        else:
-            status = Status.NO_PROGRESS
-            break
-        x, position, point = x + length * move * unit, position + length * move, trial
-    return SolverResult(x, point, status, iteration, np.zeros(len(x), bool))
+        size = np.abs(move * unit * scale).max()
+        if max(size, np.abs(gradient * unit * scale).max()) < _TOLERANCE:
+            return SolverResult(x, point, Status.CONVERGED, iteration, no_edge)
+        found = line_search(objective, x, point, move * unit, size, Acceptance(by_slope=True))
+        if found is None:
+            return SolverResult(x, point, Status.NO_PROGRESS, iteration, no_edge)
+        position += found.length * move
+        x, point = found.x, found.point
+    return SolverResult(x, point, Status.ITERATION_LIMIT, MAX_ITERATIONS, no_edge)

@@ -1,5 +1,6 @@
 """What a solver sees of a model, and what it gives back."""
 
+import enum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxglm.engine.algebra.parameters import ParameterLayout
 class Evaluation(NamedTuple):
     """The log-likelihood near one parameter vector. It is on the scale of `dispersion`.
 
-    An objective that is too wide for its `information` gives only that matrix's `diagonal`.
+    An objective that is too wide for its `information` gives only that matrix's diagonal, as an array.
     """
 
     value: float
@@ -32,3 +33,22 @@ class Objective(Protocol):
     def evaluate(self, x: np.ndarray, observed: bool) -> Evaluation:
         """With the `observed` information, or else with one that is surely positive definite."""
         ...
+
+
+class Status(enum.Enum):
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "the iteration limit was reached"
+    NO_PROGRESS = "no step improved the likelihood, so the best mean may lie at the edge of its range"
+    UNBOUNDED = "the likelihood keeps rising as some coefficients grow without bound"
+    QUADRATURE = "the integral over the random effect did not settle with 256 nodes"
+    SEPARATED = "some rows are fitted exactly in the limit"
+
+
+class SolverResult(NamedTuple):
+    """`at_edge` marks parameters that ran to the end of their range and were held there."""
+
+    x: np.ndarray
+    point: Evaluation
+    status: Status
+    iterations: int
+    at_edge: np.ndarray

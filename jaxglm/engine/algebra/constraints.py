@@ -1,0 +1,73 @@
+"""Linear equality constraints on the parameters, and Newton's step inside them."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxglm.engine.algebra.information import Covariance, Information
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Where `fixed`, x equals `values`; and `rows` x = `targets`, with orthonormal rows."""
+
+    fixed: np.ndarray
+    values: np.ndarray
+    rows: np.ndarray
+    targets: np.ndarray
+
+    @staticmethod
+    def none(size: int) -> "Constraints":
+        return Constraints(np.zeros(size, bool), np.zeros(size), np.zeros((0, size)), np.zeros(0))
+
+    @staticmethod
+    def of(rows: np.ndarray, targets: np.ndarray) -> "Constraints":
+        """From independent equations. One that holds a single unknown fixes it."""
+        single = np.count_nonzero(rows, axis=1) == 1
+        columns = np.abs(rows[single]).argmax(axis=1)
+        result = Constraints.none(rows.shape[1]).fixing(columns, targets[single] / rows[single].sum(axis=1))
+        if single.all():
+            return result
+        others = rows[~single] * ~result.fixed
+        other_targets = targets[~single] - rows[~single] @ result.values
+        used = others.any(axis=0)
+        factors = np.linalg.qr(others[:, used].T)
+        orthonormal = np.zeros(others.shape)
+        orthonormal[:, used] = factors.Q.T
+        return dataclasses.replace(
+            result, rows=orthonormal, targets=np.linalg.solve(factors.R.T, other_targets)
+        )
+
+    def fixing(self, entries: np.ndarray | slice, values: np.ndarray | float = 0.0) -> "Constraints":
+        result = dataclasses.replace(self, fixed=self.fixed.copy(), values=self.values.copy())
+        result.fixed[entries] = True
+        result.values[entries] = values
+        return result
+
+    def resized(self, size: int) -> "Constraints":
+        """With further parameters added as free, or cut off."""
+        more = max(0, size - len(self.fixed))
+        return Constraints(
+            np.concatenate([self.fixed, np.zeros(more, bool)])[:size],
+            np.concatenate([self.values, np.zeros(more)])[:size],
+            np.hstack([self.rows, np.zeros((len(self.rows), more))])[:, :size],
+            self.targets,
+        )
+
+    def enforce(self, x: np.ndarray) -> np.ndarray:
+        x = np.where(self.fixed, self.values, x)
+        return x + self.rows.T @ (self.targets - self.rows @ x)
+
+    def add_curvature(self, information: Information) -> Information:
+        """Adds curvature across the constraints. Steps inside it stay as they are."""
+        if not len(self.rows):
+            return information
+        return information.plus_outer(self.rows * np.sqrt(np.abs(information.main_diagonal()).mean()))
+
+    def step(self, inverse: Covariance, gradient: np.ndarray) -> np.ndarray:
+        step = inverse @ gradient
+        if len(self.rows):
+            across = inverse @ self.rows.T
+            step = step - across @ np.linalg.lstsq(self.rows @ across, self.rows @ step)[0]
+        return step

@@ -1,0 +1,72 @@
+"""Sums over the rows at a fit's means, with the family's parameters held."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from jaxglm.engine.matrix.chunks import Columns
+from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.objectives.saturated import Saturated
+from jaxglm.families.base import Family, HeldFamily, RowStatistic
+from jaxglm.families.links import Link
+
+
+@dataclass(frozen=True)
+class Deviance:
+    family: Family
+
+    def __call__(self, eta: Array, rows: Columns, theta: Array) -> RowTerms:
+        return RowTerms(
+            (self.family.deviance(rows.response, self.family.link.mean(eta), rows.weight, theta),)
+        )
+
+
+@dataclass(frozen=True)
+class LogLikelihood:
+    family: Family
+
+    def __call__(self, eta: Array, rows: Columns, shared: tuple[Array, Array]) -> RowTerms:
+        theta, dispersion = shared
+        mean = self.family.link.mean(eta)
+        return RowTerms((self.family.log_density(rows.response, mean, rows.weight, theta, dispersion),))
+
+
+@dataclass(frozen=True)
+class _Statistic:
+    link: Link
+    statistic: RowStatistic
+
+    def __call__(self, eta: Array, rows: Columns, shared: tuple[()]) -> RowTerms:
+        return RowTerms(self.statistic(rows.response, self.link.mean(eta), rows.weight))
+
+
+@dataclass(frozen=True)
+class FittedDesign:
+    """A family's `FittedRows`. `count` is the number of rows, with any that are fitted exactly."""
+
+    design: Design
+    held: HeldFamily
+    coefficients: np.ndarray
+    count: float
+
+    @property
+    def theta(self) -> np.ndarray:
+        return np.array(self.held.theta, float)
+
+    @functools.cached_property
+    def deviance(self) -> float:
+        return float(self.design.sweep(Deviance(self.held.family), self.coefficients, self.theta).scalars[0])
+
+    def log_density(self, dispersion: float = 1.0) -> float:
+        shared = (self.theta, np.float64(dispersion))
+        return float(self.design.sweep(LogLikelihood(self.held.family), self.coefficients, shared).scalars[0])
+
+    def sum(self, statistic: RowStatistic) -> np.ndarray:
+        return self.design.sweep(_Statistic(self.held.family.link, statistic), self.coefficients).scalars
+
+    def saturated(self, family: Family) -> Callable[[np.ndarray], float]:
+        return Saturated(self.design, family).value
