@@ -106,5 +106,5 @@ class _Explained(pd.DataFrame):
 
 def explained(table: pd.DataFrame, meaning: str) -> pd.DataFrame:
     result = _Explained(table)
-    result._meaning = meaning
+    result._meaning = meaning  # noqa: SLF001  (its own module's)
     return result

@@ -24,8 +24,8 @@ _TAGS = {
 def to_json(item: object, exact: bool = True) -> Json:
     """What JSON lacks becomes an object with one key, which names its type.
 
-    If `exact`, a dict is wrapped too, so that no key of a user's can be taken for such a name. Otherwise dicts
-    and tuples are JSON's own, and a number that is not finite is null.
+    If `exact`, a dict is wrapped too, so that no key of a user's can be taken for such a name. Otherwise
+    dicts and tuples are JSON's own, and a number that is not finite is null.
     """
     item = plain(item)
     if isinstance(item, Mapping):

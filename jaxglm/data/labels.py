@@ -1,8 +1,6 @@
 """Level labels: their order and their text."""
 
-import datetime
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -52,5 +50,3 @@ def positions(labels: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
 
 def _matching_text(label: Any) -> str:
     return str(label).upper() if isinstance(label, bool) else label_text(label)
-
-

@@ -244,7 +244,9 @@ class Coding:
         """X b. Each row's sum has one order, whatever rows come with it."""
         intercept = np.full(count, coefficients[0] if self.formula.intercept else 0.0)
         padded = np.append(coefficients, 0)
-        return np.asarray(linear_predictor(intercept, (term.product(padded, codes, count) for term in self.terms)))
+        return np.asarray(
+            linear_predictor(intercept, (term.product(padded, codes, count) for term in self.terms))
+        )
 
     def rows(self, codes: Codes, count: int, terms: list[CodedTerm] | None = None) -> sparse.csr_array:
         """`count` rows of the design matrix, sparse; or only the part that `terms` make."""

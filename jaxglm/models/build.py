@@ -101,8 +101,7 @@ def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
         yield "Standard errors use observed information."
     elif options.mixing is not None:
         yield (
-            "The variance is 0, on the boundary: the groups share no effect, "
-            "and this is the fit without one."
+            "The variance is 0, on the boundary: the groups share no effect, and this is the fit without one."
         )
 
 

@@ -4,14 +4,13 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxglm.data.json_values import from_json, to_json
 from jaxglm.data.atomic import replacing
+from jaxglm.data.json_values import from_json, to_json
 from jaxglm.data.schema import ColumnType
 from jaxglm.design.coding import Coding, Variable, check_size
 from jaxglm.design.frames import Recipe

@@ -1,8 +1,6 @@
 """Results as strict JSON, for other programs. What is NaN or infinite is null."""
 
 import json
-import math
-from typing import Any
 
 from jaxglm.actuarial.credibility.sample_size import ClaimsNeeded
 from jaxglm.data.json_values import to_json

@@ -52,4 +52,4 @@ class HealingCache(LRUCache):
 
 def install(folder: Path, max_size: int) -> None:
     """JAX makes a cache of its own only if it finds none here."""
-    compilation_cache._cache = HealingCache(str(folder), max_size=max_size)
+    compilation_cache._cache = HealingCache(str(folder), max_size=max_size)  # noqa: SLF001

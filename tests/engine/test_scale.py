@@ -100,9 +100,16 @@ def test_a_wide_factor_against_dense_algebra(book):
 
 
 @pytest.mark.parametrize("family", ["poisson", "nb2", "gamma"])
-def test_lbfgs_gives_newtons_fit(book, family):
+def test_lbfgs_alone_finds_newtons_fit(book, family, monkeypatch):
+    """Where the matrix fits, Newton's method ends the search, and would hide a fault of L-BFGS."""
     formula = f"{RESPONSES[family]} ~ a * b + x + age"
-    assert_same(jg.glm(formula, book, family, solver="lbfgs"), jg.glm(formula, book, family), 1e-7)
+    newton = jg.glm(formula, book, family)
+    assert "L-BFGS and then Newton" in jg.glm(formula, book, family, solver="lbfgs").summary()
+    monkeypatch.setattr("jaxglm.engine.matrix.cost.FACTORED_COLUMNS", 5)
+    with pytest.warns(jg.FitWarning, match="no standard errors"):
+        alone = jg.glm(formula, book, family)
+    np.testing.assert_allclose(alone.fitted, newton.fitted, rtol=1e-5)
+    np.testing.assert_allclose(alone.params.estimate, newton.params.estimate, rtol=1e-5)
 
 
 def test_auto_picks_lbfgs_when_the_matrix_is_too_large(book, monkeypatch):

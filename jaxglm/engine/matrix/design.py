@@ -13,8 +13,8 @@ import numpy as np
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns, padded, spans
 from jaxglm.engine.matrix.placement import Placement
-from jaxglm.engine.matrix.sweep import ColumnBlock, Plan, RowFunction, TableSums, block_products, sweep_chunk
 from jaxglm.engine.matrix.product import linear_predictor
+from jaxglm.engine.matrix.sweep import ColumnBlock, Plan, RowFunction, TableSums, block_products, sweep_chunk
 from jaxglm.runtime.blas import serial_blas
 from jaxglm.runtime.parts import Parts, total
 

@@ -42,5 +42,8 @@ def linear_predictor(
             eta = eta + (table[0] @ values if code is None else (take(table, code) * values.T).sum(axis=1))
         else:
             for column in range(len(values)):
-                eta = eta + (table[0, column] if code is None else take(table[:, column], code)) * values[column]
+                eta = (
+                    eta
+                    + (table[0, column] if code is None else take(table[:, column], code)) * values[column]
+                )
     return eta

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from jaxglm.engine.matrix.product import BlockProduct, Numbers, linear_predictor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxglm.engine.matrix.chunks import TILE, Columns
+from jaxglm.engine.matrix.product import BlockProduct, Numbers, linear_predictor
 
 _PACKED_CELLS = 256 * 256
 _UNROLLED_WIDTH = 16
@@ -100,7 +100,9 @@ def block_products(
 
 
 def predictor(blocks: tuple[ColumnBlock, ...], tables: tuple[Array, ...], tile: Columns) -> Array:
-    return jnp.asarray(linear_predictor(tile.offset, block_products(blocks, tables, tile), take, _UNROLLED_WIDTH))
+    return jnp.asarray(
+        linear_predictor(tile.offset, block_products(blocks, tables, tile), take, _UNROLLED_WIDTH)
+    )
 
 
 def _packed_pairs(groups: tuple[ColumnBlock, ...]) -> list[tuple[int, int]]:
