@@ -180,6 +180,8 @@ def _holds_only(series: pd.Series, kinds: Any) -> bool:
 def _settle_numbers(series: pd.Series, kind: str) -> np.ndarray:
     known = series.notna().to_numpy()
     floats = series.where(known, np.nan).to_numpy(float)
+    if kind == "floating" and _holds_only(series, np.float32):
+        return floats.astype(np.float32)
     if not (np.abs(floats) >= LARGEST_EXACT).any():
         return floats.astype(np.int64) if kind == "integer" and known.all() else floats
     if kind == "floating" or not np.isfinite(floats[known]).all() or (floats[known] % 1).any():

@@ -115,7 +115,7 @@ class _Reader:
         return column if self.labels is None else self._as_labels(factorize(column), self.labels)
 
     def _misfit(self, held: str, value: Any, advice: str) -> InputError:
-        shown = repr(value) if isinstance(value, str) else label_text(value)
+        shown = label_text(value) if isinstance(value, int | float | pd.Timestamp) else repr(value)
         return InputError(f"`{self.name}` held {held} in the fit, but here it holds {shown}. {advice}")
 
     def _as_numbers(self, column: Column) -> np.ndarray:
@@ -190,9 +190,18 @@ def _relabelled(factor: Factor, renamed: Mapping[Any, Any], order: list[Any], ki
     return Factor(factor.lookup(np.array(codes, code_type), code_type.type(-1)), order, kind)
 
 
+def _column(block: Block, name: str, type: ColumnType) -> Column:
+    """Categories that are narrow floats are the numbers that were typed, as a plain column's are."""
+    column = block[name]
+    categories = getattr(block.arrays.get(name), "categories", None)
+    if categories is None or categories.dtype != np.float32 or type.categorical or not type.widened:
+        return column
+    return Factor(factorize(column).codes, widen(categories.to_numpy()).tolist(), "declared")
+
+
 def _read_block(readers: Mapping[str, _Reader], block: Block) -> Block:
     converted = {name: column for name, column in block.converted.items() if name not in readers}
-    converted.update({name: reader(block[name]) for name, reader in readers.items()})
+    converted.update({name: reader(_column(block, name, reader.type)) for name, reader in readers.items()})
     arrays = {name: array for name, array in block.arrays.items() if name not in converted}
     return Block(block.index, arrays, converted)
 

@@ -5,8 +5,6 @@ import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxglm.data.schema import ColumnType
 from jaxglm.data.table import Block, Table
 from jaxglm.design.column_types import learn_types
@@ -20,7 +18,7 @@ from jaxglm.design.frames import (
     fitting_frame,
     format_messages,
 )
-from jaxglm.design.roles import settle_weights, weight_evidence
+from jaxglm.design.roles import WeightEvidence, settle_weights, weight_evidence
 from jaxglm.design.schema import Schema, TrainingColumns
 from jaxglm.design.survey import review
 from jaxglm.errors import InputError, counted, listing, warn
@@ -82,7 +80,7 @@ def read_frames(
     return _frames(recipe, schema.types, blocks, allowed, missing)
 
 
-def _weight_evidence(frame: Frame) -> np.ndarray:
+def _weight_evidence(frame: Frame) -> WeightEvidence:
     assert frame.response is not None and frame.weight is not None and frame.exposure is not None
     return weight_evidence(frame.response, frame.weight, frame.exposure)
 

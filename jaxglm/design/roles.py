@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from jaxglm.errors import listing
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.syntax import Node, parse, quote_name
 from jaxglm.formula.terms import Formula
+
+_RATE_ROUNDING = 5e-4
+"""A spreadsheet may have kept only three decimals of a rate."""
 
 
 def column_node(name: object) -> Node:
@@ -98,9 +102,11 @@ def assign_roles(
     if weighted and not counts_claims:
         return with_exposure_offset(formula, weighted[0])
     roles = with_exposure_offset(formula, candidates[0])
-    if len(candidates) == 1:
+    # A bare column may hold the log of the exposure, as is the habit in SAS.
+    logged = [offset for offset in formula.offsets if offset.bare.kind == "name" and scope.varies(offset)]
+    titles = [f"`{multiplier(offset).title}`" for offset in candidates + logged]
+    if len(titles) == 1:
         return roles
-    titles = [f"`{multiplier(offset).title}`" for offset in candidates]
     doubt = (
         f"Several offsets could be the exposure: {listing(titles)}. The first, {titles[0]}, is taken, and "
         "the others are imposed relativities. To choose, move one from the formula to `exposure=`."
@@ -115,19 +121,37 @@ def is_whole(values: np.ndarray) -> np.ndarray:
     return exact if exact.all() else np.abs(values - nearest) <= 1e-5 * np.abs(nearest)
 
 
-def weight_evidence(response: np.ndarray, weight: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Sums over some rows, for `settle_weights`."""
-    claimed = response != 0
+class WeightEvidence(NamedTuple):
+    """Sums over some rows. The last three are of the logs of the weights and the exposure."""
+
+    totals_not_counts: int
+    fractional_responses: int
+    fractional_weights: int
+    weight_squares: float
+    products: float
+    exposure_squares: float
+
+    @property
+    def shows_a_rate(self) -> bool:
+        return not self.totals_not_counts and bool(self.fractional_responses or self.fractional_weights)
+
+    @property
+    def shows_a_power(self) -> bool:
+        return self.products**2 >= (1 - 1e-9) * self.weight_squares * self.exposure_squares > 0
+
+
+def weight_evidence(response: np.ndarray, weight: np.ndarray, exposure: np.ndarray) -> WeightEvidence:
+    total = response * weight
+    is_count = np.abs(total - np.rint(total)) <= _RATE_ROUNDING * weight + 1e-5 * total
     log_weight = np.log(weight)
     log_exposure = np.log(exposure)
-    return np.array(
-        [
-            np.count_nonzero(~is_whole(response * weight)),
-            np.count_nonzero(~is_whole(response) | claimed & ~is_whole(weight)),
-            log_weight @ log_weight,
-            log_weight @ log_exposure,
-            log_exposure @ log_exposure,
-        ]
+    return WeightEvidence(
+        totals_not_counts=np.count_nonzero(~is_count),
+        fractional_responses=np.count_nonzero(~is_whole(response)),
+        fractional_weights=np.count_nonzero((response != 0) & ~is_whole(weight)),
+        weight_squares=log_weight @ log_weight,
+        products=log_weight @ log_exposure,
+        exposure_squares=log_exposure @ log_exposure,
     )
 
 
@@ -137,23 +161,26 @@ def settle_weights(
     weights: str,
     named_exposure: bool,
     counts_claims: bool,
-    evidence: np.ndarray,
+    evidence: WeightEvidence,
 ) -> Roles:
     """Tell apart what weights beside an exposure can be, where the response is a ready-made column."""
     assert roles.exposure is not None
-    fractional_totals, fractional_parts, weight_squares, products, exposure_squares = evidence
     if not counts_claims:
         # Weights that are a power of the exposure make a total as precise as the rate would be.
-        is_power = products**2 >= (1 - 1e-9) * weight_squares * exposure_squares > 0
-        return dataclasses.replace(roles, scale_totals=not is_power)
-    if fractional_totals or not fractional_parts or roles.exposure.key == column_node(weights).key:
+        return dataclasses.replace(roles, scale_totals=not evidence.shows_a_power)
+    if roles.exposure.key == column_node(weights).key:
         return roles
     if named_exposure:
-        return dataclasses.replace(roles, weights_are_exposure=True)
+        return dataclasses.replace(roles, weights_are_exposure=evidence.shows_a_rate)
+    if not evidence.shows_a_rate and not evidence.fractional_responses:
+        return roles
+    taken = weights if evidence.shows_a_rate else roles.exposure.title
     doubt = (
         f"The exposure could be the weights `{weights}` or the offset's `{roles.exposure.title}`. The "
-        f"response times `{weights}` is a count, so `{weights}` is taken, and the offset is an imposed "
-        f"relativity. To choose, write the response as a count over `{weights}`, or move the offset to "
+        f"response times `{weights}` is {'a' if evidence.shows_a_rate else 'no'} count, so `{taken}` is "
+        f"taken. To choose, write the response as a count over `{weights}`, or move the offset to "
         "`exposure=`."
     )
-    return Roles(None, formula.offsets, weights_are_exposure=True, doubt=doubt)
+    if evidence.shows_a_rate:
+        return Roles(None, formula.offsets, weights_are_exposure=True, doubt=doubt)
+    return dataclasses.replace(roles, doubt=doubt)

@@ -1,5 +1,6 @@
 """What a file of format 1 left unsaid: its offsets' roles, and the types that its coding reveals."""
 
+import dataclasses
 from typing import Any
 
 from jaxglm.data.schema import ColumnType
@@ -19,10 +20,17 @@ def first_log_roles(
     candidates = log_offsets(formula)
     is_rate = is_weighted_ratio(formula, weights)
     if exposure is not None:
-        return Roles(column_node(exposure), formula.offsets, is_rate)
+        return _with_totals(Roles(column_node(exposure), formula.offsets, is_rate), weights, counts_claims)
     if not candidates:
         return Roles(None, formula.offsets, is_rate or counts_claims and weights is not None)
-    return with_exposure_offset(formula, candidates[0], is_rate)
+    return _with_totals(with_exposure_offset(formula, candidates[0], is_rate), weights, counts_claims)
+
+
+def _with_totals(roles: Roles, weights: str | None, counts_claims: bool) -> Roles:
+    """A total that is weighted by its own exposure is not multiplied by it again."""
+    if counts_claims or weights is None or roles.exposure is None or roles.weights_are_exposure:
+        return roles
+    return dataclasses.replace(roles, scale_totals=roles.exposure.key != column_node(weights).key)
 
 
 def _raw_levels(recipe: Recipe, node: Node, levels: list[Any]) -> tuple[str, list[Any]] | None:

@@ -50,6 +50,12 @@ def test_version_1_files_make_a_tariff(frequency, severity):
     assert found.tolist() == approx((claims * amounts.predict(frame.assign(claims=1))).tolist())
 
 
+def test_version_1_totals_are_not_weighted_twice():
+    assert jg.validate(saved(1, "total-severity"), rows()).actual == approx(
+        rows().cost[rows().claims > 0].sum()
+    )
+
+
 def test_version_1_lacks_the_range_of_a_curve():
     typed, severity = saved(1, "typed"), saved(1, "severity")
     with pytest.raises(jg.InputError, match="`seats`.*values="):

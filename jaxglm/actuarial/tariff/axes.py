@@ -18,6 +18,7 @@ from jaxglm.design.schema import LISTED_VALUES, Extent, curve_input
 from jaxglm.errors import InputError, nearest
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
+from jaxglm.formula.usage import Use, column_uses
 from jaxglm.models.model import Model
 
 MISSING_POINT = "missing"
@@ -242,7 +243,8 @@ class AxisFinder:
     def _new_number_axis(self, node: Node, users: list[tuple[Model, Variable]]) -> Axis:
         owner = users[0][0]
         labels = owner.schema.labels(node.value) if node.kind == "name" else None
-        if labels is not None and owner.schema.extent(node) is None:
+        uses = column_uses(owner.recipe.scope, [variable.node for model, variable in users if model is owner])
+        if labels is not None and (owner.schema.extent(node) is None or Use.LEVELS in uses[node.value]):
             return Axis(node, node.title, labels, 0, owner)
         extent = self._extent(node, users)
         if node.title in self.values:

@@ -14,7 +14,7 @@ from jaxglm.design.roles import (
     with_exposure_offset,
 )
 from jaxglm.errors import InputError
-from jaxglm.formula.syntax import Node
+from jaxglm.formula.syntax import Node, quote_name
 from jaxglm.models.model import Model
 from jaxglm.models.rows import Totals
 
@@ -112,6 +112,14 @@ def per_claim(severity: Model, totals: Totals | None, frequency: Model, counted:
     doubts: list[str] = []
     if recipe.exposure_column is not None:
         roles = Roles(column_node(recipe.exposure_column), recipe.formula.offsets)
+        extent = severity.schema.extent(column_node(recipe.exposure_column))
+        if is_weighted_ratio(recipe.formula, recipe.weights) or extent is not None and not extent.whole:
+            doubts.append(
+                "The severity's `exposure=` is taken as its number of claims, so "
+                f"`{recipe.exposure_column}` is not in the price, though it does not look like that number. "
+                "If it is an index, write it as an offset: "
+                f"`offset(log({quote_name(recipe.exposure_column)}))`."
+            )
     else:
         roles = with_exposure_offset(
             recipe.formula, _count_offset(severity, frequency, (totals, counted), doubts)

@@ -131,11 +131,12 @@ def term_rows(rating: Rating, listed: ListedTerm, figures: pd.DataFrame) -> pd.D
         ]
         levels = list(map(":".join, zip(*texts, strict=True)))
     table = figures[FIGURES].iloc[cells].reset_index(drop=True)
-    table.loc[pd.Index(cells).duplicated(), ["exposure", "claims"]] = np.nan  # so that they add up
     is_plain = list(titles) == [axis.title for axis in term.listed]
     table.insert(0, "term", term.title if is_plain else ":".join(titles))
     table.insert(1, "level", pd.Series(levels, dtype=object))
     table.insert(2, "rule", "interpolate" if any(isinstance(axis, Curve) for axis in term.axes) else "lookup")
+    # A level stands once, so that a join on it doubles no policy and the totals add up.
+    table.loc[pd.Index(cells).duplicated(), ["level", "exposure", "claims"]] = np.nan
     slots = [(keys, way) for own, way in zip(found, ways, strict=True) for keys in own.keys]
     keys = [
         key_columns(keys, slot).iloc[way].reset_index(drop=True) for slot, (keys, way) in enumerate(slots, 1)

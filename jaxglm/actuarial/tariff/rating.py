@@ -182,9 +182,40 @@ class Rating:
         )
         value, variance = link_of(model, sparse.csr_array(rows - rows[np.full(term.size, term.base)]))
         unknown |= unknown[term.base]
+        if term.axes in self._cancelling(number):
+            value = (rows - rows[np.full(term.size, term.base)]) @ model.estimates.finite
+            if self._is_outermost(term, number):
+                limit = model.estimates.limits(self._whole_rows(term, number))
+                value[limit != 0] = np.inf * limit[limit != 0]
         if not model.estimates.estimable.all():
             unknown |= self._never_seen(term, number, inside, rows) & np.isfinite(value)
         return np.where(unknown, np.nan, value), np.where(unknown, np.nan, variance)
+
+    def _is_outermost(self, term: RatingTerm, number: int) -> bool:
+        return not any(set(term.axes) < set(other.axes) and other.terms[number] for other in self.terms)
+
+    def _whole_rows(self, term: RatingTerm, number: int) -> Any:
+        """Each cell's row of the design, from the intercept, the term and its margins."""
+        inside = [part for margin in self.margins(term) for part in margin.terms[number]]
+        return _with_intercept(self.models[number], self._design(number, inside, term.places(), term.size)[0])
+
+    def _cancelling(self, number: int) -> set[tuple[Axis, ...]]:
+        """The axes of interactions and their margins whose infinite coefficients cancel in a cell with claims.
+
+        That happens where a cell beside a base level has no claims. 0 times infinity is no price, so there the
+        margins are finite, and the interaction is 0 in just the cells that have no claims.
+        """
+        estimates = self.models[number].estimates
+        found: set[tuple[Axis, ...]] = set()
+        for term in self.terms if estimates.directions else []:
+            margins = self.margins(term)
+            if len(margins) == 1 or not self._is_outermost(term, number):
+                continue
+            rows = self._whole_rows(term, number)
+            touches = abs(rows) @ np.isinf(estimates.coefficients).astype(float) > 0
+            if (touches & (estimates.limits(rows) == 0)).any():
+                found |= {margin.axes for margin in margins}
+        return found
 
     def _never_seen(
         self, term: RatingTerm, number: int, inside: list[CodedTerm], own_rows: Any
@@ -196,20 +227,23 @@ class Rating:
         model = self.models[number]
         estimates = model.estimates
         empty = (abs(own_rows) @ estimates.empty.astype(float) > 0) & (estimates.limits(own_rows) == 0)
-        if any(set(term.axes) < set(other.axes) and other.terms[number] for other in self.terms):
+        if not self._is_outermost(term, number):
             return empty
         elsewhere = np.ones(model.coding.size, bool)
         elsewhere[np.concatenate([[0], *(part.positions for part in inside)])] = False
         nulls = estimates.nulls[:, ~estimates.nulls[elsewhere].any(axis=0)]
         within = dataclasses.replace(estimates, nulls=nulls, empty=np.zeros_like(estimates.empty))
-        rows = _with_intercept(model, self._design(number, inside, term.places(), term.size)[0])
+        rows = self._whole_rows(term, number)
         return empty | within.undetermined(rows) & (estimates.limits(rows) == 0)
 
     def log_base(self, number: int) -> tuple[float, float]:
         """One model's rate at every base level, with an offset that is a constant."""
         model = self.models[number]
         rows, unknown = self._design(number, model.coding.terms, {}, 1)
-        value, variance = link_of(model, _with_intercept(model, rows), with_shift=True)
+        rows = _with_intercept(model, rows)
+        value, variance = link_of(model, rows, with_shift=True)
+        if self._cancelling(number):
+            value = rows @ model.estimates.finite + model.estimates.shift
         scope = model.recipe.scope
         evaluator = Evaluator(scope, Block(pd.RangeIndex(1), {}))
         constant = sum(

@@ -217,6 +217,7 @@ def _is_coarse(term: RatingTerm, error: float) -> bool:
 
 
 def _cells(rows: pd.DataFrame) -> str:
+    rows = rows.dropna(subset="level")
     return listing(f"{term} {label_text(level)}" for term, level in zip(rows.term, rows.level, strict=True))
 
 
@@ -268,9 +269,9 @@ def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
 
 def _infinite_notes(models: list[Model]) -> list[str]:
     return [
-        f"The {part} fit saw no claims at "
-        f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}, so the premium there "
-        "is 0. That is no price: merge levels with `group()`."
+        f"The {part} fit has levels or cells with no claims, where the premium is 0: see its infinite "
+        f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}. "
+        "That is no price: merge levels with `group()`."
         for part, model in zip(("frequency", "severity"), models, strict=True)
         if (infinite := np.isinf(model.estimates.coefficients)).any()
     ]

@@ -144,3 +144,23 @@ def test_a_missing_value_that_only_the_severity_reads(rows):
     assert by_k.exposure.tolist() == [3, 2.5, 0.5]
     assert pd.isna(by_k.index[-1])
     assert jg.validate(frequency).by("z", "k").exposure.sum() == 6
+
+
+def test_a_rounded_rate_is_still_a_rate(rows):
+    frame = rows.assign(t=rows.t * 3, rate=(rows.rate / 3).round(3))
+    with pytest.warns(jg.FitWarning, match="`t` is taken"):
+        fit = jg.glm("rate ~ z + offset(log(ncd))", frame, "quasipoisson", weights="t")
+    assert jg.tariff(fit, severity_fit(rows)).predict(frame).sum() == approx(1800, rel=1e-3)
+    with pytest.warns(jg.FitWarning, match="no count, so `ncd` is taken"):
+        fit.update(data=frame.assign(rate=frame.rate * 1.05))
+
+
+def test_a_logged_column_could_be_the_exposure(rows):
+    with pytest.warns(jg.FitWarning, match=r"`ncd`, `exp\(log_t\)`"):
+        jg.glm("N ~ z + offset(log_t) + offset(log(ncd))", rows.assign(log_t=np.log(rows.t)))
+
+
+def test_an_index_is_no_number_of_claims(rows):
+    severity = severity_fit(rows, options={"weights": "N", "exposure": "index"})
+    with pytest.warns(jg.FitWarning, match=r"offset\(log\(index\)\)"):
+        jg.tariff(jg.glm("N ~ z", rows, exposure="t"), severity)

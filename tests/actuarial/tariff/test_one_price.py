@@ -104,6 +104,7 @@ def test_one_premium_by_every_route(policies, tmp_path, seed):
         "ifelse(is.na(reported), 0, reported) + is.na(reported)",
         "interaction(zone, cut(age, c(0, 40, Inf)))",
         "I(garage & age < 30)",
+        "as.numeric(factor(kw)) + offset(log(as.numeric(factor(age))))",
         "factor(age %% 2) + floor(score)",
         "zone + I(zone == 'north') + I(2 * age) + age",
         "0 + zone:garage + offset(log(1.05))",
@@ -239,3 +240,24 @@ def test_the_readmes_workbook_prices_the_hold_out(tmp_path, monkeypatch):
     inside = np.all([test[c].between(train[c].min(), train[c].max()) for c in columns[:2]], axis=0)
     np.testing.assert_allclose(found[inside], names["prices"].predict(test)[inside], rtol=1e-10)
     assert np.isnan(found[~inside]).all()
+
+
+@pytest.mark.parametrize("empty", [("01", 1), ("01", 3), ("north", 3)])
+def test_a_cell_with_no_claims_leaves_the_others_their_prices(policies, tmp_path, empty):
+    """01 and 3 are the base levels."""
+    has_claims = (policies.zone != empty[0]) | (policies.cover != empty[1])
+    frame = policies.assign(N=policies.N * has_claims, cost=policies.cost * has_claims)
+    severity = jg.glm("cost / N ~ 1", frame, "gamma", weights="N")
+    with pytest.warns(jg.FitWarning, match="no claims"):
+        table = jg.tariff(jg.glm("N ~ zone * cover", frame, exposure="t"), severity).rate_table()
+    rows = table[table.relativity > 0].astype(object).where(table.notna(), None).to_dict("records")
+    cells = frame.groupby(["zone", "cover"], observed=True)[["N", "t"]].sum().reset_index()
+    expected = (cells.N * frame.cost.sum() / frame.N.sum()).where(cells.N > 0)
+    np.testing.assert_allclose(rating_engine.premiums(rows, cells), expected, rtol=1e-8)
+
+
+def test_a_level_stands_once(policies):
+    frequency = jg.glm("N ~ group(zone, far = c('north', '01')) + I(age < 25 | age > 70)", policies)
+    table = jg.tariff(frequency, jg.glm("cost / N ~ 1", policies, "gamma", weights="N")).rate_table()[1:]
+    assert table.level.dropna().tolist() == ["far", "=south", "O'Hara: west", True, False]
+    assert len(table) == 7
