@@ -146,9 +146,9 @@ def weight_evidence(response: np.ndarray, weight: np.ndarray, exposure: np.ndarr
     log_weight = np.log(weight)
     log_exposure = np.log(exposure)
     return WeightEvidence(
-        totals_not_counts=np.count_nonzero(~is_count),
-        fractional_responses=np.count_nonzero(~is_whole(response)),
-        fractional_weights=np.count_nonzero((response != 0) & ~is_whole(weight)),
+        totals_not_counts=int(np.count_nonzero(~is_count)),
+        fractional_responses=int(np.count_nonzero(~is_whole(response))),
+        fractional_weights=int(np.count_nonzero((response != 0) & ~is_whole(weight))),
         weight_squares=log_weight @ log_weight,
         products=log_weight @ log_exposure,
         exposure_squares=log_exposure @ log_exposure,

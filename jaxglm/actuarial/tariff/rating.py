@@ -200,10 +200,10 @@ class Rating:
         return _with_intercept(self.models[number], self._design(number, inside, term.places(), term.size)[0])
 
     def _cancelling(self, number: int) -> set[tuple[Axis, ...]]:
-        """The axes of interactions and their margins whose infinite coefficients cancel in a cell with claims.
+        """The axes of interactions, and their margins, whose infinite coefficients cancel in some cell.
 
-        That happens where a cell beside a base level has no claims. 0 times infinity is no price, so there the
-        margins are finite, and the interaction is 0 in just the cells that have no claims.
+        That happens where a cell beside a base level has no claims. 0 times infinity is no price, so there
+        the margins are finite, and the interaction is 0 in just the cells that have no claims.
         """
         estimates = self.models[number].estimates
         found: set[tuple[Axis, ...]] = set()
