@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxglm.errors import InputError, check_choice, nearest
-from jaxglm.families import binomial, continuous, counts, tweedie
+from jaxglm.families import beta, binomial, continuous, counts, tweedie
 from jaxglm.families.base import Family
 from jaxglm.families.custom import CustomFamily
 from jaxglm.families.links import LINKS
@@ -24,6 +24,7 @@ FAMILIES: dict[str, type[Family]] = {
         tweedie.CompoundPoisson,
         continuous.Gaussian,
         binomial.Binomial,
+        beta.Beta,
     )
 }
 
