@@ -10,11 +10,36 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A mistake in the formula, the data or an argument."""
+    """A mistake in the formula, the data or an argument. The message says what to change.
+
+    It is a `ValueError`.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> try:
+    ...     jg.glm("y ~ 1", {"y": [1, 2]}, family="poison")
+    ... except jg.InputError as error:
+    ...     print(error)
+    `family` 'poison' is unknown. Did you mean `poisson`?
+    """
 
 
 class FitWarning(UserWarning):
-    """A result that stands, but deserves a second look."""
+    """A result that stands, but deserves a second look. It is a `UserWarning`.
+
+    Examples
+    --------
+    A script can make it an error, to stop at a level with no claims.
+
+    >>> import warnings
+    >>> import jaxglm as jg
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", jg.FitWarning)
+    ...     jg.glm("y ~ zone", {"y": [1, 2, 0, 0], "zone": list("aabb")})  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    jaxglm.errors.FitWarning: There are no claims on the rows singled out by `zone[b]`...
+    """
 
 
 def warn(message: str) -> None:

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import shlex
@@ -16,6 +17,7 @@ from jaxglm.display import Printable
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "benchmarks/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = re.findall(r"^::: (.*)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE)
 MODULES = [
     "jaxglm",
     *(
@@ -92,11 +94,80 @@ def test_the_interface_page_names_every_export():
 
 
 def test_the_reference_has_every_export_and_result():
-    listed = re.findall(r"^::: (.*)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE)
     results = [result for result in Printable.__subclasses__() if result.__name__ not in jg.__all__]
     expected = [f"jaxglm.{name}" for name in jg.__all__]
     expected += [f"{result.__module__}.{result.__name__}" for result in results]
-    assert sorted(listed) == sorted(expected)
+    assert sorted(REFERENCE) == sorted(expected)
+
+
+def public_functions():
+    """The reference's functions, those of its modules and the methods of its classes, by name."""
+    found = {}
+    for name in REFERENCE:
+        listed = pkgutil.resolve_name(name)
+        if inspect.ismodule(listed):
+            found |= {f"{name}.{member}": getattr(listed, member) for member in listed.__all__}
+        elif inspect.isclass(listed):
+            members = (member for member in dir(listed) if not member.startswith("_"))
+            found |= {f"{name}.{member}": getattr(listed, member) for member in members}
+        else:
+            found[name] = listed
+    return {
+        name: member
+        for name, member in found.items()
+        if inspect.isfunction(member) or inspect.ismethod(member)
+    }
+
+
+def section(function, heading):
+    """The text under a NumPy-style heading of the docstring."""
+    _, *parts = re.split(r"^(\w[\w ]*)\n-{3,}$", inspect.getdoc(function) or "", flags=re.MULTILINE)
+    return dict(zip(parts[::2], parts[1::2], strict=True)).get(heading, "")
+
+
+def docstring_faults(function):
+    # An entry is a line of names, perhaps with a type, above an indented description.
+    entries = re.findall(r"^([^\s:][^:\n]*).*\n +\S", section(function, "Parameters"), re.MULTILINE)
+    described = [name.strip(" *") for entry in entries for name in entry.split(",")]
+    arguments = [name for name in inspect.signature(function).parameters if name != "self"]
+    faults = [f"`{name}` is not described" for name in arguments if name not in described]
+    faults += [f"`{name}` is no argument" for name in described if name not in arguments]
+    if ">>> " not in section(function, "Examples"):
+        faults.append("there is no example")
+    return faults
+
+
+@pytest.mark.parametrize("name", public_functions())
+def test_the_reference_describes_every_argument_and_gives_an_example(name):
+    assert docstring_faults(public_functions()[name]) == []
+
+
+def test_gaps_in_a_description_are_found():
+    def rate(claims, years, *others, floor=0, cap=1):
+        """Claims a year, up to `cap`.
+
+        Parameters
+        ----------
+        claims, *others : int
+            The counts.
+        years : float
+        days : float
+            The exposure.
+
+        Returns
+        -------
+        floor : float
+            At the least.
+        """
+
+    assert docstring_faults(rate) == [
+        "`years` is not described",
+        "`floor` is not described",
+        "`cap` is not described",
+        "`days` is no argument",
+        "there is no example",
+    ]
+    assert {"jaxglm.glm", "jaxglm.Fit.predict", "jaxglm.plot.lift"} <= set(public_functions())
 
 
 def has_examples(name):

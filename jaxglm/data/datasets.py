@@ -22,10 +22,24 @@ _MEAN_RATE = 0.0669
 
 
 def bus() -> pd.DataFrame:
-    """Swedish bus insurance in 35 cells: `zone`, `bus_age`, `duration` in years, `claims` and `cost`.
+    """Load a small real table: Swedish bus insurance, summed in 35 cells.
 
-    The table of Haavardsson's lecture on Poisson regression, where zone 4 is called 9. It sums Wasa's data
-    (Ohlsson and Johansson, 2010).
+    Returns
+    -------
+    pandas.DataFrame
+        The factors `zone` and `bus_age`, and each cell's `duration` in years, number of `claims` and `cost`.
+
+    References
+    ----------
+    Haavardsson, N. F. *Non-life insurance mathematics.* Lecture slides on Poisson regression, University of
+    Oslo. The table is from there, where zone 4 is called 9. It sums Wasa's data (Ohlsson and Johansson,
+    2010).
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> jg.datasets.bus().shape
+    (35, 5)
     """
     with resources.files(__package__).joinpath("bus.csv").open() as file:
         return pd.read_csv(file).astype({"zone": "category", "bus_age": "category"})
@@ -40,12 +54,39 @@ def _shares(count: int, peak: float) -> np.ndarray:
 def motor(
     n: int = 439_283, seed: int = 0, *, xi: float = 0.0442, duration: float | None = None
 ) -> pd.DataFrame:
-    """A simulated motor portfolio of the shape in Hössjer et al. (2009), with a mean rate of 0.0669.
+    """Simulate a motor portfolio of the shape in Hössjer et al. (2009), with a mean rate of 0.0669.
 
-    `N` claims arise in `t` years and have the total `cost`. The rating factors are `years`, `zone`,
-    `car_age`, `premium_class`, `distance` and `sex:age`: 65 coefficients. `rate` is the true tariff, and a
-    policy's own rate is gamma about it with variance `xi` x `rate`. Give `duration` to make every `t` the
-    same.
+    The true tariff `rate` is a product of relativities. A policy's own rate is gamma about it, with the
+    variance `xi * rate`, and its number of claims is Poisson with `t` times that as the mean.
+
+    Parameters
+    ----------
+    n : int, default 439283
+        The number of policies.
+    seed : int, default 0
+        The seed of the random draws.
+    xi : float, default 0.0442
+        The variation that the tariff leaves unexplained. With 0 the claims are Poisson about the tariff.
+    duration : float, optional
+        The `t` of every policy. By default it is from 0.25 to 1, and 1 for more than half of them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each policy, whose `N` claims arise in `t` years and have the total `cost`, and its `rate`.
+        The factors `years`, `zone`, `car_age`, `premium_class`, `distance` and `sex:age` make 65
+        coefficients.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained variation
+    in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> jg.datasets.motor(100).columns.tolist()
+    ['years', 'zone', 'car_age', 'premium_class', 'distance', 'sex', 'age', 't', 'N', 'cost', 'rate']
     """
     check_count("n", n)
     check_count("seed", seed, 0)

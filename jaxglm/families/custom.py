@@ -145,12 +145,42 @@ def family(
     sample: Callable[..., Any] | None = None,
     discrete: bool | None = None,
 ) -> CustomFamily:
-    """Make a family from `logpdf(y, mu, **params)`, written with `jax.numpy`.
+    """Make a family from a log-density of your own, to pass to `glm`.
 
-    `params` maps each extra parameter to `(start, low, high)`, with None for no bound.
-    `variance(mu, **params)` gives expected information and Pearson residuals, `cdf(y, mu, **params)`
-    quantile residuals, and `sample(key, mu, **params)` simulation. `discrete` says whether `cdf` jumps
-    at whole numbers; by default it does if every response is one.
+    The fit maximizes the sum of `weight * logpdf(y, mu, **params)` over the coefficients and `params`
+    together. All derivatives come from automatic differentiation.
+
+    Parameters
+    ----------
+    logpdf : callable
+        `logpdf(y, mu, **params)` gives one row's log-density at the mean mu. Write it with `jax.numpy`.
+    link : str, default "log"
+        The link function, as in `glm`.
+    params : dict, optional
+        Each further parameter's name and `(start, low, high)`, with None for no bound.
+    variance : callable, optional
+        `variance(mu, **params)` gives one row's variance. It allows expected information, Pearson residuals
+        and leverages. Without it, standard errors use observed information.
+    cdf : callable, optional
+        `cdf(y, mu, **params)` is the distribution function, for arrays of rows. It allows quantile residuals.
+    sample : callable, optional
+        `sample(key, mu, **params)` draws a response for each mean in the array mu, from a JAX random key. It
+        allows `simulate`.
+    discrete : bool, optional
+        Whether `cdf` jumps at whole numbers. By default it does if every response is one.
+
+    Returns
+    -------
+    CustomFamily
+        The `family` argument for `glm`, and for `load` of a model that was fitted with it.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxglm as jg
+    >>> exponential = jg.family(lambda y, mu: -jnp.log(mu) - y / mu)
+    >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, exponential).fitted.round(4).tolist()
+    [4.0, 4.0, 4.0, 4.0]
     """
     check_choice("link", link, LINKS)
     if params is not None and not isinstance(params, Mapping):

@@ -77,17 +77,37 @@ class _Refits:
 
 
 def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
-    """Test each term by refitting without it: `df`, `deviance`, `chisq`, `F` and `pvalue`.
+    """Test each term by the likelihood ratio, from fits of the same rows with and without it.
 
-    Type 1 adds the terms in order. Type 2 tests each after all that do not contain it, and type 3 after
-    all others, with every level of an interacting factor counting equally. `chisq` is the fall in
-    `deviance` over the full fit's dispersion, and `F` is `chisq` / `df`. `pvalue` is the F test's where
-    the dispersion is estimated, and else the chi-square test's.
+    Parameters
+    ----------
+    fit : Fit
+        A fit from `glm` or `glmm`.
+    type : {1, 2, 3}, default 3
+        Type 1 adds the terms in order. Type 2 tests each after all that do not contain it. Type 3 tests each
+        after all others, with every level of an interacting factor counting equally, so that no base level
+        matters.
 
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each term. `df` is the rank that it adds, and `deviance` the fall in deviance. `chisq` is
+        that fall over the full fit's dispersion, and `F` is `chisq / df`. `pvalue` is the F test's if the
+        family has a dispersion, and else the chi-square test's.
+
+    References
+    ----------
+    Haavardsson, N. F. *Non-life insurance mathematics.* Lecture slides on Poisson regression, University of
+    Oslo.
+
+    Examples
+    --------
     >>> import jaxglm as jg
-    >>> fit = jg.glm("claims ~ zone + bus_age", jg.datasets.bus(), exposure="duration")
-    >>> jg.anova(fit).chisq.round(1).to_dict()
-    {'zone': 49.5, 'bus_age': 147.6}
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> jg.anova(fit).round(3)  # doctest: +NORMALIZE_WHITESPACE
+          df  deviance  chisq      F  pvalue
+    term
+    zone   1     6.738  6.738  6.738   0.009
     """
     check_choice("type", type, (1, 2, 3))
     model, refits = model_of(fit), _Refits(state_of(fit, "anova"))

@@ -137,11 +137,35 @@ def _ratio_test(pair: list[tuple[Fit, RowFingerprint]]) -> tuple[float, float, f
 
 
 def compare(*fits: Fit) -> pd.DataFrame:
-    """A row for each fit, with `aic` and `bic`, and a likelihood-ratio test against the fit above it.
+    """Set fits of the same rows side by side, and test each against the one before it.
 
-    `statistic`, `df` and `pvalue` are NaN unless one of the two is nested in the other. With an estimated
-    dispersion the statistic is divided by the larger fit's, and the p-value is the F test's. Where the
-    smaller fit has alpha or a variance at 0, the p-value is from the mixture of chi-squares.
+    Where one of the two is nested in the other, the statistic is twice the gain in log-likelihood, against
+    chi-square. If the family has a dispersion and no other estimated parameter, it is the fall in deviance
+    over the larger fit's dispersion, and the p-value is the F test's. Where the smaller fit holds alpha or a
+    variance at 0, the p-value is from a mixture of chi-squares.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two fits or more, with the same rows and response.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit, numbered from 1: its `formula`, `family`, number of `parameters`, `deviance`,
+        `loglik`, `aic` and `bic`, and the test's `statistic`, `df` and `pvalue`. The last three are NaN in
+        the first row, and where the two fits are not nested.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> table = jg.compare(fit.update(". ~ 1"), fit)
+    >>> table[["formula", "aic", "statistic", "df", "pvalue"]].round(3)  # doctest: +NORMALIZE_WHITESPACE
+          formula     aic  statistic   df  pvalue
+    fit
+    1       y ~ 1  21.234        NaN  NaN     NaN
+    2    y ~ zone  16.495      6.738  1.0   0.009
     """
     if len(fits) < 2:
         raise InputError("`compare` needs two fits or more, as in `compare(small, large)`.")

@@ -48,7 +48,23 @@ class _Units:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap(Printable):
-    """`table` is an estimate table with percentile limits. `draws` has a row for each resample."""
+    """The result of `bootstrap`. It prints as its table.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each coefficient and estimated parameter: the original fit's `estimate`, the standard deviation
+        `se` of the finite draws, and the percentile limits `lower` and `upper`.
+    draws : pandas.DataFrame
+        A row of estimates for each resample. It is NaN where the fit did not converge, or the resample does
+        not determine the coefficient.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> jg.bootstrap(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}), n=20).draws.shape
+    (20, 1)
+    """
 
     table: pd.DataFrame
     draws: pd.DataFrame
@@ -75,7 +91,42 @@ def _draw(state: FitState, original: Estimates, extras: list[str]) -> np.ndarray
 def bootstrap(
     fit: Fit, n: int = 200, seed: int | None = 0, *, group: Any = None, level: float = 0.95
 ) -> Bootstrap:
-    """Refit on `n` samples drawn with replacement: of rows, or of whole groups by the column `group`."""
+    """Measure the estimates' uncertainty by fitting again to samples drawn with replacement.
+
+    Each sample has as many rows, or groups, as the fit. Levels, knots and bases stay those of the fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit from `glm`.
+    n : int, default 200
+        The number of samples, at least 2.
+    seed : int or None, default 0
+        The seed of the random draws. None gives new ones each time.
+    group : str or list of str, optional
+        The column, or columns, whose groups are drawn whole, such as a policy's number. The default draws
+        rows.
+    level : float, default 0.95
+        The limits are the draws' quantiles at `(1 - level) / 2` and `(1 + level) / 2`, taken outward to the
+        nearest draw.
+
+    Returns
+    -------
+    Bootstrap
+        Its `table` has `estimate`, `se`, `lower` and `upper`, and its `draws` have a row for each sample.
+
+    Warns
+    -----
+    FitWarning
+        If some samples give no finite estimate, as where a thin level has no claims in them.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> jg.bootstrap(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}), n=20).table.round(2)
+               estimate    se  lower  upper
+    Intercept      1.39  0.48   0.22   1.83
+    """
     check_count("n", n, 2)
     check_seed(seed)
     check_fraction("level", level)
@@ -103,10 +154,37 @@ def bootstrap(
 
 
 def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = None) -> pd.DataFrame:
-    """For each of `k` folds, fitted on the others: its `rows`, `deviance`, `mean_deviance`, `actual` and
-    `expected`.
+    """Measure how well the model predicts rows that it was not fitted to.
 
-    With `group`, its rows stay in one fold. Levels, knots and bases are those of the whole fit.
+    The rows are dealt at random into `k` folds, and each fold is predicted by a fit to the others. Levels,
+    knots and bases are those of the whole fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit from `glm`.
+    k : int, default 5
+        The number of folds, from 2 to the number of rows or groups.
+    seed : int or None, default 0
+        The seed of the random draws. None gives new ones each time.
+    group : str or list of str, optional
+        The column, or columns, whose groups each stay in one fold, such as a policy's number.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fold, numbered from 1: its number of `rows`, their `deviance`, `mean_deviance` (per
+        row), and their `actual` and `expected` totals. What needs a fit that did not converge is NaN.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ 1", {"y": [1, 2, 6, 7]})
+    >>> jg.cross_validate(fit, k=2).round(2)  # doctest: +NORMALIZE_WHITESPACE
+          rows  deviance  mean_deviance  actual  expected
+    fold
+    1        2     11.54           5.77     3.0      13.0
+    2        2     18.20           9.10    13.0       3.0
     """
     check_count("k", k, 2)
     check_seed(seed)

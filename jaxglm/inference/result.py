@@ -10,9 +10,29 @@ from jaxglm.display import Document, Printable, format_number, pvalue_text
 
 @dataclass(frozen=True, repr=False)
 class TestResult(Printable):
-    """A standard normal statistic has `df` None.
+    """The result of a hypothesis test. It prints with a sentence on what it means.
 
-    `details` are further figures, also readable as attributes.
+    Attributes
+    ----------
+    name : str
+        What was tested.
+    statistic : float
+        The test statistic.
+    df : int or None
+        The degrees of freedom of a chi-square statistic. None marks a standard normal one, tested one-sided.
+    pvalue : float
+        The probability, under the hypothesis, of a statistic at least this large.
+    meaning : str
+        The verdict at the 5% level, in words.
+    details : dict
+        Further figures by name, which can also be read as attributes.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> jg.wald_test(fit, "zone").meaning
+    'At the 5% level, the hypothesis is rejected.'
     """
 
     __test__ = False

@@ -22,9 +22,30 @@ def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
 
 
 def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
-    """Would `terms` improve the fit? The statistic is U' I^-1 U over the dispersion, against chi-square.
+    """Test whether further terms would improve a fit, without fitting them: Rao's score test.
 
-    U and I are the larger model's score and information at this fit, so nothing is fitted.
+    The statistic is `U' I^-1 U / dispersion`, where U and I are the larger model's score and information at
+    this fit. It is chi-square, with a degree of freedom for each new coefficient that is not aliased.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit from `glm` or `glmm`.
+    terms : str or list of str
+        The terms to add, as in `"zone + ns(age, 3)"`, or a formula for `update` that only adds terms. Their
+        columns must be in the fit's data.
+
+    Returns
+    -------
+    TestResult
+        The `statistic`, its `df` and the `pvalue`.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ 1", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> round(jg.score_test(fit, "zone").statistic, 4)
+    6.25
     """
     model, state = model_of(fit), state_of(fit, "score_test")
     text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)

@@ -26,10 +26,35 @@ def _shared_effects(source: RowSource, n: int, seed: int | None) -> Callable[[Ro
 
 
 def simulate(fit: Fit, n: int = 1, seed: int | None = 0, *, data: Any = None) -> Any:
-    """`n` columns of responses drawn from the fitted distribution, for the fitted rows or those of `data`.
+    """Draw new responses from the fitted distribution.
 
-    The parameters are held at their estimates. A rate or proportion is drawn as a count and divided by
-    its weight. Random effects are drawn anew for each column.
+    The parameters are held at their estimates. A rate of claims or a proportion is drawn as a count and
+    divided by its weight. Random effects are drawn anew for each column.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit whose family has a distribution to draw from, which "quasipoisson" lacks.
+    n : int, default 1
+        The number of responses to draw for each row.
+    seed : int or None, default 0
+        The seed of the random draws. None gives new ones each time.
+    data : table or path, optional
+        The rows to draw for, with any weights and groups. They need no response, unless it is a `cbind`,
+        which gives the numbers of trials. The default is the rows used.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `sim_1` to `sim_n`, on the data's index.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> draws = jg.simulate(fit, n=3)
+    >>> draws.shape, draws.columns.tolist()
+    ((4, 3), ['sim_1', 'sim_2', 'sim_3'])
     """
     check_count("n", n)
     check_seed(seed)

@@ -24,15 +24,38 @@ def _covariance_of(fit: Fit, jacobian: np.ndarray, kind: str, cluster: str | Non
 def delta(
     fit: Fit, function: Expression, level: float = 0.95, *, kind: str = "expected", cluster: str | None = None
 ) -> pd.DataFrame:
-    """An estimate table for g(b), with the variance G V G', where G is g's Jacobian by autodiff.
+    """Estimate a function g of the coefficients b, with its standard error by the delta method.
 
-    `function` is text, or JAX code that takes the coefficients by name and gives a number, a vector or a
-    dict. `kind` and `cluster` choose V, as in `vcov`.
+    The variance of g(b) is `G V G'`, where V is the covariance of b, and G is the Jacobian of g by automatic
+    differentiation.
 
+    Parameters
+    ----------
+    fit : Fit
+        A fit from `glm`, `glmm` or `load`.
+    function : str, list of str or callable
+        Text may hold coefficients' names, numbers, `+ - * / ^`, `exp`, `log`, `sqrt` and `plogis`. A callable
+        is written with `jax.numpy`, takes the coefficients as `b["name"]`, and gives a number, a vector or a
+        dict. A base level's name stands for 0.
+    level : float, default 0.95
+        The confidence level of the limits.
+    kind : str, default "expected"
+        The covariance of the coefficients, as in `Fit.vcov`.
+    cluster : str, optional
+        A column to cluster that covariance by, as in `Fit.vcov`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each value of g: its `estimate` and `se`, and the normal limits `lower` and `upper`.
+
+    Examples
+    --------
     >>> import jaxglm as jg
-    >>> fit = jg.glm("y ~ 1", {"y": [1, 2, 6, 7]})
-    >>> jg.delta(fit, "exp(Intercept)").round(2).iloc[0].tolist()
-    [4.0, 1.0, 2.04, 5.96]
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> jg.delta(fit, "exp(Intercept + zone[b])").round(2)
+                              estimate   se  lower  upper
+    exp(Intercept + zone[b])       6.5  1.8   2.97  10.03
     """
     labels, estimate, jacobian = linearise(model_of(fit), function)
     variances = _covariance_of(fit, jacobian, kind, cluster).diagonal()
@@ -42,10 +65,35 @@ def delta(
 def wald_test(
     fit: Fit, hypothesis: Expression, *, kind: str = "expected", cluster: str | None = None
 ) -> TestResult:
-    """Test g(b) = 0 by g' (G V G')^-1 g, against chi-square.
+    """Test the hypothesis g(b) = 0 about the coefficients b, with no further fit.
 
-    `hypothesis` is text such as "area[B] = area[C], 2 * x = 1", a list of such texts, a term's name, or a
-    JAX function as for `delta`. Equations that follow from the others add no degree of freedom.
+    The statistic is `g' (G V G')^-1 g`, where V is the covariance of b and G is the Jacobian of g. It is
+    chi-square, with a degree of freedom for each equation that does not follow from the others.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit from `glm`, `glmm` or `load`.
+    hypothesis : str, list of str or callable
+        Equations such as `"area[B] = area[C], 2 * x = 1"`; a term's name, for all its coefficients being 0;
+        or a function g as for `delta`.
+    kind : str, default "expected"
+        The covariance of the coefficients, as in `Fit.vcov`.
+    cluster : str, optional
+        A column to cluster that covariance by, as in `Fit.vcov`.
+
+    Returns
+    -------
+    TestResult
+        The `statistic`, its `df` and the `pvalue`.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> test = jg.wald_test(fit, "zone[b] = 0")
+    >>> round(test.statistic, 3), test.df, round(test.pvalue, 3)
+    (5.241, 1, 0.022)
     """
     model = model_of(fit)
     _, estimate, jacobian = linearise(model, hypothesis)

@@ -32,7 +32,18 @@ RESIDUALS = ("deviance", "pearson", "response", "quantile")
 
 
 class Fit(Printable):
-    """A fitted generalized linear model, from `glm` or `load`. Statistics are defined as in R."""
+    """A fitted generalized linear model, from `glm` or `load`. Statistics are defined as in R.
+
+    Printing a fit shows its `summary`. A fit never changes: `update` and `refit` give a new one. Below, y is
+    a row's response, mu its fitted mean, b the coefficients and X the design matrix.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> fit.coef.round(4).to_dict()
+    {'Intercept': 0.4055, 'zone[b]': 1.4663}
+    """
 
     def __init__(self, model: Model, state: FitState | None, saved: dict[str, Any] | None = None) -> None:
         self._model = model
@@ -87,74 +98,211 @@ class Fit(Printable):
 
     @property
     def formula(self) -> str:
+        """The formula, as text.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).formula
+        'y ~ 1'
+        """
         return self._model.recipe.formula.text
 
     @property
     def family(self) -> str:
+        """The family's name, which is "custom" for one of your own.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).family
+        'poisson'
+        """
         return self._model.name
 
     @property
     def link(self) -> str:
+        """The link function's name.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).link
+        'log'
+        """
         return self._model.family.link.name
 
     @property
     def coef(self) -> pd.Series:
-        """NaN where aliased, and infinite for a level with no claims."""
+        """The coefficients b by name. One is NaN if aliased, and infinite for a level with no claims.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).coef.round(4).to_dict()
+        {'Intercept': 1.3863}
+        """
         return self._series(self._model.estimates.coefficients, "coef")
 
     @property
     def se(self) -> pd.Series:
+        """The coefficients' standard errors: the roots of the diagonal of `vcov()`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).se.round(4).to_dict()
+        {'Intercept': 0.25}
+        """
         return self._series(self._errors("expected", None), "se")
 
     @property
     def params(self) -> pd.DataFrame:
-        """The `estimate` and `se` of each parameter beside the coefficients."""
+        """The `estimate` and `se` of each parameter beside the coefficients, such as `alpha` or `power`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, "nb2").params.round(2)
+               estimate    se
+        alpha      0.21  0.35
+        """
         rows = {name: extra[:2] for name, extra in self._model.parameters.items()}
         return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"], dtype=float)
 
     @property
     def nobs(self) -> int:
+        """The number of rows used, which leaves out those that were dropped.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).nobs
+        4
+        """
         return self._model.nobs
 
     @property
     def rank(self) -> int:
+        """The number of coefficients that are not aliased.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).rank
+        1
+        """
         return self._model.rank
 
     @property
     def df_resid(self) -> int:
+        """The residual degrees of freedom, `nobs - rank`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).df_resid
+        3
+        """
         return self.nobs - self.rank
 
     @property
     def deviance(self) -> float:
+        """Twice the log-likelihood that the fit lacks against the saturated model, at a dispersion of 1.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).deviance, 3)
+        7.155
+        """
         return self._statistic("deviance")
 
     @property
     def null_deviance(self) -> float:
+        """The deviance with only the offsets, and the intercept if there is one. NaN for a `MixedFit`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).null_deviance, 3)
+        7.155
+        """
         return self._statistic("null_deviance")
 
     @property
     def pearson(self) -> float:
+        """Pearson's statistic, the sum of `weight * (y - mu)^2 / V(mu)`. NaN for a `MixedFit`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).pearson, 3)
+        6.5
+        """
         return self._statistic("pearson")
 
     @property
     def dispersion(self) -> float:
+        """`pearson / df_resid` for a family with a dispersion, such as "quasipoisson", and else 1.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).dispersion
+        1.0
+        """
         return self._model.dispersion
 
     @property
     def loglik(self) -> float:
+        """The log-likelihood, with all its constants. NaN for "quasipoisson", which has none.
+
+        A dispersion is taken here as `deviance / nobs`, and for "tweedie" at its maximum likelihood.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).loglik, 3)
+        -9.617
+        """
         return self._statistic("loglik")
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, `2 k - 2 loglik`. k is `rank`, plus any dispersion and estimated `params`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).aic, 3)
+        21.234
+        """
         return 2 * self._model.parameter_count - 2 * self.loglik
 
     @property
     def aicc(self) -> float:
+        """`aic + 2 k (k + 1) / (nobs - k - 1)`, for small samples. It is infinite unless `nobs > k + 1`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).aicc, 3)
+        23.234
+        """
         count, room = self._model.parameter_count, self.nobs - self._model.parameter_count - 1
         return self.aic + (2 * count * (count + 1) / room if room > 0 else np.inf)
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion, `k log(nobs) - 2 loglik`, with k as in `aic`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).bic, 3)
+        20.62
+        """
         return float(np.log(self.nobs) * self._model.parameter_count - 2 * self.loglik)
 
     def _extra(self, name: str) -> ParameterEstimate | None:
@@ -162,28 +310,74 @@ class Fit(Printable):
 
     @property
     def alpha(self) -> float | None:
+        """The negative binomial's overdispersion. None for a family without it.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, "nb2").alpha, 2)
+        0.21
+        """
         return extra.value if (extra := self._extra("alpha")) else None
 
     @property
     def alpha_se(self) -> float | None:
-        """NaN if alpha was fixed or is 0."""
+        """The standard error of `alpha`. NaN if alpha was fixed or is 0, and None if there is no alpha.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, "nb2").alpha_se, 2)
+        0.35
+        """
         return extra.se if (extra := self._extra("alpha")) else None
 
     @property
     def power(self) -> float | None:
+        """Tweedie's power p, in `V(mu) = mu^p`. None for a family without it.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, "tweedie", power=1.5).power
+        1.5
+        """
         return extra.value if (extra := self._extra("power")) else None
 
     @property
     def converged(self) -> bool:
+        """Whether the solver reached the maximum. A fit that did not has also given a `FitWarning`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).converged
+        True
+        """
         return self._model.status == Status.CONVERGED.value
 
     @property
     def iterations(self) -> int:
+        """The number of steps that the solver took.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).iterations < 10
+        True
+        """
         return self._model.iterations
 
     @property
     def fitted(self) -> pd.Series:
-        """The mean of each row used."""
+        """The mean mu of each row used, on the data's index.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).fitted.round(4).tolist()
+        [4.0, 4.0, 4.0, 4.0]
+        """
         return rows_of(self, "fitted").series(lambda rows, _: rows.mean, "fitted")
 
     def predict(
@@ -196,11 +390,41 @@ class Fit(Printable):
         level: float = 0.95,
         posterior: Any = False,
     ) -> Any:
-        """A Series on `data`'s index, or with `se` an estimate table. Without `data`, the rows used.
+        """Predict each row's mean, from the linear predictor `eta = x'b + offset`.
 
-        `"link"` includes the offset. `"rate"` is per unit of exposure. A row with a missing value gives
-        NaN; so does one with a level that the fit did not see, if `unseen="nan"`. `posterior` is for a
-        random-effect fit.
+        The standard error of eta is the root of `x' V x`, for V from `vcov()`. That of the mean follows by
+        the delta method, and its limits are those of eta put through the inverse link. They are for the mean,
+        not for a new response.
+
+        Parameters
+        ----------
+        data : table or path, optional
+            The rows to predict, with the columns of the terms and offsets. The default is the rows used.
+        type : {"response", "link", "rate"}, default "response"
+            The mean; eta, with the offset; or the mean per unit of exposure, which needs no exposure column.
+        se : bool, default False
+            Whether to add standard errors and confidence limits.
+        unseen : {"raise", "nan"}, default "raise"
+            Whether a factor's level that the fit did not see is an error, or gives NaN.
+        level : float, default 0.95
+            The confidence level of the limits.
+        posterior : bool, default False
+            Only for a random-effect fit: see `MixedFit.predict`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A value for each row, on the data's index, and NaN where an input is missing. With `se`, the
+            columns are `estimate`, `se`, `lower` and `upper`. Dask data gives a Dask result.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.predict({"zone": ["a", "b"]}, se=True).round(3)
+           estimate     se  lower   upper
+        0       1.5  0.866  0.484   4.651
+        1       6.5  1.803  3.774  11.194
         """
         if asks_for_posterior(posterior):
             check_suits("predict(posterior=)", self._model)
@@ -240,9 +464,36 @@ class Fit(Printable):
         return np.sqrt(np.where(estimates.estimable, np.maximum(variances, 0), np.nan))
 
     def vcov(self, kind: str = "expected", cluster: str | None = None) -> pd.DataFrame:
-        """`kind` may also be "observed", "HC0", "HC1" or "HC3".
+        """Estimate the covariance matrix of the coefficients.
 
-        `cluster` names a column: HC0 x G / (G - 1).
+        The model's own is the dispersion times the inverse of the information I, where the expected I is X'WX
+        for working weights W. A sandwich is `I^-1 (sum of u u') I^-1`, for each row's score u, and holds even
+        if the family's variance is wrong.
+
+        Parameters
+        ----------
+        kind : {"expected", "observed", "HC0", "HC1", "HC3"}, default "expected"
+            "expected" and "observed" name the information. A random-effect fit, and a custom family with no
+            variance, use the observed one for both. "HC0" is the sandwich, and "HC1" is that times
+            `nobs / df_resid`. "HC3" divides each score by one less the row's leverage.
+        cluster : str, optional
+            A column whose values group rows that may be correlated. The scores are summed in each of the G
+            clusters, and the sandwich is multiplied by `G / (G - 1)`. It cannot go with "observed", "HC1" or
+            "HC3".
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each coefficient, with NaN for one that is aliased or infinite.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.vcov().round(4)
+                   Intercept  zone[b]
+        Intercept     0.3333  -0.3333
+        zone[b]      -0.3333   0.4103
         """
         known, names = self._model.estimates.estimable, self._model.coding.names
         return pd.DataFrame(
@@ -258,7 +509,39 @@ class Fit(Printable):
         cluster: str | None = None,
         coefficients: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
-        """`lower` and `upper` limits, by "wald" (with any covariance of `vcov`) or by "profile"."""
+        """Give confidence limits for the coefficients.
+
+        With z the normal quantile at `(1 + level) / 2`, Wald's limits are `b - z se` and `b + z se`. The
+        profile limits are the values at which the deviance, with the other coefficients fitted again, has
+        risen by `z^2` times the dispersion.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the limits.
+        method : {"wald", "profile"}, default "wald"
+            "profile" is better with few claims. It takes several fits for each coefficient.
+        kind : str, default "expected"
+            The covariance behind Wald's limits, as in `vcov`.
+        cluster : str, optional
+            A column to cluster Wald's limits by, as in `vcov`.
+        coefficients : str or list of str, optional
+            The coefficients to give. The default is all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `lower` and `upper` limit of each coefficient.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.confint().round(3)
+                   lower  upper
+        Intercept -0.726  1.537
+        zone[b]    0.211  2.722
+        """
         check_choice("method", method, ("wald", "profile"))
         quantile, model = normal_quantile(level), self._model
         names = (
@@ -282,9 +565,29 @@ class Fit(Printable):
         return pd.DataFrame(limits, list(names), ["lower", "upper"], dtype=float)
 
     def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
-        """Also "pearson", "response" and "quantile".
+        """Give each row's residual.
 
-        `seed` drives the last one's draws for discrete responses.
+        Parameters
+        ----------
+        type : {"deviance", "pearson", "response", "quantile"}, default "deviance"
+            "deviance" is the root of the row's deviance, with the sign of `y - mu`. "pearson" is
+            `(y - mu) / sqrt(V(mu) / weight)`, and "response" is `y - mu`. "quantile" is the normal quantile
+            of the fitted distribution function at y, which is standard normal if the model is right.
+        seed : int or None, default 0
+            Where the distribution function jumps at y, a quantile residual draws uniformly across the jump.
+            This seeds the draws, and None gives new ones each time.
+
+        Returns
+        -------
+        pandas.Series
+            A residual for each row used, on the data's index.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.residuals("response").round(4).tolist()
+        [-0.5, 0.5, -0.5, 0.5]
         """
         check_choice("type", type, RESIDUALS)
         check_seed(seed)
@@ -294,7 +597,29 @@ class Fit(Printable):
         )
 
     def summary(self, kind: str = "expected", cluster: str | None = None) -> Summary:
-        """The fit as a report. `kind` and `cluster` choose the standard errors, as in `vcov`."""
+        """Report the fit: what was fitted, its statistics, and a test of each coefficient against 0.
+
+        Parameters
+        ----------
+        kind : str, default "expected"
+            The covariance of the coefficients, as in `Fit.vcov`.
+        cluster : str, optional
+            A column to cluster that covariance by, as in `Fit.vcov`.
+
+        Returns
+        -------
+        Summary
+            It prints as a report, and its `table` has `estimate`, `se`, `statistic` and `pvalue`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.summary().table.round(3)
+                   estimate     se  statistic  pvalue
+        Intercept     0.405  0.577      0.702   0.483
+        zone[b]       1.466  0.641      2.289   0.022
+        """
         statistics = {name: getattr(self, name) for name in (*STATISTICS, "aic", "bic")}
         note = (
             f"Standard errors are clustered by `{cluster}`."
@@ -308,9 +633,32 @@ class Fit(Printable):
         return self.summary()._document()
 
     def update(self, formula: str = ". ~ .", *, data: Any = None, **options: Any) -> Self:
-        """Fit a changed formula, where `.` is the old side, on the same rows.
+        """Fit a changed model.
 
-        With `data`, a changed response or offset, or other options of `glm`, it is a new fit from the table.
+        A change of terms alone keeps the same rows, so that the two fits can be compared. With `data`, any
+        option, or a changed response, offset or grouping, it is a new fit from the table.
+
+        Parameters
+        ----------
+        formula : str, default ". ~ ."
+            The new formula, in which `.` stands for that side of the old one.
+        data : table or path, optional
+            Other rows, from which levels and knots are learned anew. A saved model needs it.
+        **options
+            Keyword arguments of `glm` or `glmm` to change. A new `family` resets `link`, `power` and `alpha`,
+            unless they are given too.
+
+        Returns
+        -------
+        Fit
+            The new fit.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.update(". ~ . - zone").fitted.round(4).tolist()
+        [4.0, 4.0, 4.0, 4.0]
         """
         old, known = self._model.recipe.formula, [field.name for field in dataclasses.fields(Options)]
         for name in options:
@@ -338,7 +686,25 @@ class Fit(Printable):
         return self._solve(prepared, start._replace(coefficients=coefficients))
 
     def refit(self, data: Any) -> Self:
-        """The same model on other rows. It keeps the levels, knots and bases, and starts from this fit."""
+        """Fit the same model to other rows. It keeps the levels, knots and bases, and starts from this fit.
+
+        Parameters
+        ----------
+        data : table or path
+            The new rows. A level that this fit lacks is an error: `update(data=data)` takes new ones in.
+
+        Returns
+        -------
+        Fit
+            The new fit, whose coefficients have the same names and meaning.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.refit({"y": [2, 2, 5, 7], "zone": list("aabb")}).fitted.round(4).tolist()
+        [2.0, 2.0, 6.0, 6.0]
+        """
         model = self._model
         like = None if self._state is None else self._state.prepared.encoded.encoder
         prepared = prepare_again(
@@ -348,9 +714,22 @@ class Fit(Printable):
         return self._solve(prepared, start)
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
-        """Write the model as JSON, with no rows in it. `jg.load` reads it.
+        """Write the model as JSON, with no rows in it. `load` reads it.
 
-        `posterior` is for a random-effect fit.
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        posterior : bool, default False
+            Only for a random-effect fit: see `MixedFit.save`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> fit.save("model.json")
+        >>> jg.load("model.json").predict({"zone": ["b"]}).round(4).tolist()
+        [6.5]
         """
         if posterior:
             check_suits("save(posterior=True)", self._model)

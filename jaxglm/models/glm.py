@@ -34,17 +34,79 @@ def glm(
     solver: str = "auto",
     device: Any = None,
 ) -> Fit:
-    """Fit link(E y) = X b + offset by maximum likelihood, from an R formula.
+    """Fit a generalized linear model from an R formula, by maximum likelihood.
 
-    `data` is a pandas, Polars, Arrow or Dask table, a dict of columns or a file's path. `weights` names
-    prior weights, which divide the dispersion; `exposure` names a column t for `offset(log(t))`. `power`
-    (Tweedie) and `alpha` (negative binomial) are estimated when left out. `base` is "first", "largest" or
-    {column: level}. `env` holds constants and functions that the formula may name.
+    The mean mu of the response follows `link(mu) = X b + offset`, where the terms of `formula` make X, and
+    its offsets and `log(exposure)` add up to the offset. The variance is `dispersion * V(mu) / weight`, for
+    the variance function V of `family`.
+
+    Parameters
+    ----------
+    formula : str
+        The response, the terms and any offsets, as in `"claims ~ zone + ns(age, 3) + offset(log(years))"`.
+    data : table or path
+        A pandas, Polars, Arrow or Dask table, a dict of columns, or a file's path.
+    family : str or custom family, default "poisson"
+        One of "poisson", "quasipoisson", "nb2", "nb1", "gamma", "invgauss", "tweedie", "gaussian", "binomial"
+        and "beta", or the result of `family`.
+    link : str, optional
+        The link function, such as "log", "identity", "logit", "probit", "cloglog" or "inverse". The default
+        is "identity" for "gaussian", "logit" for "binomial" and "beta", and "log" for the other named
+        families.
+    weights : str, optional
+        A column of prior weights, such as the number of claims behind a mean cost. A weight of 0 drops the
+        row.
+    exposure : str, optional
+        A column t of exposures. It is the same as `offset(log(t))` in the formula.
+    power : float, optional
+        A fixed power p for "tweedie", where `V(mu) = mu^p`. It is estimated when left out.
+    alpha : float, optional
+        A fixed overdispersion for "nb2", where `V(mu) = mu + alpha mu^2`, or for "nb1", where
+        `V(mu) = (1 + alpha) mu`. It is estimated when left out.
+    base : {"first", "largest"} or dict, default "first"
+        Each factor's base level: its first, its largest (by exposure, else weight, else rows), or as given in
+        `{column: level}`.
+    missing : {"drop", "raise"}, default "drop"
+        Whether rows with a missing value are left out and counted in the summary, or refused.
+    env : dict, optional
+        Constants and functions that the formula may name.
+    solver : {"auto", "newton", "lbfgs"}, default "auto"
+        "auto" takes Newton's method, and L-BFGS for a very wide model.
+    device : str, jax.Device or list, optional
+        Where to compute, such as "gpu". The default is JAX's own.
+
+    Returns
+    -------
+    Fit
+        The estimates, with methods to predict, summarize, change and save the model.
+
+    Raises
+    ------
+    InputError
+        If the formula, the data or an argument is wrong.
+
+    Warns
+    -----
+    FitWarning
+        If the solver does not converge, or a coefficient is infinite, as for a level with no claims.
+
+    References
+    ----------
+    Haavardsson, N. F. *Non-life insurance mathematics.* Lecture slides on Poisson regression, University of
+    Oslo.
+
+    Ferrari, S. L. P. and Cribari-Neto, F. (2004). Beta regression for modelling rates and proportions.
+    *Journal of Applied Statistics* 31(7), 799–815.
+
+    Examples
+    --------
+    Zone a has 3 claims in 3 years, and zone b has 13 in 4.
 
     >>> import jaxglm as jg
-    >>> rows = {"y": [1, 2, 6, 3], "e": [1, 1, 2, 2], "g": ["a", "b", "a", "b"]}
-    >>> jg.glm("y ~ g + offset(log(e))", rows).predict({"g": ["a"]}, type="rate").round(4).tolist()
-    [2.3333]
+    >>> rows = {"y": [1, 2, 6, 7], "zone": list("aabb"), "years": [1, 2, 2, 2]}
+    >>> fit = jg.glm("y ~ zone", rows, exposure="years")
+    >>> fit.predict({"zone": ["a", "b"]}, type="rate").round(4).tolist()
+    [1.0, 3.25]
     """
     options = Options(family, link, weights, exposure, power, alpha, base, missing, env, solver, device)
     return Fit._from_data(formula, data, options)
@@ -53,7 +115,33 @@ def glm(
 def model_matrix(
     formula: str, data: Any, *, base: str | Mapping[str, Any] = "first", env: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
-    """The design matrix of the rows without missing values, for looking at. No fit needs it."""
+    """Show the design matrix X that a formula's terms make. It is for looking at: no fit needs it.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula. Its response, offsets and random effect are ignored.
+    data : table or path
+        A pandas, Polars, Arrow or Dask table, a dict of columns, or a file's path.
+    base : {"first", "largest"} or dict, default "first"
+        Each factor's base level: its first, the one with the most rows, or as given in `{column: level}`.
+    env : dict, optional
+        Constants and functions that the formula may name.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column for each coefficient, and a row for each row in which no term is missing. A Dask frame gives
+        a Dask frame.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> jg.model_matrix("~ zone + age", {"zone": ["a", "b"], "age": [30, 40]})
+       Intercept  zone[b]   age
+    0        1.0      0.0  30.0
+    1        1.0      1.0  40.0
+    """
     table = as_table(data)
     parsed = dataclasses.replace(parse_on(formula, table, Options()), response=None)
     recipe = Recipe.resolve(dataclasses.replace(parsed, offsets=(), groups=()), table, None, None, env)

@@ -34,7 +34,20 @@ from jaxglm.models.saving import save_model
 
 
 class MixedFit(Fit):
-    """A fitted random-effect model, from `glmm` or `load`. Means are a priori unless stated."""
+    """A fitted random-effect model, from `glmm` or `load`.
+
+    It has the members of `Fit`, and those below are new or differ. A mean is *a priori*, with the effect
+    theta integrated out, unless stated. So is the likelihood, and standard errors use its observed
+    information.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+    >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+    >>> fit.coef.round(3).to_dict()
+    {'Intercept': 0.693}
+    """
 
     _posterior: Posterior | None = None
 
@@ -70,16 +83,43 @@ class MixedFit(Fit):
 
     @property
     def mixing(self) -> str:
+        """The name of the effect's distribution: "normal", "gamma" or "invgauss".
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> jg.glmm("y ~ (1 | g)", rows, mixing="gamma").mixing
+        'gamma'
+        """
         return str(self._model.options.mixing)
 
     @property
     def groups(self) -> int:
+        """The number of groups in the rows used.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> jg.glmm("y ~ (1 | g)", rows, mixing="gamma").groups
+        3
+        """
         return self._model.groups
 
     @property
     def random(self) -> pd.Series:
-        """`variance` (of the log effect if normal), its `se`, and `theta_variance` of the effect scaled to
-        mean 1.
+        """The effect's `variance`, its `se`, and `theta_variance`.
+
+        With normal mixing, `variance` is that of log theta, and `theta_variance = exp(variance) - 1` is that
+        of theta scaled to mean 1. With the other mixings the two are the same.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> jg.glmm("y ~ (1 | g)", rows, mixing="gamma").random.round(2).to_dict()
+        {'variance': 2.25, 'se': 2.28, 'theta_variance': 2.25}
         """
         variance, se, _ = self._model.parameters["variance"]
         return pd.Series(
@@ -97,11 +137,40 @@ class MixedFit(Fit):
         level: float = 0.95,
         posterior: Any = False,
     ) -> Any:
-        """The a priori mean, with the effect integrated out.
+        """Predict each row's a priori mean, `E(theta) exp(x'b + offset)`, or its mean given past claims.
 
-        `posterior=True` multiplies in each group's bonus-malus from the fitted rows. A table of claims
-        history in its place gives the bonus-malus from that history alone. A group with no history gets the
-        a priori mean. The rest is as for a GLM.
+        The latter is the a priori mean times the group's bonus-malus, `E(theta | claims) / E(theta)`.
+
+        Parameters
+        ----------
+        data : table or path, optional
+            The rows to predict. They need the group's column only for `posterior`. The default is the rows
+            used.
+        type : {"response", "link", "rate"}, default "response"
+            The mean, its logarithm, or the mean per unit of exposure.
+        se : bool, default False
+            Whether to add standard errors and confidence limits. It cannot go with `posterior`.
+        unseen : {"raise", "nan"}, default "raise"
+            Whether a factor's level that the fit did not see is an error, or gives NaN.
+        level : float, default 0.95
+            The confidence level of the limits.
+        posterior : bool or table, default False
+            True takes each group's bonus-malus from the fitted rows. A table of claims history gives it from
+            that history alone. A group with no history gets the a priori mean.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A value for each row, on the data's index, and NaN where an input is missing. With `se`, the
+            columns are `estimate`, `se`, `lower` and `upper`. Dask data gives a Dask result.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+        >>> fit.predict({"g": ["a", "b", "new"]}, posterior=True).round(2).tolist()
+        [0.65, 5.15, 2.0]
         """
         request = Request(type, se, unseen, level)
         if not asks_for_posterior(posterior):
@@ -122,8 +191,36 @@ class MixedFit(Fit):
         cluster: str | None = None,
         coefficients: Sequence[str] | str | None = None,
     ) -> pd.DataFrame:
-        """As for a GLM. The row "variance" is always a profile interval: name it, or ask for
-        method="profile".
+        """Give confidence limits for the coefficients, as `Fit.confint` does, and for the variance.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the limits.
+        method : {"wald", "profile"}, default "wald"
+            How the coefficients' limits are found. The variance always gets those of `variance_interval`.
+        kind : {"expected", "observed"}, default "expected"
+            Both give the observed information. A random-effect fit has no sandwich covariance.
+        cluster : None
+            Not supported for a random-effect fit.
+        coefficients : str or list of str, optional
+            The rows to give, which may include "variance". The default is all coefficients, and with
+            "profile" the variance too.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `lower` and `upper` limit of each row.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+        >>> fit.confint(coefficients=["Intercept", "variance"]).round(1)
+                   lower  upper
+        Intercept   -1.1    2.5
+        variance     0.3   20.6
         """
         own = self._model.coding.names
         asked = [coefficients] if isinstance(coefficients, str) else coefficients
@@ -139,12 +236,56 @@ class MixedFit(Fit):
         return table.loc[asked]
 
     def variance_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval of the variance."""
+        """Give the profile-likelihood interval of the effect's `variance`.
+
+        It holds the variances at which twice the log-likelihood, with all else fitted again, is within `z^2`
+        of its maximum, for z the normal quantile at `(1 + level) / 2`.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the limits.
+
+        Returns
+        -------
+        tuple of float
+            The lower limit, which may be 0, and the upper limit.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+        >>> [round(float(limit), 1) for limit in fit.variance_interval()]
+        [0.3, 20.6]
+        """
         state = state_of(self, 'confint(method="profile")')
         return variance_limits(self._model, state, normal_quantile(level))
 
     def residuals(self, type: str = "pearson", *, seed: int | None = 0) -> pd.Series:
-        """From the a priori mean: "response", or "pearson", whose variance includes the effect's."""
+        """Give each row's residual from its a priori mean.
+
+        Parameters
+        ----------
+        type : {"pearson", "response"}, default "pearson"
+            "response" is the response less its mean. "pearson" is `(N - m) / sqrt(m + s m^2)` for N claims
+            where m are expected, with `s = (1 + alpha) (1 + theta_variance) - 1`.
+        seed : int or None, default 0
+            Unused, since neither type is random.
+
+        Returns
+        -------
+        pandas.Series
+            A residual for each row used, on the data's index.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+        >>> fit.residuals("response").round(2).tolist()
+        [-2.0, -1.0, 3.0, 4.0, -2.0, -2.0]
+        """
         check_choice("type", type, RESIDUALS)
         source = rows_of(self, f'residuals("{type}")')
         spread = (1 + (self.alpha or 0)) * (1 + self.random["theta_variance"]) - 1
@@ -161,9 +302,24 @@ class MixedFit(Fit):
         return source.series(of, type)
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
-        """Write the model as JSON.
+        """Write the model as JSON, with no rows in it. `load` reads it.
 
-        `posterior` adds each group's label and bonus-malus, which identify customers.
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+        posterior : bool, default False
+            Whether to add each group's label and bonus-malus, so that the saved model can predict with
+            `posterior=True`. The labels may identify customers.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
+        >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+        >>> fit.save("model.json", posterior=True)
+        >>> jg.load("model.json").predict({"g": ["b"]}, posterior=True).round(2).tolist()
+        [5.15]
         """
         groups = posterior_of(self, "save(posterior=True)").saved() if posterior else None
         save_model(path, self._model, self._statistics(), groups)
@@ -208,14 +364,64 @@ def glmm(
     solver: str = "auto",
     device: Any = None,
 ) -> MixedFit:
-    """Fit counts with the mean theta exp(X b + offset), where the rows of `(1 | group)` share theta.
+    """Fit claim counts with a random effect that the rows of each group share.
 
-    `family` is "poisson" or "nb2": Models 2 and 3 of Lee, Kim and Ahn. With `mixing="normal"`, log theta has
-    mean 0; with "gamma" and "invgauss", theta has mean 1. The likelihood is in closed form or by checked
-    quadrature. The other arguments are those of `glm`.
+    Given its group's effect theta, a row has the mean `theta exp(x'b + offset)`. The fit maximizes the
+    likelihood with theta integrated out, in closed form or by checked quadrature. The families "poisson" and
+    "nb2" are Models 2 and 3 of Lee, Kim and Ahn.
 
+    Parameters
+    ----------
+    formula : str
+        An R formula with one random intercept, as in `"claims ~ zone + (1 | policy)"`.
+    data : table or path
+        A pandas, Polars, Arrow or Dask table, a dict of columns, or a file's path.
+    family : {"poisson", "nb2"}, default "poisson"
+        The distribution of a count, given theta.
+    mixing : {"normal", "gamma", "invgauss"}, default "normal"
+        The distribution of the effect. With "normal", log theta is normal with mean 0. With the others, theta
+        has mean 1.
+    link : str, optional
+        Only "log", the default, is supported.
+    weights : str, optional
+        A column of prior weights, such as the exposure behind a rate of claims. A weight of 0 drops the row.
+    exposure : str, optional
+        A column t of exposures. It is the same as `offset(log(t))` in the formula.
+    alpha : float, optional
+        A fixed overdispersion for "nb2". It is estimated when left out.
+    base : {"first", "largest"} or dict, default "first"
+        Each factor's base level: its first, its largest (by exposure, else weight, else rows), or as given in
+        `{column: level}`.
+    missing : {"drop", "raise"}, default "drop"
+        Whether rows with a missing value are left out and counted in the summary, or refused.
+    env : dict, optional
+        Constants and functions that the formula may name.
+    solver : {"auto", "newton"}, default "auto"
+        Both take Newton's method.
+    device : str, jax.Device or list, optional
+        Where to compute, such as "gpu". The default is JAX's own.
+
+    Returns
+    -------
+    MixedFit
+        The estimates, with the effect's variance in `random`.
+
+    Raises
+    ------
+    InputError
+        If the data cannot identify the variance, as with one group, or if an argument is wrong.
+
+    References
+    ----------
+    Lee, W., Kim, J. and Ahn, J. Y. *The Poisson random effect model for experience ratemaking: limitations
+    and alternative solutions.*
+
+    Examples
+    --------
+    >>> import jaxglm as jg
     >>> rows = {"y": [0, 1, 5, 6, 0, 0], "g": list("aabbcc")}
-    >>> glmm("y ~ (1 | g)", rows, mixing="gamma").fitted.round(6).tolist()
+    >>> fit = jg.glmm("y ~ (1 | g)", rows, mixing="gamma")
+    >>> fit.fitted.round(4).tolist()
     [2.0, 2.0, 2.0, 2.0, 2.0, 2.0]
     """
     options = Options(

@@ -18,7 +18,24 @@ _SOLVER_NAMES = {"newton": "Newton", "lbfgs": "L-BFGS"}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary(Printable):
-    """`table` has each coefficient's `estimate`, `se`, `statistic` and `pvalue`."""
+    """The result of `Fit.summary`. It prints as a report, and `text in summary` searches that report.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        Each coefficient's `estimate`, `se`, `statistic` (the estimate over its `se`) and two-sided `pvalue`.
+        That is from Student's t on `df_resid` degrees of freedom if the family has a dispersion and the
+        standard errors are the default ones, and else from the normal distribution.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+    >>> fit.summary().table.pvalue.round(3).to_dict()
+    {'Intercept': 0.483, 'zone[b]': 0.022}
+    >>> "converged" in fit.summary()
+    True
+    """
 
     table: pd.DataFrame
     _text: Document

@@ -11,10 +11,36 @@ from jaxglm.errors import InputError
 
 
 def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Turn on JAX's compilation cache for this process, and give its folder.
+    """Keep compiled code on disk, so that the first fit of a later process starts sooner.
 
-    The default is JAX_COMPILATION_CACHE_DIR, or else `jaxglm` in the user's cache folder. The folder holds
-    machine code that will be run, so use one that only you can write to. A damaged entry is made again.
+    This turns on JAX's compilation cache for the whole process. Call it in each process, before the first
+    fit. A damaged entry is made again.
+
+    Parameters
+    ----------
+    directory : str or path, optional
+        The folder, which is made if need be. It holds machine code that will be run, so use one that only you
+        can write to. The default is `JAX_COMPILATION_CACHE_DIR`, or else `jaxglm` in `XDG_CACHE_HOME` or
+        `~/.cache`.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder's absolute path.
+
+    Raises
+    ------
+    InputError
+        If the folder cannot be made or written to.
+
+    Examples
+    --------
+    The setting lasts as long as the process, so this example starts one of its own.
+
+    >>> import subprocess, sys
+    >>> script = "import jaxglm as jg; print(jg.enable_cache('compiled').name)"
+    >>> subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+    'compiled'
     """
     try:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"

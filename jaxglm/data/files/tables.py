@@ -139,10 +139,49 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, Feather, SAS, Stata or JSON Lines, working out how the file was saved.
 
-    The options settle what a file leaves open: the separator `sep`, the `decimal` mark, the `encoding`, the
-    `header`'s line, the `sheet`, lines to `skip`, the marks `na` for a missing value, and columns to keep as
-    `text`. Lines and sheets count from 1. With `dayfirst` True or False, columns of text that hold only dates
-    become dates.
+    The options settle what a file leaves open. The whole table comes into memory: to fit a file that is too
+    large for that, give `glm` its path.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    columns : list of str, optional
+        The columns to read. The default is all.
+    sep : str, optional
+        The one character that separates the fields of a text file.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        The encoding of a text file, such as "utf-8" or "cp1252".
+    header : int, optional
+        The line that holds the columns' names, counted from 1.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counted from 1.
+    skip : int or list of int, optional
+        The numbers of the lines to leave out, counted from 1.
+    na : str or list of str, optional
+        The marks for a missing value, in place of the usual ones.
+    text : str or list of str, optional
+        The columns to keep as text, such as postal codes.
+    dayfirst : bool, optional
+        Whether 01/02/2025 is in February (True) or in January (False). With either, columns of text that hold
+        only dates become dates.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, with a type for each column.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import jaxglm as jg
+    >>> _ = Path("policies.csv").write_text("zone;years\\na;0,5\\nb;1,25\\n")
+    >>> jg.read_table("policies.csv")
+      zone  years
+    0    a   0.50
+    1    b   1.25
     """
     source = open_source(
         found := locate(path), ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text, dayfirst)
