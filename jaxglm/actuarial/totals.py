@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.opening import as_table
-from jaxglm.design.frames import Frame, Recipe, ResponseRange
+from jaxglm.design.frames import Frame, ResponseRange
 from jaxglm.design.reading import learn_frames, warn_of_lost_rows
+from jaxglm.design.recipe import Recipe
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
 from jaxglm.models.rows import Grouping, find_grouping, node_for, nodes_for

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxglm.design.coding import CodedTerm, Codes, Coding, Variable, cell_of, product_of
 from jaxglm.design.frames import Frame
+from jaxglm.design.levels import codes_of
 from jaxglm.design.limits import check_cost, refusing_if_memory_runs_out
 from jaxglm.design.standardization import SAMPLE_ROWS, Standardization, Whitening, learn_whitening
-from jaxglm.design.survey import Cross, codes_of
+from jaxglm.design.survey import Cross
 from jaxglm.engine.matrix.chunks import Chunk, Columns, buffer, code_type, padded, spans
 from jaxglm.engine.matrix.design import (
     FUSED_CELLS,

@@ -1,25 +1,24 @@
 """A block of the table becomes a frame: the model's variables on the rows that count."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxglm.data.columns import Column, Factor, is_missing
-from jaxglm.data.labels import plain
-from jaxglm.data.table import Block, Table
-from jaxglm.design.roles import Roles, assign_roles, column_node, is_whole, log_offsets, multiplier
-from jaxglm.errors import InputError, counted
-from jaxglm.formula.evaluate import Evaluator, Scope
+from jaxglm.data.table import Block
+from jaxglm.design.findings import MISSING, NO_EXPOSURE, NO_WEIGHT, Findings, Tally, format_messages
+from jaxglm.design.recipe import Recipe
+from jaxglm.design.roles import column_node, is_whole
+from jaxglm.errors import InputError, counted, listing, warn
+from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
-from jaxglm.formula.terms import Formula
-from jaxglm.formula.usage import Use, column_uses
+from jaxglm.runtime.parts import Parts
 
-MISSING, NO_WEIGHT, NO_EXPOSURE = "with missing values", "with zero weight", "with zero exposure"
+C = TypeVar("C", bound=Column)
+ByRow = TypeVar("ByRow", bound=Column | pd.Index | None)
 
 
 class ResponseRange(NamedTuple):
@@ -45,37 +44,8 @@ class ResponseRange(NamedTuple):
         return f"{self.low:g} or more" if self.includes_low else f"above {self.low:g}"
 
 
-class Tally:
-    """Some rows: how many, and the label of the first."""
-
-    def __init__(self, rows: np.ndarray, index: pd.Index) -> None:
-        self.count, self.first = int(rows.sum()), plain(index[int(rows.argmax())])
-
-    def __add__(self, other: "Tally") -> "Tally":
-        result = Tally.__new__(Tally)
-        result.count, result.first = self.count + other.count, self.first
-        return result
-
-    def __str__(self) -> str:
-        return f"{counted(self.count, 'row')} (first: row {self.first!r})"
-
-
-@dataclass
-class Findings:
-    """What was wrong or left out. `errors` are keyed by a message with `{rows}` in it.
-
-    `lost_total` is the total response of the rows that were dropped for a missing value.
-    """
-
-    errors: dict[str, Tally] = field(default_factory=dict)
-    warnings: dict[str, Tally] = field(default_factory=dict)
-    missing: dict[str, Tally] = field(default_factory=dict)
-    dropped: dict[str, int] = field(default_factory=dict)
-    lost_total: float = 0.0
-
-
-def format_messages(messages: Mapping[str, Tally]) -> list[str]:
-    return [str(rows).join(message.rsplit("{rows}", 1)) for message, rows in messages.items()]
+def _kept_rows(column: ByRow, kept: np.ndarray | None) -> ByRow:
+    return column if kept is None or column is None else cast(ByRow, column[kept])
 
 
 @dataclass
@@ -92,76 +62,13 @@ class Frame:
     offset: np.ndarray | None
     findings: Findings
 
-    def keep(self, column: Any) -> Any:
-        return column if self.kept is None or column is None else column[self.kept]
+    def keep(self, column: ByRow) -> ByRow:
+        return _kept_rows(column, self.kept)
 
     def factor(self, key: str) -> Factor:
         value = self.values[key]
         assert isinstance(value, Factor)
         return value
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that it takes to turn a block into a frame."""
-
-    formula: Formula
-    weights: str | None
-    exposure_column: str | None
-    scope: Scope
-    roles: Roles
-
-    @staticmethod
-    def resolve(
-        formula: Formula, table: Table, weights: Any, exposure: Any, env: Any, counts_claims: bool = False
-    ) -> "Recipe":
-        for argument, name in {"weights": weights, "exposure": exposure}.items():
-            if name is not None and not isinstance(name, str):
-                raise InputError(
-                    f"`{argument}` must name a column of the data, not be a {type(name).__name__}."
-                )
-        table.require(name for name in (weights, exposure) if name is not None)
-        if exposure is not None and column_node(exposure).key in {
-            multiplier(o).key for o in log_offsets(formula)
-        }:
-            raise InputError(
-                f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them."
-            )
-        draft = Recipe(formula, weights, exposure, Scope(), Roles(imposed=formula.offsets))
-        draft = draft.with_terms(formula, table, env)
-        roles = assign_roles(formula, weights, exposure, counts_claims, draft.scope)
-        return dataclasses.replace(draft, roles=roles)
-
-    def with_terms(self, formula: Formula, table: Table, env: Any) -> "Recipe":
-        """For a formula with the same response and offsets. What calls have learnt is kept."""
-        changed = dataclasses.replace(self, formula=formula)
-        return dataclasses.replace(changed, scope=self.scope.extended(changed.nodes(), table.names, env))
-
-    @property
-    def exposure(self) -> Node | None:
-        return self.roles.exposure
-
-    @property
-    def grouping(self) -> list[Node]:
-        return [node for group in self.formula.groups for node in group]
-
-    def nodes(self, response: bool = True, exposure: bool = True, grouping: bool = True) -> list[Node]:
-        nodes = [*self.formula.variables, *self.roles.imposed, *(self.grouping if grouping else ())]
-        if response and self.formula.response is not None:
-            nodes.append(self.formula.response)
-        if response and self.weights is not None:
-            nodes.append(column_node(self.weights))
-        if exposure and self.exposure is not None:
-            nodes.append(self.exposure)
-        return nodes
-
-    def rated_nodes(self) -> list[Node]:
-        """What a rate table may list. Any offset may, since a tariff can find that it is no exposure."""
-        return [*self.formula.variables, *self.formula.offsets]
-
-    def uses(self) -> dict[str, set[Use]]:
-        numbers = self.nodes(grouping=False)[len(self.formula.variables) :]
-        return column_uses(self.scope, self.formula.variables, numbers, self.grouping)
 
 
 class FrameMaker:
@@ -179,7 +86,7 @@ class FrameMaker:
         if rows.any():
             into[key] = Tally(rows, self.block.index)
 
-    def screen(self, node: Node, value: Any) -> Any:
+    def screen(self, node: Node, value: C) -> C:
         """Sort rows without a finite value into missing inputs and failed arithmetic."""
         if isinstance(value, Factor):
             if value.codes.min(initial=0) >= 0:
@@ -205,7 +112,7 @@ class FrameMaker:
             missing = explained
             self.refuse(f"`{node.title}` is not a number in {{rows}}. Correct or drop them.", made)
         if not isinstance(value, Factor):
-            infinite = np.isinf(value).reshape(len(value), -1).any(axis=1)
+            infinite = np.asarray(np.isinf(value).reshape(len(value), -1).any(axis=1))
             self.refuse(f"`{node.title}` is infinite in {{rows}}. Correct or drop them.", infinite)
         self.absent = missing if self.absent is None else self.absent | missing
         return value
@@ -232,7 +139,8 @@ class FrameMaker:
 
     def offset(self, exposure: np.ndarray | None) -> np.ndarray | None:
         terms = [self.vector(node) for node in self.recipe.roles.imposed]
-        terms += [] if exposure is None else [np.log(exposure)]
+        if exposure is not None:
+            terms.append(np.log(exposure))
         return sum(terms[1:], terms[0]) if terms else None
 
     def outcome(
@@ -249,7 +157,8 @@ class FrameMaker:
                     "failures)`."
                 )
             self.refuse(
-                f"`{node.title}` is negative in {{rows}}. Correct or drop them.", (response < 0).any(axis=1)
+                f"`{node.title}` is negative in {{rows}}. Correct or drop them.",
+                np.asarray((response < 0).any(axis=1)),
             )
             trials = np.abs(response).sum(axis=1)
             response, weight = response[:, 0] / trials, trials if weight is None else weight * trials
@@ -288,8 +197,14 @@ class FrameMaker:
             )
         return response, weight
 
-    def finish(self, values: dict[str, Column], *columns: np.ndarray | None) -> Frame:
-        """`columns` are the response, the weight, the exposure and the offset."""
+    def finish(
+        self,
+        values: dict[str, Column],
+        response: np.ndarray | None,
+        weight: np.ndarray | None,
+        exposure: np.ndarray | None,
+        offset: np.ndarray | None,
+    ) -> Frame:
         gone = np.zeros(len(self.block), bool)
         for reason, rows in self.drops + ([] if self.absent is None else [(MISSING, self.absent)]):
             if count := int((rows & ~gone).sum()):
@@ -298,20 +213,19 @@ class FrameMaker:
         for message, rows in self.refusals:
             self.note(self.findings.errors, message, rows & ~gone)
         size = len(gone) - sum(self.findings.dropped.values())
-        frame = Frame(
-            self.block.index,
-            None if size == len(gone) else ~gone,
-            size,
-            {},
-            None,
-            None,
-            None,
-            None,
-            self.findings,
+        kept = None if size == len(gone) else ~gone
+
+        return Frame(
+            index=self.block.index,
+            kept=kept,
+            size=size,
+            values={key: _kept_rows(value, kept) for key, value in values.items()},
+            response=_kept_rows(response, kept),
+            weight=_kept_rows(weight, kept),
+            exposure=_kept_rows(exposure, kept),
+            offset=_kept_rows(offset, kept),
+            findings=self.findings,
         )
-        frame.values = {key: frame.keep(value) for key, value in values.items()}
-        frame.response, frame.weight, frame.exposure, frame.offset = map(frame.keep, columns)
-        return frame
 
 
 def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame:
@@ -332,9 +246,32 @@ def prediction_frame(
     exposure = maker.amount(recipe.exposure if with_exposure else None, "exposure")
     values = maker.variables([*recipe.formula.variables, *extra])
     weight = maker.amount(weights, "weight")
-    maker.drops += [] if weight is None else [(NO_WEIGHT, weight == 0)]
+    if weight is not None:
+        maker.drops.append((NO_WEIGHT, weight == 0))
     frame = maker.finish(values, None, weight, exposure, maker.offset(exposure))
     for call, rows in maker.evaluator.beyond.items():
         message = f"`{call}` is extrapolated beyond its boundary knots in {{rows}}, where it can run far off."
         maker.note(frame.findings.warnings, message, rows)
     return frame
+
+
+def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = False) -> tuple[int, Findings]:
+    """Raise and warn for what the frames found. Gives the number of rows kept."""
+    rows, found = frames.sum(lambda frame: (frame.size, vars(frame.findings)))
+    findings = Findings(**found)
+    if findings.errors:
+        raise InputError(format_messages(findings.errors)[0])
+    gaps = listing(f"`{name}` is missing in {tally}" for name, tally in findings.missing.items())
+    if missing == "raise" and findings.missing:
+        raise InputError(f'{gaps}. Fill them in, or use missing="drop".')
+    if not rows and not allow_empty:
+        if not findings.dropped:
+            raise InputError("The data has no rows. Check the filter or the file that it came from.")
+        reasons = listing(f"{counted(count, 'row')} {reason}" for reason, count in findings.dropped.items())
+        raise InputError(
+            f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, "
+            "or leave that column out."
+        )
+    for message in format_messages(findings.warnings):
+        warn(message)
+    return rows, findings

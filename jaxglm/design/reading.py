@@ -8,19 +8,11 @@ from typing import NamedTuple
 from jaxglm.data.schema import ColumnType
 from jaxglm.data.table import Block, Table
 from jaxglm.design.column_types import learn_types
-from jaxglm.design.frames import (
-    MISSING,
-    Findings,
-    Frame,
-    FrameMaker,
-    Recipe,
-    ResponseRange,
-    fitting_frame,
-    format_messages,
-)
+from jaxglm.design.findings import MISSING, Findings, format_messages
+from jaxglm.design.frames import Frame, FrameMaker, ResponseRange, fitting_frame, review
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import WeightEvidence, settle_weights, weight_evidence
 from jaxglm.design.schema import Schema, TrainingColumns
-from jaxglm.design.survey import review
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.usage import check_date_constants, column_uses
@@ -43,11 +35,11 @@ class ModelFrames(NamedTuple):
         return schema.settled() if self.frames.on_cluster else schema
 
 
-def learn_calls(
+def _with_learnt_calls(
     recipe: Recipe, nodes: list[Node], blocks: Parts[Block], types: Mapping[str, ColumnType]
-) -> None:
+) -> Recipe:
     check_date_constants(recipe.scope, nodes, [name for name, type in types.items() if type.kind == "date"])
-    recipe.scope.learn(nodes, blocks)
+    return dataclasses.replace(recipe, scope=recipe.scope.learnt(nodes, blocks))
 
 
 def _frames(
@@ -68,7 +60,7 @@ def learn_frames(recipe: Recipe, table: Table, allowed: ResponseRange, missing: 
     blocks, types, rows = learn_types(table.blocks(uses), uses)
     if not rows:
         raise InputError("The data has no rows. Check the filter or the file that it came from.")
-    learn_calls(recipe, recipe.nodes(), blocks, types)
+    recipe = _with_learnt_calls(recipe, recipe.nodes(), blocks, types)
     return _frames(recipe, types, blocks, allowed, missing)
 
 
@@ -145,7 +137,7 @@ def with_variables(
         return frames
     uses = column_uses(recipe.scope, nodes)
     blocks, types, _ = learn_types(table.blocks(uses), uses)
-    learn_calls(recipe, nodes, blocks, types)
+    recipe = _with_learnt_calls(recipe, nodes, blocks, types)
     return add_variables(recipe, blocks, frames, nodes, allow_missing)
 
 
@@ -170,10 +162,9 @@ def with_new_terms(read: ModelFrames, recipe: Recipe, table: Table) -> ModelFram
     # A new use can make dates of a column's text, and the terms that it had must then be read again.
     retyped = {name for name, before in read.types.items() if before.kind != types[name].kind}
     stale = {inner.key for node in variables for inner in node.walk() if retyped & set(inner.names)}
-    for key in stale:
-        recipe.scope.states.pop(key, None)
+    recipe = dataclasses.replace(recipe, scope=recipe.scope.without_states(stale))
     fresh = [node for node in variables if node.key not in held - stale]
-    learn_calls(recipe, fresh, blocks, types)
+    recipe = _with_learnt_calls(recipe, fresh, blocks, types)
     frames = add_variables(recipe, blocks, read.frames, fresh)
     types = {name: type for name, type in types.items() if name in uses}
     return ModelFrames(recipe, types, blocks, frames, read.rows, read.findings)

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxglm.data.columns import Column, Factor, factorize, merge_levels
 from jaxglm.data.schema import ColumnType, TypedTable, read_blocks
 from jaxglm.data.table import Block, Table
-from jaxglm.design.frames import Frame, Recipe
+from jaxglm.design.frames import Frame
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, multiplier
 from jaxglm.errors import is_number
 from jaxglm.formula.evaluate import Evaluator, Scope

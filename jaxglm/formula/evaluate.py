@@ -3,15 +3,15 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.columns import Factor, as_column, settle_type
+from jaxglm.data.columns import Column, Factor, as_column, settle_type
 from jaxglm.data.labels import plain
 from jaxglm.data.table import Block
 from jaxglm.errors import InputError, nearest
@@ -22,7 +22,12 @@ from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
 from jaxglm.runtime.parts import Parts
 
+T = TypeVar("T")
+
 _BUILT_IN = {"T": True, "F": False, "pi": np.pi}
+# A user's function is tried on a few rows alone, and must give them what it gave among all rows.
+_TRIAL_ROWS = 50
+_TRIAL_TOLERANCE = 1e-9
 _signature = functools.cache(inspect.signature)
 
 
@@ -30,16 +35,17 @@ _signature = functools.cache(inspect.signature)
 class Scope:
     """What a formula's names mean, and the `states` that its calls learnt. Other names are columns."""
 
-    constants: dict[str, Any] = field(default_factory=dict)
-    functions: dict[str, Callable[..., Any]] = field(default_factory=dict)
-    states: dict[str, State] = field(default_factory=dict)
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    states: Mapping[str, State] = field(default_factory=dict)
 
     def columns(self, nodes: Iterable[Node], learning: bool = True) -> list[str]:
         """The columns that `nodes` read. Once learnt, a summary such as `mean(x)` reads none."""
         found: list[str] = []
         for node in nodes:
             if node.kind == "name":
-                found += [node.value] * (node.value not in self.constants)
+                if node.value not in self.constants:
+                    found.append(node.value)
             elif learning or not self.function(node).summarises:
                 found += self.columns(node.children, learning)
         return list(dict.fromkeys(found))
@@ -56,14 +62,15 @@ class Scope:
         """Resolve the names in `nodes`. As in R, a column hides a constant of the same name."""
         if env is not None and not isinstance(env, Mapping):
             raise InputError(f"`env` must be a dict of constants and functions, not {type(env).__name__}.")
-        scope = Scope(dict(self.constants), dict(self.functions), dict(self.states))
+        constants = dict(self.constants)
+        functions = dict(self.functions)
         env, columns = {**_BUILT_IN, **(env or {})}, set(columns)
         for node in (inner for outer in nodes for inner in outer.walk()):
             if node.kind == "name" and node.value not in columns and node.value in env:
-                scope.constants.setdefault(node.value, _constant(node.value, env[node.value]))
+                constants.setdefault(node.value, _constant(node.value, env[node.value]))
             elif node.kind == "call" and callable(env.get(node.value)):
-                scope.functions.setdefault(node.value, env[node.value])
-            elif node.kind == "call" and node.value not in FUNCTIONS and node.value not in scope.functions:
+                functions.setdefault(node.value, env[node.value])
+            elif node.kind == "call" and node.value not in FUNCTIONS and node.value not in functions:
                 hint = (
                     "Add an offset on its own, with `+`."
                     if node.value == "offset"
@@ -72,35 +79,42 @@ class Scope:
                 raise InputError(
                     f"`{node.text}` calls the unknown function `{node.value}`. {hint} Pass your own in `env`."
                 )
+        return Scope(constants, functions, self.states)
+
+    def learnt(self, nodes: Iterable[Node], blocks: Parts[Block]) -> "Scope":
+        """With a state for every call that depends on all rows. Inner calls learn first."""
+        scope = self
+        for node in (inner for outer in nodes for inner in outer.walk()):
+            if node.kind != "call" or node.key in scope.states:
+                continue
+            if node.value in scope.functions:
+                blocks.gather(functools.partial(_check_row_by_row, scope, node))
+            elif (learn := FUNCTIONS[node.value].learn) is not None:
+                state = scope._state_of(learn, node, blocks)
+                scope = replace(scope, states={**scope.states, node.key: state})
         return scope
 
-    def learn(self, nodes: Iterable[Node], blocks: Parts[Block]) -> None:
-        """Give every call that depends on all rows its state, inner calls first."""
-        for node in (inner for outer in nodes for inner in outer.walk()):
-            if node.kind != "call" or node.key in self.states:
-                continue
-            if node.value in self.functions:
-                blocks.gather(functools.partial(_check_row_by_row, self, node))
-            elif (learn := FUNCTIONS[node.value].learn) is not None:
-                if not any(map(self.varies, node.children)):
-                    raise InputError(f"`{node.text}` needs a column as its first argument.")
-                constants = Evaluator(self, Block(pd.RangeIndex(0), {}))
-                arguments = [
-                    Scan(blocks, functools.partial(_value_in, self, child))
-                    if self.varies(child)
-                    else constants.value(child)
-                    for child in node.children
-                ]
-                with _blaming(node):
-                    if (
-                        not self.function(node).takes_many_columns
-                        and sum(isinstance(item, Scan) for item in arguments) > 1
-                    ):
-                        raise Misuse("it takes one column, and constants after it")
-                    self.states[node.key] = _call(learn, node, arguments)
+    def without_states(self, keys: Container[str]) -> "Scope":
+        return replace(self, states={key: state for key, state in self.states.items() if key not in keys})
+
+    def _state_of(self, learn: Callable[..., State], node: Node, blocks: Parts[Block]) -> State:
+        if not any(map(self.varies, node.children)):
+            raise InputError(f"`{node.text}` needs a column as its first argument.")
+        constants = Evaluator(self, Block(pd.RangeIndex(0), {}))
+        arguments = [
+            Scan(blocks, functools.partial(_value_in, self, child))
+            if self.varies(child)
+            else constants.value(child)
+            for child in node.children
+        ]
+        columns = sum(isinstance(item, Scan) for item in arguments)
+        with _blaming(node):
+            if columns > 1 and not self.function(node).takes_many_columns:
+                raise Misuse("it takes one column, and constants after it")
+            return _call(learn, node, arguments)
 
 
-def _constant(name: str, value: Any) -> Any:
+def _constant(name: str, value: Any) -> Value:
     value = plain(value)
     if isinstance(value, Real) and not isinstance(value, bool):
         return float(value)
@@ -119,7 +133,7 @@ def _blaming(node: Node) -> Iterator[None]:
         raise InputError(f"In `{node.text}`, {error}.") from None
 
 
-def _call(function: Callable[..., Any], node: Node, arguments: list[Value]) -> Any:
+def _call(function: Callable[..., T], node: Node, arguments: list[Value]) -> T:
     signature = _signature(function)
     positional = [value for label, value in zip(node.labels, arguments, strict=True) if label is None]
     named = {}
@@ -163,7 +177,7 @@ class Evaluator:
                 self.known[node.key] = self._compute(node)
         return self.known[node.key]
 
-    def column(self, node: Node) -> Any:
+    def column(self, node: Node) -> Column:
         value = self.value(node)
         if not is_column(value):
             raise InputError(
@@ -258,14 +272,16 @@ def _call_users(function: Callable[..., Any], node: Node, arguments: list[Value]
 def _check_row_by_row(scope: Scope, node: Node, block: Block) -> None:
     """A function that looks across rows would code each block, and each later prediction, differently."""
     whole = Evaluator(scope, block).value(node)
-    for rows in (slice(0, 1), slice(len(block) // 2, len(block) // 2 + 50)) if is_column(whole) else ():
+    for rows in (
+        (slice(0, 1), slice(len(block) // 2, len(block) // 2 + _TRIAL_ROWS)) if is_column(whole) else ()
+    ):
         piece = Block(
             block.index[rows], {}, {name: block[name][rows] for name in scope.columns([node], False)}
         )
         alone, together = _plain_array(Evaluator(scope, piece).value(node)), _plain_array(whole[rows])
         if alone.dtype.kind == together.dtype.kind == "f":
             same = alone.shape == together.shape and np.allclose(
-                alone, together, rtol=1e-9, atol=0, equal_nan=True
+                alone, together, rtol=_TRIAL_TOLERANCE, atol=0, equal_nan=True
             )
         else:
             same = np.array_equal(alone, together)

@@ -7,9 +7,11 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.data.opening import as_table
-from jaxglm.design.frames import Frame, Recipe, ResponseRange
+from jaxglm.design.frames import Frame, ResponseRange
+from jaxglm.design.levels import codes_of
 from jaxglm.design.reading import learn_frames
-from jaxglm.design.survey import codes_of, learn_coding
+from jaxglm.design.recipe import Recipe
+from jaxglm.design.survey import learn_coding
 from jaxglm.errors import InputError
 from jaxglm.families.custom import CustomFamily
 from jaxglm.models.fit import Fit

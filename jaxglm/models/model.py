@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxglm.design.coding import Codes, Coding
-from jaxglm.design.frames import Recipe
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import Roles
 from jaxglm.design.schema import Schema
 from jaxglm.engine.algebra.information import Covariance

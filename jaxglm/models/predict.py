@@ -10,8 +10,9 @@ import pandas as pd
 from scipy import special
 
 from jaxglm.data.table import Table
-from jaxglm.design.frames import Frame, Tally, format_messages, prediction_frame
-from jaxglm.design.survey import codes_of, refuse_unseen, review, unseen_levels
+from jaxglm.design.findings import Tally, format_messages
+from jaxglm.design.frames import Frame, prediction_frame, review
+from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.errors import check_choice, check_fraction, warn

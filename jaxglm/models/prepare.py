@@ -12,10 +12,12 @@ from jaxglm.data.table import Table
 from jaxglm.design.coding import Coding
 from jaxglm.design.column_types import learn_types
 from jaxglm.design.encoding import Encoded, Encoder, encode
-from jaxglm.design.frames import Frame, Recipe, ResponseRange
+from jaxglm.design.frames import Frame, ResponseRange
+from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
 from jaxglm.design.reading import ModelFrames, learn_frames, read_frames, with_new_terms, with_settled_weights
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.schema import Schema
-from jaxglm.design.survey import Survey, codes_of, learn_coding, refuse_unseen, unseen_levels
+from jaxglm.design.survey import Survey, learn_coding
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.errors import InputError, check_choice
 from jaxglm.families.catalogue import FamilyChoice, choose_family

@@ -15,11 +15,12 @@ from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
 from jaxglm.data.matching import match_labels
 from jaxglm.data.table import Table
 from jaxglm.design.column_types import learn_types
-from jaxglm.design.frames import Frame, Recipe, ResponseRange, prediction_frame
+from jaxglm.design.frames import Frame, ResponseRange, prediction_frame, review
+from jaxglm.design.levels import codes_of
 from jaxglm.design.reading import learn_frames, read_frames, warn_of_lost_rows, with_variables
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, ratio_parts
 from jaxglm.design.schema import Schema, TrainingColumns
-from jaxglm.design.survey import codes_of, review
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.errors import InputError, listing
 from jaxglm.formula.syntax import Node, parse

@@ -13,7 +13,7 @@ from jaxglm.data.atomic import replacing
 from jaxglm.data.json_values import from_json, to_json
 from jaxglm.data.schema import ColumnType
 from jaxglm.design.coding import Coding, Variable, check_size
-from jaxglm.design.frames import Recipe
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import Roles, column_node, with_exposure_offset
 from jaxglm.design.schema import Extent, Schema
 from jaxglm.engine.algebra.information import Covariance

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxglm.data.schema import ColumnType
 from jaxglm.design.coding import Coding
-from jaxglm.design.frames import Recipe
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import Roles, column_node, is_weighted_ratio, log_offsets, with_exposure_offset
 from jaxglm.design.schema import Schema
 from jaxglm.formula.syntax import Node

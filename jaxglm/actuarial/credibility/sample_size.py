@@ -15,9 +15,9 @@ from jaxglm.data.matching import match_labels
 from jaxglm.data.opening import as_table
 from jaxglm.design.coding import CodedTerm, Coding, cell_of
 from jaxglm.design.frames import Frame
+from jaxglm.design.levels import codes_of
 from jaxglm.design.reading import warn_of_lost_rows
 from jaxglm.design.roles import is_whole
-from jaxglm.design.survey import codes_of
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_fraction, counted, listing, nearest, warn
 from jaxglm.families.links import Mean

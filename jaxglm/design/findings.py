@@ -1,0 +1,45 @@
+"""The rows that were refused, warned of or dropped, counted over all blocks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.data.labels import plain
+from jaxglm.errors import counted
+
+MISSING, NO_WEIGHT, NO_EXPOSURE = "with missing values", "with zero weight", "with zero exposure"
+
+
+class Tally:
+    """Some rows: how many, and the label of the first."""
+
+    def __init__(self, rows: np.ndarray, index: pd.Index) -> None:
+        self.count, self.first = int(rows.sum()), plain(index[int(rows.argmax())])
+
+    def __add__(self, other: "Tally") -> "Tally":
+        result = Tally.__new__(Tally)
+        result.count, result.first = self.count + other.count, self.first
+        return result
+
+    def __str__(self) -> str:
+        return f"{counted(self.count, 'row')} (first: row {self.first!r})"
+
+
+@dataclass
+class Findings:
+    """What was wrong or left out. `errors` are keyed by a message with `{rows}` in it.
+
+    `lost_total` is the total response of the rows that were dropped for a missing value.
+    """
+
+    errors: dict[str, Tally] = field(default_factory=dict)
+    warnings: dict[str, Tally] = field(default_factory=dict)
+    missing: dict[str, Tally] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    lost_total: float = 0.0
+
+
+def format_messages(messages: Mapping[str, Tally]) -> list[str]:
+    return [str(rows).join(message.rsplit("{rows}", 1)) for message, rows in messages.items()]

@@ -1,0 +1,81 @@
+"""A formula with its weights, exposure and learnt calls: what a model reads from a table."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from jaxglm.data.table import Table
+from jaxglm.design.roles import Roles, assign_roles, column_node, log_offsets, multiplier
+from jaxglm.errors import InputError
+from jaxglm.formula.evaluate import Scope
+from jaxglm.formula.syntax import Node
+from jaxglm.formula.terms import Formula
+from jaxglm.formula.usage import Use, column_uses
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that it takes to turn a block into a frame."""
+
+    formula: Formula
+    weights: str | None
+    exposure_column: str | None
+    scope: Scope
+    roles: Roles
+
+    @staticmethod
+    def resolve(
+        formula: Formula,
+        table: Table,
+        weights: str | None,
+        exposure: str | None,
+        env: Mapping[str, object] | None,
+        counts_claims: bool = False,
+    ) -> "Recipe":
+        for argument, name in {"weights": weights, "exposure": exposure}.items():
+            if name is not None and not isinstance(name, str):
+                raise InputError(
+                    f"`{argument}` must name a column of the data, not be a {type(name).__name__}."
+                )
+        table.require(name for name in (weights, exposure) if name is not None)
+        if exposure is not None and column_node(exposure).key in {
+            multiplier(o).key for o in log_offsets(formula)
+        }:
+            raise InputError(
+                f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them."
+            )
+        draft = Recipe(formula, weights, exposure, Scope(), Roles(imposed=formula.offsets))
+        draft = draft.with_terms(formula, table, env)
+        roles = assign_roles(formula, weights, exposure, counts_claims, draft.scope)
+        return dataclasses.replace(draft, roles=roles)
+
+    def with_terms(self, formula: Formula, table: Table, env: Mapping[str, object] | None) -> "Recipe":
+        """For a formula with the same response and offsets. What calls have learnt is kept."""
+        changed = dataclasses.replace(self, formula=formula)
+        return dataclasses.replace(changed, scope=self.scope.extended(changed.nodes(), table.names, env))
+
+    @property
+    def exposure(self) -> Node | None:
+        return self.roles.exposure
+
+    @property
+    def grouping(self) -> list[Node]:
+        return [node for group in self.formula.groups for node in group]
+
+    def nodes(self, response: bool = True, exposure: bool = True, grouping: bool = True) -> list[Node]:
+        nodes = [*self.formula.variables, *self.roles.imposed, *(self.grouping if grouping else ())]
+        if response and self.formula.response is not None:
+            nodes.append(self.formula.response)
+        if response and self.weights is not None:
+            nodes.append(column_node(self.weights))
+        if exposure and self.exposure is not None:
+            nodes.append(self.exposure)
+        return nodes
+
+    def rated_nodes(self) -> list[Node]:
+        """What a rate table may list. Any offset may, since a tariff can find that it is no exposure."""
+        return [*self.formula.variables, *self.formula.offsets]
+
+    def uses(self) -> dict[str, set[Use]]:
+        numbers = self.nodes(grouping=False)[len(self.formula.variables) :]
+        return column_uses(self.scope, self.formula.variables, numbers, self.grouping)
