@@ -122,9 +122,32 @@ def _section(number: int, heading: str, make: Callable[[], Any]) -> str:
 
 
 def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: str = "Model report") -> None:
-    """Write the summary, type 3 table, relativities, validation and, for counts, the checks of the data.
+    """Write one HTML page about a fit, which loads nothing and runs nothing.
 
-    `data` is a hold-out to validate on. The page loads nothing and runs nothing.
+    It has the summary, type 3 tests, relativities and validation. A fit without a random effect also gets
+    pictures of its distribution, and if it is of claim counts, overdispersion, unexplained variation and
+    sample size. A part that does not apply says why, and warnings go on the page. It needs matplotlib.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to describe. For a saved model, the parts that need the fitted rows say so.
+    path : str or path
+        The file to write. If writing fails, an old file stays as it was.
+    data : table, optional
+        A hold-out to validate on. By default the fitted rows are used.
+    title : str, default "Model report"
+        The page's title and heading.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.report(fit, "report.html", title="Claim frequency")
+    >>> "<h1>Claim frequency</h1>" in Path("report.html").read_text(encoding="utf-8")
+    True
     """
     model = model_of(fit)
     output_path(path)

@@ -18,17 +18,74 @@ from jaxglm.models.rows import Grouping, Rows, RowSource, find_grouping
 
 
 def bonus_malus(fit: MixedFit, history: Any = None) -> pd.Series:
-    """Each group's mean effect given its claims, where the mean before any is 1.
+    """The factor by which each group's own claims correct its a priori premium.
 
-    `history` is a table like the fitted one, and is then all that is known of its groups. Nothing is
-    refitted.
+    It is the posterior mean E[theta | claims] of the group's effect theta, which is scaled to a prior mean
+    of 1. For a Poisson with gamma mixing of variance v, that is (1 + v sum N) / (1 + v sum lambda), over the
+    group's claims N and their a priori means lambda.
+
+    Parameters
+    ----------
+    fit : MixedFit
+        A fit from `glmm`. A saved one needs `history`, unless it was saved with `posterior=True`.
+    history : table, optional
+        Claims with the columns of the fitted table. It replaces the fitted rows, so it is all that is known
+        of its groups. Nothing is refitted.
+
+    Returns
+    -------
+    pandas.Series
+        The factor, indexed by group. One below 1 is a bonus, and one above 1 a malus.
+
+    References
+    ----------
+    Lee, W., Kim, J. and Ahn, J. Y. *The Poisson random effect model for experience ratemaking: limitations
+    and alternative solutions.*
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> years = {"policy": [1, 1, 2, 2, 3, 3], "N": [0, 0, 1, 2, 4, 5]}
+    >>> fit = jg.glmm("N ~ 1 + (1 | policy)", years, mixing="gamma")
+    >>> jg.bonus_malus(fit).round(2).tolist()
+    [0.16, 0.79, 2.05]
     """
     return posterior_of(fit, "bonus_malus", history).series()
 
 
 def bonus_malus_table(fit: MixedFit, frequency: float, years: int = 5, claims: int = 4) -> pd.DataFrame:
-    """The bonus-malus after 1 to `years` years with 0 to `claims` claims in all, at an a priori yearly
-    `frequency`.
+    """The bonus-malus by the years insured and the total claims in them.
+
+    An entry is what `bonus_malus` gives a policyholder with that record, whose a priori mean is `frequency`
+    in every year. For a Poisson with gamma mixing of variance v, n claims in k years give
+    (1 + v n) / (1 + v k `frequency`).
+
+    Parameters
+    ----------
+    fit : MixedFit
+        A fit from `glmm`, or a saved one.
+    frequency : float
+        The a priori expected number of claims in a year, above 0.
+    years : int, default 5
+        The longest record to list.
+    claims : int, default 4
+        The largest total of claims to list.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The factors, with a row for 1 to `years` years and a column for 0 to `claims` claims.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> years = {"policy": [1, 1, 2, 2, 3, 3], "N": [0, 0, 1, 2, 4, 5]}
+    >>> fit = jg.glmm("N ~ 1 + (1 | policy)", years, mixing="gamma")
+    >>> jg.bonus_malus_table(fit, frequency=0.2, years=2, claims=2).round(2)  # doctest: +NORMALIZE_WHITESPACE
+    claims     0     1     2
+    years
+    1       0.80  1.81  2.83
+    2       0.66  1.51  2.35
     """
     model = model_of(fit, "bonus_malus_table")
     check_count("years", years)
@@ -58,12 +115,53 @@ def _by_group(source: RowSource, columns: Callable[[Rows], dict[str, Any]]) -> t
 def buhlmann(
     fit: MixedFit, history: Any = None, *, upcoming: Any = None, period_variance: float = 0.0
 ) -> pd.DataFrame:
-    """Each group's Bühlmann `factor` Z, and its `premium`: the a priori `mean` times the `relativity`.
+    """Each group's Bühlmann credibility premium: the best estimate that is linear in its claims.
 
-    The relativity is 1 - Z + Z times a weighted mean of N / lambda. A period's weight is lambda^2 over its
-    expected variance given the effect, and Z = bW / (1 + bW) for the total weight W and the effect's variance
-    b. `mean` is the group's average period, or its rows in `upcoming`. `period_variance` is that of a further
-    effect in each period (Proposition 3 of Lee, Kim and Ahn).
+    The relativity is 1 - Z + Z m, where m is a weighted mean of N / lambda over the group's periods, for the
+    claims N and their a priori mean lambda. A period's weight is lambda^2 over its expected variance given
+    the effect, lambda + lambda^2 (1 + v)(alpha (1 + s) + s). Here v is `fit.random["theta_variance"]`, alpha
+    is `fit.alpha` or 0, and s is `period_variance`. With W the total weight, Z = vW / (1 + vW).
+
+    Parameters
+    ----------
+    fit : MixedFit
+        A fit from `glmm`. A saved one needs `history`.
+    history : table, optional
+        Claims with the columns of the fitted table. It replaces the fitted rows, so it is all that is known
+        of its groups. Nothing is refitted.
+    upcoming : table, optional
+        The rows to price, which need no claims. The result then lists their groups, and a group without a
+        history has the factor 0 and the relativity 1.
+    period_variance : float, default 0
+        The variance of a further effect, with mean 1, that is new in each period.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by group, with the columns:
+
+        - `factor`: the credibility Z.
+        - `premium`: `mean` times `relativity`, in claims.
+        - `relativity`: the factor on the a priori mean.
+        - `mean`: the a priori claims of the group's average period, or the total over its `upcoming` rows.
+
+    References
+    ----------
+    Lee, W., Kim, J. and Ahn, J. Y. *The Poisson random effect model for experience ratemaking: limitations
+    and alternative solutions.*
+    The variance is that of their Proposition 3, with the last s, which the paper leaves out.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> years = {"policy": [1, 1, 2, 2, 3, 3], "N": [0, 0, 1, 2, 4, 5]}
+    >>> fit = jg.glmm("N ~ 1 + (1 | policy)", years, mixing="gamma")
+    >>> jg.buhlmann(fit).round(2)  # doctest: +NORMALIZE_WHITESPACE
+            factor  premium  relativity  mean
+    policy
+    1         0.84     0.33        0.16   2.0
+    2         0.84     1.58        0.79   2.0
+    3         0.84     4.09        2.05   2.0
     """
     model, shared = model_of(fit, "buhlmann"), fit.random["theta_variance"]
     if not is_number(period_variance) or period_variance < 0:
@@ -101,10 +199,39 @@ def buhlmann(
 
 
 def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd.DataFrame:
-    """Each group's credibility `factor` and `premium`, with its `mean` ratio and total `weight`.
+    """Credibility premiums by the Bühlmann-Straub model, which needs no fit and assumes no distribution.
 
-    The variances `within` and `between` groups are the unbiased estimates, and the `collective` premium is
-    the credibility-weighted mean. All three are in the table's `attrs`.
+    A group with the total weight w and the weighted mean ratio m has the factor Z = w / (w + within /
+    between), and the premium Z m + (1 - Z) collective. The variances within and between groups are the
+    unbiased estimates, and the collective premium is the mean of m weighted by Z. If the variance between
+    groups is not above 0, there is a warning, and every group gets the weighted mean of all ratios.
+
+    Parameters
+    ----------
+    data : table
+        A row for each group and period. It needs two groups or more, and one with several periods.
+    ratio : str
+        The column or expression to rate, such as claims per year.
+    weight : str or None
+        The column with the weight behind each ratio, such as the years. None weights all rows alike.
+    group : str or list of str
+        The columns or expressions that say which rows belong together.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by group, with the credibility `factor` Z, the `premium`, the group's own `mean` m and its
+        total `weight` w. Its `attrs` hold `collective`, `between` and `within`.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> years = {"fleet": list("aabb"), "ratio": [1, 3, 5, 7], "cars": [10, 10, 10, 10]}
+    >>> rated = jg.buhlmann_straub(years, "ratio", "cars", "fleet")
+    >>> rated.factor.tolist(), rated.premium.tolist()
+    ([0.875, 0.875], [2.25, 5.75])
+    >>> rated.attrs["between"], rated.attrs["within"]
+    (7.0, 20.0)
     """
     frames, grouping = read_columns(data, "`buhlmann_straub`", ratio, None, group, ResponseRange(), weight)
     centre = np.divide(*frames.sum(lambda frame: np.array([np.sum(frame.response), frame.size])))

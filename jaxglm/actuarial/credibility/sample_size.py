@@ -30,9 +30,31 @@ _LISTED_CELLS = 1_000_000
 
 
 def full_credibility(tolerance: float = 0.1, probability: float = 0.95) -> int:
-    """The claims needed for one frequency to lie within `tolerance` with `probability`: (z / tolerance)^2.
+    """The number of claims at which one Poisson frequency is fully credible.
 
-    >>> full_credibility(0.1, 0.95)
+    It is (z / `tolerance`)^2, where z is the normal quantile at (1 + `probability`) / 2.
+
+    Parameters
+    ----------
+    tolerance : float, default 0.1
+        The error allowed in the estimate, as a share of the true frequency.
+    probability : float, default 0.95
+        The probability of staying within it.
+
+    Returns
+    -------
+    int
+        The number of claims, rounded up.
+
+    References
+    ----------
+    Schmitter, H. (2004). The sample size needed for the calculation of a GLM tariff. A revised version of a
+    paper at the 31st ASTIN Colloquium, Porto Cervo.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> jg.full_credibility(tolerance=0.1, probability=0.95)
     385
     """
     check_fraction("tolerance", tolerance)
@@ -42,11 +64,40 @@ def full_credibility(tolerance: float = 0.1, probability: float = 0.95) -> int:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ClaimsNeeded(Printable):
-    """`bound` and `exact` are the worst cell's variance of the log frequency, and `target` the most allowed.
+    """How far a sample must grow for every cell of a tariff to be accurate. `claims_needed` returns it.
 
-    The sample must grow by `factor`, from `observed` claims to `claims`. These follow the exact variance if
-    there is one, and `factor_by_bound` and `claims_by_bound` the bound. `limiting` is the term and level
-    with the fewest claims in the worst cell, `worst`.
+    Variances are those of the logarithm of a cell's estimated frequency. Excused cells are never the worst.
+
+    Attributes
+    ----------
+    bound : float
+        The largest of the cells' variances by Schmitter's bound.
+    exact : float
+        The largest of the cells' variances in the fit, or NaN if there was no fit.
+    target : float
+        The largest variance allowed.
+    observed : float
+        The number of claims in the sample.
+    worst : dict
+        The levels of the worst cell, by the exact variance if there is one and else by the bound.
+    limiting : tuple
+        The term and level with the fewest claims, among those of the worst cell.
+    levels : pandas.DataFrame
+        By term and level: the `claims`, the level's `contribution` to the bound, and whether it is `excused`.
+    cells : pandas.DataFrame or None
+        By cell: `exposure`, `claims`, the variances `bound` and `exact`, `bound_fails` where the exact one is
+        the larger, and `excused`. Past a million cells, it has only the occupied ones. It is None for
+        one-way counts.
+    notes : tuple of str
+        The remarks that are printed under the result.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> counts = {"car": {"small": 143, "medium": 110, "large": 15}, "age": {1: 80, 2: 188}}
+    >>> need = jg.claims_needed(counts)
+    >>> need.worst, need.limiting
+    ({'car': 'large', 'age': 1}, ('car', 'large'))
     """
 
     bound: float
@@ -61,18 +112,76 @@ class ClaimsNeeded(Printable):
 
     @property
     def factor_by_bound(self) -> float:
+        """How many times larger the sample must be, by Schmitter's bound.
+
+        Returns
+        -------
+        float
+            `bound` / `target`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> counts = {"car": {"small": 143, "medium": 110, "large": 15}, "age": {1: 80, 2: 188}}
+        >>> round(float(jg.claims_needed(counts).factor_by_bound), 2)
+        30.88
+        """
         return self.bound / self.target
 
     @property
     def factor(self) -> float:
+        """How many times larger the sample must be. At 1 or less, it is large enough.
+
+        Returns
+        -------
+        float
+            `exact` / `target`, or `factor_by_bound` if there was no fit.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> round(float(jg.claims_needed(fit).factor), 1)
+        43.3
+        """
         return self.factor_by_bound if np.isnan(self.exact) else self.exact / self.target
 
     @property
     def claims_by_bound(self) -> float:
+        """The number of claims needed, by Schmitter's bound.
+
+        Returns
+        -------
+        int or float
+            `observed` times `factor_by_bound`, rounded up. It is infinite if a rated level has no claims.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> counts = {"car": {"small": 143, "medium": 110, "large": 15}, "age": {1: 80, 2: 188}}
+        >>> jg.claims_needed(counts).claims_by_bound
+        8276
+        """
         return _claims(self.observed, self.factor_by_bound)
 
     @property
     def claims(self) -> float:
+        """The number of claims needed, by the exact variance if there is one and else by the bound.
+
+        Returns
+        -------
+        int or float
+            `observed` times `factor`, rounded up. It is infinite if a rated level has no claims.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> jg.claims_needed(fit).claims
+        1385
+        """
         return _claims(self.observed, self.factor)
 
     def _document(self) -> Document:
@@ -333,14 +442,57 @@ def claims_needed(
 ) -> ClaimsNeeded:
     """The claims needed for every cell's frequency to lie within `tolerance` with `probability`.
 
-    That holds where the variance of the log frequency is at most (log(1 - tolerance) / z)^2. The levels in
-    `excuse` stay in the data but need not meet it. `exact=False` skips the Poisson fit. In place of a
-    formula and data, give a fit of counts, which is answered for its own variance; or one-way claim
-    counts, for the bound:
+    That holds where the variance of the log frequency is at most (log(1 - `tolerance`) / z)^2, for the normal
+    quantile z at (1 + `probability`) / 2. Variances fall in proportion as a sample of the same mix grows, so
+    the claims needed are those observed, times the worst cell's variance over that target.
 
+    The exact variance is x'Vx, for the cell's row x of the design and the coefficients' covariance V.
+    Schmitter's bound needs only the total claims Q and each level's claims q. It is 1 / Q plus a part for
+    each factor: 1 / q for the cell's level, and 1 / (Q - q) for each other level but the largest of them.
+    The bound can be too low where rating factors are correlated.
+
+    Parameters
+    ----------
+    formula : str, Fit or mapping
+        A formula of claim counts whose variables are all factors; an interaction counts as one factor. Or a
+        log-link fit of counts, which is answered for its own variance, overdispersion included. Or one-way
+        claim counts, as `{factor: {level: claims}}`, which give only the bound.
+    data : table, optional
+        The rows for a formula. With a fit, its model is fitted to these rows in place of its own.
+    tolerance : float, default 0.1
+        The error allowed in a cell's estimate, as a share of its true frequency.
+    probability : float, default 0.95
+        The probability of staying within it, for each cell by itself.
+    excuse : mapping, optional
+        Levels that stay in the data but need not meet the target, as in `{"car": ["large"]}`.
+    exact : bool, default True
+        False gives only the bound, and so skips the Poisson fit of a formula.
+    exposure : str, optional
+        The column of exposures, as in `glm`. Only for a formula.
+    weights : str, optional
+        The column of prior weights, as in `glm`. Only for a formula.
+    env : mapping, optional
+        Constants and functions that the formula names, as in `glm`. Only for a formula.
+
+    Returns
+    -------
+    ClaimsNeeded
+        The `claims` needed and the growth `factor`, with the worst cell and the tables behind them.
+
+    References
+    ----------
+    Schmitter, H. (2004). The sample size needed for the calculation of a GLM tariff. A revised version of a
+    paper at the 31st ASTIN Colloquium, Porto Cervo.
+    The bound is its inequality 6, and the counts below are its example.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
     >>> counts = {"car": {"small": 143, "medium": 110, "large": 15}, "age": {1: 80, 2: 188}}
-    >>> claims_needed(counts).claims_by_bound
+    >>> jg.claims_needed(counts).claims
     8276
+    >>> jg.claims_needed(counts, excuse={"car": ["large"]}).claims
+    2715
     """
     check_fraction("tolerance", tolerance)
     check_fraction("probability", probability)

@@ -52,8 +52,39 @@ def alpha_information(mean: np.ndarray, alpha: float) -> float:
 def shared_effect_test(fit: Fit, group: Any) -> TestResult:
     """Test that the rows of each `group` share no random effect, from the fit without one.
 
-    The score is half the sum over groups of (sum l')^2 + sum l'', with l the row's log-density in the
-    effect. On a Poisson fit this is Pinquet's test, and on an `nb2` fit Theorem 2 of Lee, Kim and Ahn.
+    The score for the effect's variance is half the sum over groups of (sum l')^2 + sum l''. Here l is a
+    row's log-density as a function of a factor on its mean, and the derivatives are taken at 1. The
+    statistic is the score over the root of its expected information, which allows for an estimated alpha.
+
+    On a Poisson fit this is Pinquet's test, which plain overdispersion also makes reject. On an `nb2` fit it
+    tells a lasting effect from overdispersion that is new in each period.
+
+    Parameters
+    ----------
+    fit : Fit
+        A log-link `poisson` or `nb2` fit, with its rows and without a random effect.
+    group : str or list of str
+        The columns or expressions that say which rows belong together. There must be two groups or more,
+        and if alpha is estimated, one with several rows.
+
+    Returns
+    -------
+    TestResult
+        A standard normal `statistic` with its one-sided `pvalue`. A small one speaks for a shared effect.
+
+    References
+    ----------
+    Lee, W., Kim, J. and Ahn, J. Y. *The Poisson random effect model for experience ratemaking: limitations
+    and alternative solutions.*
+    The test on an `nb2` fit is their Theorem 2. They also describe Pinquet's test.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> years = {"policy": [1, 1, 2, 2, 3, 3], "N": [0, 0, 1, 2, 4, 5]}
+    >>> test = jg.shared_effect_test(jg.glm("N ~ 1", years), "policy")
+    >>> round(test.statistic, 2), round(test.pvalue, 4)
+    (3.06, 0.0011)
     """
     source = rows_of(fit, "shared_effect_test")
     model = source.model

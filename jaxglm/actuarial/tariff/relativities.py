@@ -26,14 +26,39 @@ _MOST_PAIRED_LEVELS = 500
 def one_way(
     data: Any, by: Any, claims: str, exposure: str | None = None, cost: str | None = None
 ) -> pd.DataFrame:
-    """`exposure`, `claims` and `frequency` by one factor or a list; with `cost`, `severity` and
-    `pure_premium` too.
+    """Exposure, claims and cost by level, with no model.
 
-    A missing cost counts as 0 where there is no claim. Claims with no exposure count, with a warning.
+    Claims with no exposure count, with a warning. Rows with a missing value are left out.
 
+    Parameters
+    ----------
+    data : table
+        The policies or cells.
+    by : str or list of str
+        The columns or expressions to sum by.
+    claims : str
+        The column with the number of claims.
+    exposure : str, optional
+        The column of exposures. By default each row counts as 1.
+    cost : str, optional
+        The column with each row's total cost. A missing cost counts as 0 where there is no claim.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each occupied level or cell, with the sums `exposure` and `claims`, and `frequency` = claims
+        / exposure. With `cost`, it also has the sum `cost`, `severity` = cost / claims, and `pure_premium` =
+        cost / exposure.
+
+    Examples
+    --------
     >>> import jaxglm as jg
-    >>> jg.one_way(jg.datasets.bus(), "zone", "claims", "duration", "cost").claims[7].item()
-    14.0
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> jg.one_way(rows, "zone", "N", "t")  # doctest: +NORMALIZE_WHITESPACE
+          exposure  claims  frequency
+    zone
+    a          4.0     8.0        2.0
+    b          4.0    24.0        6.0
     """
     table = as_table(data)
     others = []
@@ -63,12 +88,46 @@ def rating_on(source: RowSource, values: Mapping[str, Any] | None = None) -> Rat
 def relativities(
     fit: Fit, level: float = 0.95, *, values: Mapping[str, Any] | None = None, data: Any = None
 ) -> pd.DataFrame:
-    """Each level's `relativity` to the base, with its interval, its `one_way` relativity, `exposure` and
-    `claims`.
+    """The factor by which each level multiplies the base level's rate, with the other terms held equal.
 
-    A number gives a curve, at its own values or those in `values`, that is 1 near its median. The terms'
-    relativities multiply; for an interaction beside its margins, `combined` has the product. A saved model
-    takes its experience from `data`.
+    A relativity is exp(d), where d is the term's part of the linear predictor less that at its base. The
+    interval is exp(d ± z se(d)), for the normal quantile z at (1 + `level`) / 2. A number gives a curve that
+    is 1 near its median, and an imposed offset is a term with the offset's own factor.
+
+    Parameters
+    ----------
+    fit : Fit
+        A log-link fit, or a saved one.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    values : mapping, optional
+        The points at which to list a number, as in `{"age": [20, 40]}`. By default they are its own values
+        if it has few, and else some round ones.
+    data : table, optional
+        The rows for `one_way`, `exposure` and `claims`. By default they are the fitted rows. A saved model
+        has none, so without `data` those columns are NaN.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by term and level, the base too, with the columns:
+
+        - `relativity`, `lower`, `upper`: the factor and its interval. A cell that had no rows is NaN.
+        - `combined`: the relativity times those of the term's margins. It is there only if the model has an
+          interaction beside its margins.
+        - `one_way`: the level's claims / exposure over the base level's.
+        - `exposure`, `claims`: the totals at the level, or nearest to the point.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.relativities(fit).round(2)  # doctest: +NORMALIZE_WHITESPACE
+                relativity  lower  upper  one_way  exposure  claims
+    term level
+    zone a             1.0   1.00   1.00      1.0       4.0     8.0
+         b             3.0   1.35   6.68      3.0       4.0    24.0
     """
     model, quantile = model_of(fit, "relativities"), normal_quantile(level)
     source = rows_of(fit, "relativities", data) if data is not None or has_rows(fit) else None
@@ -86,9 +145,39 @@ def relativities(
 
 
 def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
-    """For each pair of a factor's levels: the `ratio` of their relativities, and whether they `differ`.
+    """Compare each pair of a factor's levels, to find those that could be merged.
 
-    The most alike come first. Each is a Wald test on its own, with no allowance for there being many.
+    For the difference d of two levels' log relativities, (d / se(d))^2 is tested as chi-square on 1 degree
+    of freedom. Each is a Wald test on its own, with no allowance for there being many.
+
+    Parameters
+    ----------
+    fit : Fit
+        A log-link fit, or a saved one.
+    term : str
+        A factor or an interaction of factors, as the model names it. It may have up to 500 levels, and must
+        not be part of a larger interaction.
+    level : float, default 0.95
+        The confidence level of the intervals and of `differ`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by `level` and `other`, with the largest p-value first, and the columns:
+
+        - `ratio`, `lower`, `upper`: the relativity of `level` over that of `other`, with its interval.
+        - `pvalue`: that of the test that the ratio is 1.
+        - `differ`: whether the p-value is below 1 less the confidence level.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.compare_levels(fit, "zone").round(3)  # doctest: +NORMALIZE_WHITESPACE
+                 ratio  lower  upper  pvalue  differ
+    level other
+    a     b      0.333   0.15  0.742   0.007    True
     """
     model, quantile = model_of(fit, "compare_levels"), normal_quantile(level)
     terms = {t.name: t for t in model.coding.terms if not t.numerics}

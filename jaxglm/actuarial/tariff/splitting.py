@@ -15,10 +15,30 @@ from jaxglm.models.rows import nodes_for, table_groups
 
 
 def split(data: Any, test: float = 0.25, seed: int | None = 0, *, group: Any = None) -> tuple[Any, Any]:
-    """Two tables: the rest, and the share `test` of the rows, or of the values of `group` with all their
-    rows.
+    """Split a table at random into rows to fit and rows to test.
 
-    >>> train, test = split({"policy": [1, 1, 2, 2, 3, 3, 4, 4]}, group="policy")
+    Parameters
+    ----------
+    data : table or path
+        A table in memory, or a file, which is read whole. A Dask table is refused.
+    test : float, default 0.25
+        The share of the rows, or of the groups, for the second table. It is rounded to a whole number of
+        them, which must leave neither table empty.
+    seed : int or None, default 0
+        The seed of the draw. None gives a new split each time.
+    group : str or list of str, optional
+        Columns or expressions, such as the policyholder, whose rows stay together.
+
+    Returns
+    -------
+    train, test : table
+        The two tables, with the rows in their old order. A Polars or Arrow table gives two of its kind, and
+        anything else two pandas tables.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> train, test = jg.split({"policy": [1, 1, 2, 2, 3, 3, 4, 4]}, group="policy")
     >>> len(train), test.policy.nunique()
     (6, 1)
     """

@@ -42,8 +42,40 @@ _OUTSIDE_THE_RANGE = (
 class Tariff(Printable):
     """A pure premium for one unit of exposure: `base_premium` times a relativity from each term.
 
-    Intervals take the two fits as independent. `predicted_cost` is over the frequency fit's rows, and
-    `actual_cost` is what the severity fit saw.
+    `tariff` returns it. Intervals take the two fits as independent.
+
+    Attributes
+    ----------
+    frequency : Fit
+        The fit of claim counts.
+    severity : Fit
+        The fit of claim amounts.
+    level : float
+        The confidence level of the intervals.
+    values : mapping or None
+        The points at which numbers are listed, as given to `tariff`.
+    predicted_cost : float
+        The tariff's total over the frequency fit's rows. It is NaN if that fit has no rows, or if the
+        severity fit cannot read them.
+    actual_cost : float
+        The total cost that the severity fit saw.
+    notes : tuple of str
+        What a user of the prices must know, the warnings included.
+    ranges : mapping or None
+        The ranges to which curves are widened, as given to `tariff`.
+    posterior : bool
+        Whether the frequency's random effect is in the prices.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+    >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+    >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+    >>> prices = jg.tariff(frequency, severity)
+    >>> round(prices.predicted_cost), round(prices.actual_cost)
+    (5600, 5600)
     """
 
     frequency: Fit
@@ -99,9 +131,31 @@ class Tariff(Printable):
 
     @property
     def relativities(self) -> pd.DataFrame:
-        """By term and level: the combined `relativity` with its interval, and its two parts.
+        """The rate table's relativities, with each curve at a few of its points.
 
-        These are the rate table's relativities, with each curve at a few of its points.
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term and level, with the columns:
+
+            - `relativity`, `lower`, `upper`: the factor on the premium, with its interval.
+            - `frequency`, `severity`: the two relativities whose product it is.
+            - `exposure`, `claims`: the frequency fit's totals, or NaN if it is a saved model.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> table = prices.relativities[["relativity", "frequency", "severity"]]
+        >>> table.round(2)  # doctest: +NORMALIZE_WHITESPACE
+                    relativity  frequency  severity
+        term level
+        zone a             1.0        1.0       1.0
+             b             6.0        3.0       2.0
         """
         effect = self._effect
         more = {} if effect is None else {self._effect_title: effect_figures(effect, self._source())}
@@ -109,19 +163,84 @@ class Tariff(Printable):
 
     @property
     def base(self) -> pd.Series:
-        """The premium where every relativity is 1: an `estimate` with its interval, and its two parts."""
+        """The premium for one unit of exposure where every relativity is 1, with its interval.
+
+        Returns
+        -------
+        pandas.Series
+            The `estimate`, its limits `lower` and `upper`, and the `frequency` and `severity` whose product
+            it is.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> prices.base[["estimate", "frequency", "severity"]].round(2).tolist()
+        [200.0, 2.0, 100.0]
+        """
         figures = self._product(self._rating.log_base(0), self._rating.log_base(1))
         return pd.Series(figures, name="base").rename({"relativity": "estimate"})
 
     @property
     def base_premium(self) -> float:
-        """The premium for one unit of exposure where every relativity is 1."""
+        """The premium for one unit of exposure where every relativity is 1.
+
+        Returns
+        -------
+        float
+            The `estimate` of `base`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> round(prices.base_premium, 2)
+        200.0
+        """
         return float(self.base["estimate"])
 
     def predict(self, data: Any, type: str = "response", se: bool = False, unseen: str = "raise") -> Any:
-        """The expected cost for each row's exposure, or with `type="rate"` for one unit.
+        """Each row's pure premium: its expected claims times the expected amount of one claim.
 
-        Every imposed offset is in it. `se` gives an estimate table.
+        Every imposed offset is in it. The variance of its logarithm is the sum of those from the two fits,
+        and the interval is symmetric on that scale.
+
+        Parameters
+        ----------
+        data : table
+            The rows to price, with the rating factors of both fits.
+        type : {"response", "rate"}, default "response"
+            Whether the price is for the row's own exposure, or for one unit.
+        se : bool, default False
+            Whether to add standard errors and intervals. A tariff with `posterior=True` has none.
+        unseen : {"raise", "nan"}, default "raise"
+            Whether a level that a fit did not see is an error, or gives NaN.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The `premium` of each row. With `se`, a table of `estimate`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> prices.predict({"zone": ["a", "b"], "t": [0.5, 0.5]}).round(2).tolist()
+        [100.0, 600.0]
+        >>> prices.predict({"zone": ["a", "b"]}, type="rate").round(2).tolist()
+        [200.0, 1200.0]
         """
         check_choice("type", type, ("response", "rate"))
         table = as_table(data)
@@ -136,12 +255,43 @@ class Tariff(Printable):
         return table.assemble(premiums, lambda premium: premium)
 
     def rate_table(self) -> pd.DataFrame:
-        """What is exported: the base premium, and then every term in full detail.
+        """The whole tariff as one table, which a rating engine can apply without jaxglm.
 
-        A premium is the exposure, times the base premium, times one relativity from each term. The columns
-        `column`, `match`, `label`, `value`, `from`, `to` and `closed` say which row is a policy's, and those
-        ending in `_2`, `_3` do so for the other columns of a cell. Where `rule` is "interpolate", interpolate
-        the log relativity in `value`; `error` is the most by which that misses the model.
+        A premium is the exposure, times the base premium, times one relativity from each term. There is a
+        warning if a row has no price, or if a curve cannot be listed to within 0.01% of the model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The base premium in the first row, and then every term in full detail, with the columns:
+
+            - `term`, `level`: the term, and the level's name or the curve's point.
+            - `rule`: "multiply" for the base, "lookup", or "interpolate", which asks for the log relativity
+              to be interpolated linearly in `value`.
+            - `relativity`, `lower`, `upper`, `frequency`, `severity`, `exposure`, `claims`: as in
+              `relativities`. Where several rows lead to one level, only the first has `level`, `exposure`
+              and `claims`.
+            - `column`, `match`: the policy's column to look at, and how its row is found: by "label",
+              "band" or "value", or as "missing" or "otherwise".
+            - `label`, `value`, `from`, `to`, `closed`: the label, the point, or the band's edges and which
+              of them belong to it. These and the two above recur with `_2`, `_3` for a cell's other columns.
+            - `error`: the largest share by which interpolating the term misses the model.
+            - `exposure_column`: the name of the exposure, in the first row.
+            - `note`: what to know of the row, or in the first row of the whole table.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> prices.rate_table()[["term", "rule", "column", "label", "relativity"]].round(2)
+                   term      rule column label  relativity
+        0  base premium  multiply    NaN   NaN       200.0
+        1          zone    lookup   zone     a         1.0
+        2          zone    lookup   zone     b         6.0
         """
         rating = self._rating
         listed = [list_term(rating, term) for term in rating.terms]
@@ -168,14 +318,51 @@ class Tariff(Printable):
         return [*notes, _OUTSIDE_THE_RANGE] if has_curves else notes
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `rate_table`.
+        """Write `rate_table` as a CSV file.
 
         Text that a spreadsheet would run, such as =1+1, gets an apostrophe before it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, an old file stays as it was.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> prices.to_csv("rates.csv")
+        >>> jg.read_table("rates.csv").relativity.round(2).tolist()
+        [200.0, 1.0, 6.0]
         """
         write_csv(path, [self.rate_table()])
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write `rate_table` as a workbook, with a second sheet that says how to use it."""
+        """Write `rate_table` as an Excel workbook.
+
+        The sheet "Rates" holds the table, and "About" has the formulas, the notes and how to use it.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, an old file stays as it was.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> prices = jg.tariff(frequency, severity)
+        >>> prices.to_excel("rates.xlsx")
+        >>> jg.read_table("rates.xlsx", sheet="Rates").relativity.round(2).tolist()
+        [200.0, 1.0, 6.0]
+        """
         table = self.rate_table()
         unit = table.exposure_column[0]
         exposure = "" if pd.isna(unit) else f"the exposure, {unit}, times "
@@ -332,19 +519,44 @@ def tariff(
     ranges: Mapping[str, Any] | None = None,
     posterior: bool = False,
 ) -> Tariff:
-    """Combine a fit of claim counts with a fit of the amount of one claim. Their formulas may differ.
+    """Multiply a fit of claim counts by a fit of claim amounts, to give pure premiums.
 
-    Either may be a loaded model. `level` is that of the intervals. `values` gives the only points at which to
-    list a number, as in `relativities`. `ranges` widens a curve beyond the fitted rows, as in
-    `{"power": (10, 300)}`. `posterior` puts the frequency's random effect in the prices, and so the groups'
-    labels in the rate table.
+    The base premium is the product of the two base rates, and a level's relativity is the product of its two
+    relativities. The formulas may differ, and either fit may be a saved model. There is a warning if the
+    fits saw different numbers of claims, since the premium level is then off by that ratio.
 
-    >>> rows = {"z": list("aabb"), "t": [0.5, 1, 0.5, 1], "N": [1, 2, 1, 5], "cost": [100, 200, 300, 900]}
+    Parameters
+    ----------
+    frequency : Fit
+        A log-link fit of claim counts, or of their rate with the exposure as weights.
+    severity : Fit
+        A log-link fit of single claims, of averages weighted by their number, or of totals with their number
+        as an offset.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    values : mapping, optional
+        The only points at which to list a number, as in `{"age": [20, 40]}`.
+    ranges : mapping, optional
+        Limits that widen a curve beyond the fitted rows, as in `{"power": (10, 300)}`.
+    posterior : bool, default False
+        Whether to put the frequency's random effect in the prices, and so the groups' labels in the rate
+        table.
+
+    Returns
+    -------
+    Tariff
+        It prices rows, and lists and exports the rate table.
+
+    Examples
+    --------
     >>> import jaxglm as jg
-    >>> frequency = jg.glm("N ~ z", rows, exposure="t")
-    >>> severity = jg.glm("cost / N ~ z", rows, "gamma", weights="N")
-    >>> tariff(frequency, severity).rate_table().relativity.round(6).tolist()
-    [200.0, 1.0, 4.0]
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+    >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+    >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+    >>> prices = jg.tariff(frequency, severity)
+    >>> round(prices.base_premium, 2), prices.relativities.relativity.round(2).tolist()
+    (200.0, [1.0, 6.0])
     """
     counts = model_of(frequency, _FREQUENCY)
     model_of(severity, "tariff(severity=)")

@@ -38,10 +38,36 @@ def rounded(values: np.ndarray, bits: int) -> np.ndarray:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Validation(Printable):
-    """Tables of `actual` and `expected` totals, their rates, and `ratio` = actual / expected.
+    """A model's expected totals against the actual ones. `validate` returns it.
 
-    `levels` is by term and level, `lift` by equal shares of exposure in order of the model's rate, and
-    `cells` by every occupied cell of the model's factors.
+    Its tables all have the same columns: the totals `exposure`, `actual` and `expected`; `actual_rate` and
+    `model_rate`, which are the last two over the exposure; and `ratio` = actual / expected.
+
+    Attributes
+    ----------
+    rows : int
+        The number of rows compared.
+    actual : float
+        The total of the responses: the claims, or the cost.
+    expected : float
+        The total that the model expects.
+    deviance : float
+        The model's deviance on these rows.
+    gini : float
+        How well the model ranks the rows, where 0 is no better than chance. It is NaN if `actual` is 0.
+    levels : pandas.DataFrame
+        The table by term and level.
+    lift : pandas.DataFrame
+        The table by equal shares of exposure, numbered from 1 in rising order of the model's rate.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> checked = jg.validate(fit, {"zone": ["a", "b"], "t": [1, 1], "N": [3, 3]})
+    >>> checked.levels.ratio.round(2).tolist()
+    [1.5, 0.5]
     """
 
     rows: int
@@ -55,6 +81,21 @@ class Validation(Printable):
 
     @property
     def mean_deviance(self) -> float:
+        """The deviance for each row, which can be compared between samples of different sizes.
+
+        Returns
+        -------
+        float
+            `deviance` / `rows`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> round(jg.validate(fit).mean_deviance, 2)
+        5.08
+        """
         return self.deviance / self.rows
 
     def _by(self, source: RowSource, grouping: Any) -> pd.DataFrame:
@@ -62,14 +103,48 @@ class Validation(Printable):
         return _compared(totals(source.frames, grouping, lambda frame: _experience(Rows(model, frame))))
 
     def by(self, *names: str) -> pd.DataFrame:
-        """The same table by any columns or expressions, in the model or not.
+        """Actual against expected by any columns, in the model or not.
 
-        A missing value has a row too.
+        Parameters
+        ----------
+        *names : str
+            Columns of the validated table, or expressions in them such as `"cut(age, 4)"`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `levels`, with a row for each occupied cell. A missing value has a row too.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> jg.validate(fit).by("t").round(2)  # doctest: +NORMALIZE_WHITESPACE
+           exposure  actual  expected  actual_rate  model_rate  ratio
+        t
+        1       4.0    20.0      16.0          5.0         4.0   1.25
+        2       4.0    12.0      16.0          3.0         4.0   0.75
         """
         return self._by(*self._source.grouped(list(names), "names", allow_missing=True))
 
     @functools.cached_property
     def cells(self) -> pd.DataFrame:
+        """Actual against expected in every occupied cell of the model's factors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `levels`, indexed by the factors. A model without any has the one row "all".
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> jg.validate(fit).cells.model_rate.round(2).to_dict()
+        {'a': 2.0, 'b': 6.0}
+        """
         factors = [v for v in self._source.model.coding.variables.values() if v.levels is not None]
         if not factors:
             return self._by(self._source, None)
@@ -96,8 +171,34 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
     """Compare a fit with the responses in `data`, or with its own rows.
 
     Gini is 1 less twice the area under the curve of the share of the actual total against the share of
-    exposure, with rows in order of the model's rate. Rows with one rate are spread evenly, there and in
-    `lift`.
+    exposure, with rows in rising order of the model's rate. Rows with one rate are spread evenly, there and
+    in the lift table. Past a million rows, rates that agree to four digits count as one.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit, or a saved one with `data`.
+    data : table, optional
+        A hold-out, with the response. Rows with a missing value are left out, with a warning. By default
+        the fitted rows are used, which flatters the model.
+    groups : int, default 10
+        The number of equal shares of exposure in the lift table.
+
+    Returns
+    -------
+    Validation
+        The totals, deviance and Gini index, and the tables of actual against expected.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> checked = jg.validate(fit, {"zone": ["a", "b"], "t": [1, 1], "N": [1, 9]}, groups=2)
+    >>> checked.actual, round(checked.expected, 2), round(checked.gini, 2)
+    (10.0, 8.0, 0.4)
+    >>> checked.lift.ratio.round(2).tolist()
+    [0.5, 1.5]
     """
     source = rows_of(fit, "validate", data)
     check_count("groups", groups)

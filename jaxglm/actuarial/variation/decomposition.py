@@ -32,9 +32,43 @@ from jaxglm.models.rows import Rows, node_for
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Decomposition(Printable):
-    """`table` is an estimate table. `unit_noise` is the noise variance at one unit of exposure.
+    """The variance of the observed rates, in its three parts. `decompose` returns it.
 
-    `phi_gamma` is phi with the error of a gamma risk (A.7), and `autocorrelation` is by lag.
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The columns `estimate`, `se`, `lower` and `upper`, for these rows:
+
+        - `mean`: the mean fitted rate.
+        - `explained`, `unexplained`, `noise`: the three variances, the paper's σ₁², σ₂² and σ₃².
+        - `r2`: explained over the sum of all three.
+        - `cid`: explained / (explained + unexplained), the coefficient of individual determination.
+        - `xi`: the size of the hidden risk, whose variance is xi lambda^power at the fitted rate lambda.
+        - `phi`: the overdispersion, which is 1 if nothing is unexplained.
+        - `ceiv`, `cuiv`, `cnv`, `cv`: the roots of the three variances and of their sum, over the mean.
+    unit_noise : float
+        The noise variance if every policy had one unit of exposure. It is NaN with `overdispersed=True`.
+    phi_gamma : pandas.Series or None
+        The row `phi`, with the standard error that holds if the hidden risk is gamma (equation A.7). It is
+        None for amounts, with `policy` or `overdispersed`, and for inverse-variance weights with fitted
+        noise.
+    autocorrelation : pandas.DataFrame or None
+        With `period`, the hidden risk's autocorrelation by lag, up to 10, in the columns of `table`.
+    notes : tuple of str
+        The remarks that are printed under the result, the warnings included.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained
+    variation in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.decompose(fit).table.estimate[["r2", "cid"]].round(3).tolist()
+    [0.205, 0.246]
     """
 
     table: pd.DataFrame
@@ -51,7 +85,28 @@ class Decomposition(Printable):
         return self.table.estimate["explained"] + self.table.estimate["unexplained"]
 
     def r2_at(self, duration: Any) -> Any:
-        """R² if every policy were observed for `duration`, a number or an array."""
+        """R² if every policy were observed for `duration`.
+
+        It is explained / (explained + unexplained + `unit_noise` / `duration`), which climbs towards CID.
+
+        Parameters
+        ----------
+        duration : float or array-like
+            The time observed, above 0, in the units of the exposure.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            R² at each duration.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> jg.decompose(fit).r2_at([1, 10]).round(3).tolist()
+        [0.198, 0.24]
+        """
         if not (np.asarray(duration, float) > 0).all():
             raise InputError(f"`duration` must be above 0, not {duration!r}.")
         return self.table.estimate["explained"] / (
@@ -59,7 +114,28 @@ class Decomposition(Printable):
         )
 
     def duration_for(self, share: float = 0.5) -> float:
-        """The duration at which R² reaches `share` of CID."""
+        """The duration at which R² reaches `share` of CID.
+
+        It is `share` / (1 - `share`) times `unit_noise` / (explained + unexplained).
+
+        Parameters
+        ----------
+        share : float, default 0.5
+            The share of CID to reach, between 0 and 1.
+
+        Returns
+        -------
+        float
+            The time for which every policy must be observed, in the units of the exposure.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+        >>> round(jg.decompose(fit).duration_for(0.9), 2)
+        2.22
+        """
         check_fraction("share", share)
         if self._individual() <= 0:
             raise InputError(
@@ -167,12 +243,62 @@ def decompose(
 ) -> Decomposition:
     """Split the variance of the claim rates into explained, unexplained and noise.
 
-    A policy's own rate has the mean lambda of the fit and the variance xi lambda^`power`. R² is explained
-    over all three, and CID is explained over the first two. `weights` is "exposure", "inverse_variance" or a
-    column. `noise="fitted"` gives the paper's form, which is biased when durations differ. `adjust_df`
-    removes the bias from estimating the coefficients. `overdispersed` takes the variance as phi lambda / t.
-    `squares` names each row's sum of squared claim amounts, for a fit of claim cost. With `policy`, rows are
-    periods, and the rates decomposed are `by` "policy" or by "period"; `period` adds their autocorrelation.
+    A policy with N claims in the exposure t has the observed rate Y = N / t and the fitted rate lambda. Its
+    own true rate has the mean lambda and the variance xi lambda^`power`. With means weighted by `weights`,
+    the explained part is the variance of lambda, the noise is the mean of Y / t, and the unexplained part is
+    the mean of (Y - lambda)^2 less the noise. R² is explained over all three, and CID is explained over the
+    first two. Standard errors allow for the error in the fitted coefficients.
+
+    A negative variance is reported as it is, with a warning. There is a warning too if very short exposures
+    dominate the sums.
+
+    Parameters
+    ----------
+    fit : Fit
+        A log-link fit of claim counts, or with `squares` of claim cost, with its rows and without a random
+        effect.
+    power : float, default 1
+        The power of lambda in the hidden risk's variance, which `variance_power` estimates.
+    weights : str, default "exposure"
+        The policies' weights: "exposure" for t, "inverse_variance" for t / lambda, or a column.
+    noise : {"observed", "fitted"}, default "observed"
+        "fitted" takes the noise as the mean of lambda / t. That is the paper's form, which is biased when
+        durations differ.
+    adjust_df : bool, default False
+        Whether to remove the bias that comes from estimating the coefficients.
+    level : float, default 0.95
+        The confidence level of the intervals.
+    overdispersed : bool, default False
+        Whether to take the variance of Y as phi lambda / t, with Pearson's phi and no lasting hidden risk.
+    squares : str, optional
+        For a fit of claim cost, the column with each row's sum of squared claim amounts, which gives the
+        noise.
+    policy : str or list of str, optional
+        The columns that say which rows are periods of one policy. Standard errors are then clustered by it.
+    period : str, optional
+        With `policy`, a column of whole numbers such as years. It adds the hidden risk's autocorrelation.
+    by : {"policy", "period"}, default "policy"
+        With `policy`, whether to decompose each policy's overall rate or the rows' rates.
+
+    Returns
+    -------
+    Decomposition
+        Its `table` has the three variances, R², CID and the other figures, with their intervals.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained
+    variation in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+    The decomposition is their equation 16, and R² and CID are 17 and 19.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> parts = jg.decompose(fit)
+    >>> parts.table.estimate[["explained", "unexplained", "noise"]].round(2).tolist()
+    [4.0, 12.25, 3.25]
     """
     source = rows_of(fit, "decompose" if policy is None else "decompose(policy=)")
     model = source.model

@@ -37,13 +37,38 @@ def _mean_and_variance(sums: pd.DataFrame) -> pd.DataFrame:
 
 
 def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any = None) -> pd.DataFrame:
-    """The `mean` m = sum N / sum t and the `variance` sum (N - m t)^2 / sum t, overall or `by` level.
+    """The mean and variance of claim counts for one unit of exposure, with no model.
 
-    The two are equal for Poisson counts with one rate. A level's variance is about its own mean.
+    For the claims N and the exposures t, the mean is m = sum N / sum t, and the variance is
+    sum (N - m t)^2 / sum t. The two are about equal for Poisson counts with one rate.
 
+    Parameters
+    ----------
+    data : table
+        The policies.
+    claims : str
+        The column with the number of claims.
+    exposure : str, optional
+        The column of exposures. By default each row counts as 1.
+    by : str or list of str, optional
+        Columns or expressions to group by. A level's variance is about its own mean.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `mean`, `variance` and total `exposure` of each occupied level, or of the one row "all".
+
+    References
+    ----------
+    Charpentier, A. (2013). *Overdispersion with different exposures.* Freakonometrics blog.
+
+    Examples
+    --------
     >>> import jaxglm as jg
-    >>> jg.mean_variance({"N": [0, 4], "t": [1, 1]}, "N", "t").iloc[0].tolist()
-    [2.0, 4.0, 2.0]
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> table = jg.mean_variance(rows, "N", "t", by="zone")
+    >>> table["mean"].tolist(), table["variance"].tolist()
+    ([2.0, 6.0], [6.0, 26.0])
     """
     sums = totals(*read_columns(data, "`mean_variance`", claims, exposure, by, CLAIM_COUNTS), _moments)
     mean, variance, _ = _mean_and_variance(sums.sum().to_frame().T).iloc[0]
@@ -56,9 +81,37 @@ def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any =
 
 
 def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
-    """Are claims proportional to exposure? A Wald test that the coefficient of log exposure is 1.
+    """Test whether claims are proportional to exposure.
 
-    The result also has that coefficient's `estimate`, `se`, `lower` and `upper`.
+    The model is fitted again with a free coefficient b on the log of the exposure, which an offset holds at
+    1. The Wald statistic is ((b - 1) / se)^2. It uses the family's own standard errors, so for
+    overdispersed claims give it a quasi-Poisson or negative binomial fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        A log-link fit with its rows, and with an exposure that differs between them.
+    level : float, default 0.95
+        The confidence level of the interval for b.
+
+    Returns
+    -------
+    TestResult
+        A chi-square `statistic` on 1 `df` with its `pvalue`, and the `estimate`, `se`, `lower` and `upper`
+        of b.
+
+    References
+    ----------
+    Charpentier, A. (2013). *Overdispersion with different exposures.* Freakonometrics blog.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> test = jg.exposure_test(fit)
+    >>> round(float(test.estimate), 2), round(test.pvalue, 2)
+    (0.26, 0.16)
     """
     model, quantile = model_of(fit, "exposure_test"), normal_quantile(level)
     unit = model.recipe.exposure or model.unit
@@ -116,9 +169,45 @@ def _term(method: str, rows: Rows) -> np.ndarray:
 def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -> TestResult:
     """A one-sided test of a Poisson fit against overdispersion.
 
-    "excess" is equation 23 of Hössjer et al. "pearson" divides chi-square - n by the root of its variance,
-    2n + sum 1/mu - c'(X'WX)^-1 c; their equation 30 leaves out the last two, and is `paper_statistic`.
-    `adjust_df` allows in these two for the fitted coefficients. "nb1" and "nb2" are Cameron and Trivedi's.
+    Below, each of the n rows has N claims, the fitted mean mu and the exposure t. There is a warning if very
+    short exposures dominate the statistic.
+
+    Parameters
+    ----------
+    fit : Fit
+        A log-link Poisson or quasi-Poisson fit, with its rows and without a random effect.
+    method : {"excess", "pearson", "nb1", "nb2"}, default "excess"
+        The statistic:
+
+        - "excess": sum ((N - mu)^2 - N) / t, over the root of 2 sum (mu / t)^2.
+        - "pearson": Pearson's chi-square less n, over the root of 2n + sum 1 / mu - c'(X'WX)^-1 c. X is the
+          design, W holds the means, and c is the sum of X's rows.
+        - "nb1", "nb2": Cameron and Trivedi's t statistic for alpha, from regressing ((N - mu)^2 - N) / mu on
+          1, or on mu. The variance beyond Poisson's is alpha mu, or alpha mu^2.
+    adjust_df : bool, default False
+        Whether "excess" and "pearson" allow for the degrees of freedom that the coefficients use up.
+
+    Returns
+    -------
+    TestResult
+        A standard normal `statistic` with its one-sided `pvalue`. "excess" and "pearson" add `phi`, the
+        variance as a multiple of Poisson's, and "nb1" and "nb2" add `alpha`. "pearson" also has `chisq`, and
+        `paper_statistic`, which keeps only 2n under the root and rejects too often when means are small.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained
+    variation in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+    "excess" is their equation 23, and `paper_statistic` their equation 30.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> test = jg.dispersion_test(fit)
+    >>> round(test.statistic, 2), round(float(test.phi), 2)
+    (6.33, 4.77)
     """
     check_choice("method", method, _TITLES)
     source = rows_of(fit, "dispersion_test")

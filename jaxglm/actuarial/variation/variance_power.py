@@ -18,9 +18,35 @@ from jaxglm.models.rows import Rows
 
 @dataclass(frozen=True, repr=False, eq=False)
 class VariancePower(Printable):
-    """excess variance = `scale` x rate^`power`, fitted to the groups that `table` marks as `used`.
+    """The fit of excess variance = `scale` rate^`power` to premium groups. `variance_power` returns it.
 
-    `linear_scale` is the scale if the power is 1.
+    With fewer than two groups in the regression, its four numbers are NaN.
+
+    Attributes
+    ----------
+    power : float
+        The slope of the regression. Near 1 it points to the family `nb1`, and near 2 to `nb2`.
+    power_se : float
+        Its standard error, from the groups' scatter about the line. It needs three groups.
+    scale : float
+        The excess variance at a rate of 1.
+    linear_scale : float
+        The scale if the power is held at 1.
+    table : pandas.DataFrame
+        By group: the breaks `lower` and `upper`, the mean fitted `rate`, the `excess` variance, the totals
+        `policies`, `exposure` and `claims`, and whether the regression `used` it.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> growth = jg.variance_power(fit, groups=2)
+    >>> growth.table[["rate", "excess", "used"]].round(2)  # doctest: +NORMALIZE_WHITESPACE
+           rate  excess  used
+    group
+    1       2.0    3.75  True
+    2       6.0   20.75  True
     """
 
     power: float
@@ -67,10 +93,43 @@ def _rate(rows: Rows) -> np.ndarray:
 def variance_power(
     fit: Fit, groups: int | Sequence[float] = 10, use: Iterable[int] | None = None, noise: str = "observed"
 ) -> VariancePower:
-    """Group the policies by fitted rate, and regress the log excess variance on the log rate.
+    """Estimate how the unexplained variance grows with the fitted rate.
 
-    `groups` is a number of equally large groups, or their breaks. `use` numbers those for the regression,
-    from 1; a group whose excess is not above 0 is always left out. `noise` is as in `decompose`.
+    The policies are grouped by fitted rate. For the claims N, their fitted mean mu and the exposure t, a
+    group's excess variance is the sum of ((N - mu)^2 - N) / t over the sum of t. Its log is regressed on the
+    log of the group's mean rate, weighted by exposure. The slope is the `power` to give `decompose`.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of claim counts, with its rows and without a random effect.
+    groups : int or sequence of float, default 10
+        The number of groups, which are equally large as far as tied rates allow. Or three or more rising
+        breaks in the rate; rows outside them are left out, with a warning.
+    use : iterable of int, optional
+        The groups for the regression, numbered from 1. By default it takes all. One whose excess is not
+        above 0 is always left out, with a warning.
+    noise : {"observed", "fitted"}, default "observed"
+        "fitted" subtracts mu from the squared residual in place of N, as in `decompose`.
+
+    Returns
+    -------
+    VariancePower
+        The `power` and `scale`, with the `table` of groups.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained
+    variation in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+    The method is in their appendix.
+
+    Examples
+    --------
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> round(jg.variance_power(fit, groups=2).power, 2)
+    1.56
     """
     source = rows_of(fit, "variance_power")
     check_choice("noise", noise, ("observed", "fitted"))

@@ -15,7 +15,34 @@ _TAIL_POINTS = 200
 
 
 def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
-    """Quantile residuals against the normal distribution: all the tail points, and some between."""
+    """Draw the sorted quantile residuals against normal quantiles.
+
+    The residual of rank i among n stands at the normal quantile of (i - 0.5) / n, and the points follow the
+    diagonal if the fitted distribution is right. The 200 in each tail are all drawn, and some between.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with its rows and without a random effect, whose family has a distribution function.
+    seed : int or None, default 0
+        The seed for the residuals of a discrete response, which are randomized.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.plot.qq(fit, ax=Figure().subplots()).get_ylabel()
+    'quantile residual'
+    """
     rows_of(fit, "plot.qq")
     residuals = np.sort(fit.residuals("quantile", seed=seed).to_numpy())
     count, ax = len(residuals), axes_for(ax, 5.2)
@@ -32,7 +59,34 @@ def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
 
 
 def rootogram(fit: Fit, most: int | None = None, *, ax: Any = None) -> Any:
-    """Rows by number of claims, hung from the expected numbers on a root scale. Bars should end at zero."""
+    """Draw the observed numbers of rows with 0, 1, 2 or more claims, hung from the expected numbers.
+
+    The expected number for a count is the sum of its fitted probabilities over the rows. Both are on a
+    square-root scale, and each bar ends at zero if the distribution fits.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit with its rows and without a random effect, whose family is a distribution of counts.
+    most : int, optional
+        The largest count to draw. By default it is one more than the largest observed, up to 40.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.plot.rootogram(fit, most=8, ax=Figure().subplots()).get_xlabel()
+    'claims (2 rows have more)'
+    """
     source = rows_of(fit, "plot.rootogram")
     model = source.model
     if most is not None:

@@ -55,7 +55,33 @@ def _legend(ax: Any) -> Any:
 
 
 def relativities(result: Fit | Tariff | pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
-    """One term's relativities, with intervals, over exposure bars. The default is the first term."""
+    """Draw one term's relativities with their intervals, over bars of exposure.
+
+    The one-way relativities are drawn too, where the table has them and they are comparable.
+
+    Parameters
+    ----------
+    result : Fit, Tariff or pandas.DataFrame
+        A log-link fit, a tariff, or the table from `jg.relativities`.
+    term : str, optional
+        The term, as that table names it. By default it is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.plot.relativities(fit, "zone", ax=Figure().subplots()).get_xlabel()
+    'zone'
+    """
     whole = (
         tables.relativities(result)
         if isinstance(result, Fit)
@@ -104,14 +130,63 @@ def _rates(ax: Any, x: Any, table: pd.DataFrame, line: str) -> Any:
 
 
 def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax: Any = None) -> Any:
-    """One term's actual and model rates, over exposure bars. The default is the first term."""
+    """Draw the actual and model rates at each level of one term, over bars of exposure.
+
+    Parameters
+    ----------
+    result : Validation or Fit
+        The result of `jg.validate`, or a fit, which is validated on its own rows.
+    term : str, optional
+        The term, as `Validation.levels` names it. By default it is the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> ax = jg.plot.actual_vs_expected(fit, "zone", ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['model', 'actual']
+    """
     term, table = _one_term(_validated(result).levels, term)
     ax, x, line = _over_exposure(ax, term, table)
     return _rates(ax, x, table, line)
 
 
 def lift(result: Validation | Fit, *, ax: Any = None) -> Any:
-    """Actual and model rates by equal shares of exposure, from the lowest model rate to the highest."""
+    """Draw the actual and model rates by equal shares of exposure, from the lowest model rate to the highest.
+
+    The actual rates should follow the model's. The steeper they climb, the better the model ranks the risks.
+
+    Parameters
+    ----------
+    result : Validation or Fit
+        The result of `jg.validate`, or a fit, which is validated on its own rows.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.plot.lift(fit, ax=Figure().subplots()).get_xlabel()
+    "decile of the model's rate (Gini 0.250)"
+    """
     result, ax = _validated(result), axes_for(ax)
     ax.set(
         xlabel=f"{result.lift.index.name} of the model's rate (Gini {result.gini:.3f})",

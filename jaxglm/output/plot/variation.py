@@ -17,9 +17,40 @@ _MOST_LABELS = 8
 def mean_variance(
     data: Any, claims: str | None = None, exposure: str | None = None, by: Any = None, *, ax: Any = None
 ) -> Any:
-    """Each level's variance against its mean, with areas by exposure.
+    """Draw each level's variance against its mean, as a circle whose area grows with its exposure.
 
-    Takes `jg.mean_variance`'s table or arguments.
+    Levels above the diagonal vary more than Poisson counts do.
+
+    Parameters
+    ----------
+    data : table
+        The result of `jg.mean_variance`, or with `claims`, the policies to compute it from.
+    claims : str, optional
+        The column with the number of claims.
+    exposure : str, optional
+        The column of exposures. By default each row counts as 1.
+    by : str or list of str, optional
+        Columns or expressions to group by.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Charpentier, A. (2013). *Overdispersion with different exposures.* Freakonometrics blog.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> ax = jg.plot.mean_variance(rows, "N", "t", by="zone", ax=Figure().subplots())
+    >>> ax.collections[0].get_offsets().tolist()
+    [[2.0, 6.0], [6.0, 26.0]]
     """
     table = data if claims is None else overdispersion.mean_variance(data, claims, exposure, by)
     expect(table, pd.DataFrame, "mean_variance")
@@ -46,7 +77,31 @@ def _decomposed(result: Any) -> Decomposition:
 
 
 def decomposition(result: Decomposition | Fit, *, ax: Any = None) -> Any:
-    """The three variances as shares of their total, with intervals."""
+    """Draw the explained, unexplained and noise variances as shares of their total.
+
+    The error bars are the variances' intervals, divided by the same total.
+
+    Parameters
+    ----------
+    result : Decomposition or Fit
+        The result of `jg.decompose`, or a fit, which is decomposed with the defaults.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> jg.plot.decomposition(fit, ax=Figure().subplots()).get_title()
+    'R² 20.51%, CID 24.6%'
+    """
     table, ax = _decomposed(result).table, axes_for(ax, height=2.8)
     parts = table.loc[["noise", "unexplained", "explained"]]
     parts = parts / parts.estimate.sum()
@@ -65,7 +120,40 @@ def decomposition(result: Decomposition | Fit, *, ax: Any = None) -> Any:
 
 
 def r2_by_duration(result: Decomposition | Fit, longest: float | None = None, *, ax: Any = None) -> Any:
-    """R² and CID as the time observed grows: figure 1 of Hössjer et al."""
+    """Draw R² as it climbs towards CID with the time for which policies are observed.
+
+    The curve is `Decomposition.r2_at`, and a point marks where it reaches half of CID.
+
+    Parameters
+    ----------
+    result : Decomposition or Fit
+        The result of `jg.decompose`, or a fit, which is decomposed with the defaults.
+    longest : float, optional
+        The longest duration to draw. By default it is four times that of the marked point.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained
+    variation in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+    This is their figure 1.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> ax = jg.plot.r2_by_duration(fit, longest=5, ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['R²', 'CID', 'half of CID at 0.246']
+    """
     result = _decomposed(result)
     half, cid, ax = result.duration_for(0.5), result.table.estimate["cid"], axes_for(ax)
     durations = np.linspace(0, longest or 4 * half, 400)[1:]
@@ -79,7 +167,38 @@ def r2_by_duration(result: Decomposition | Fit, longest: float | None = None, *,
 
 
 def variance_power(result: powers.VariancePower | Fit, *, ax: Any = None) -> Any:
-    """The premium groups' excess variance, with the fitted curves: figure 2 of Hössjer et al."""
+    """Draw the premium groups' excess variance against their rate, with the fitted curves.
+
+    One curve has the estimated power, and the other the power 1. Groups outside the regression are grey.
+
+    Parameters
+    ----------
+    result : VariancePower or Fit
+        The result of `jg.variance_power`, or a fit, which is given to it with the defaults.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Hössjer, O., Eriksson, B., Järnmalm, K. and Ohlsson, E. (2009). Assessing individual unexplained
+    variation in non-life insurance. *ASTIN Bulletin* 39(1), 249–273.
+    This is their figure 2.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> ax = jg.plot.variance_power(jg.variance_power(fit, groups=2), ax=Figure().subplots())
+    >>> ax.get_legend_handles_labels()[1]
+    ['premium groups', 'power 1', 'power 1.56']
+    """
     result = powers.variance_power(result) if isinstance(result, Fit) else result
     expect(result, powers.VariancePower, "variance_power")
     table, ax = result.table, axes_for(ax)
