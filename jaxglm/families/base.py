@@ -155,6 +155,11 @@ class Family:
 
     # Its density, row by row
 
+    @property
+    def pools_rows(self) -> bool:
+        """Whether rows that share a random effect tell of it only by their total, a Poisson count."""
+        return False
+
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         """The log-density at unit dispersion, less terms that do not hold the mean."""
         raise NotImplementedError

@@ -27,6 +27,10 @@ class Poisson(Family):
     variance_is_mean = True
     takes_random_effect = True
 
+    @property
+    def pools_rows(self) -> bool:
+        return self.link.name == self.canonical_link
+
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * (y * mean.log - mean.value)
 

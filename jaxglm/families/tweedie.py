@@ -56,7 +56,8 @@ class Tweedie(Family):
         return w * jnp.exp((1 - power) * mean.log) * (y / (1 - power) - mean.value / (2 - power))
 
     def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
-        power, excess = theta[0], jnp.log(positive(y)) - mean.log
+        power = theta[0]
+        excess = jnp.log(positive(y)) - mean.log
         first = y * jnp.expm1((1 - power) * excess) / (1 - power)
         second = mean.value * jnp.expm1((2 - power) * excess) / (2 - power)
         above_zero = w * jnp.exp((1 - power) * mean.log) * (first - second)
@@ -86,7 +87,8 @@ class CompoundPoisson(Tweedie):
 
         A wide series is a smooth bell, so every k-th term times k gives its sum to rounding error.
         """
-        power, amount = theta[0], positive(y)
+        power = theta[0]
+        amount = positive(y)
         shape = (2 - power) / (power - 1)
         claims = w * amount ** (2 - power) / (2 - power)
         centre = lax.stop_gradient(claims)
@@ -172,10 +174,13 @@ class _CompoundLaw:
 
     def _mix(self, y: np.ndarray, tail: Any, at_zero: Any) -> np.ndarray:
         """A gamma tail, averaged over one claim or more."""
-        result, rows = np.broadcast_to(at_zero, y.shape).copy(), y > 0
-        claims, amount = self.claims[rows], (y / self.scale)[rows]
+        result = np.broadcast_to(at_zero, y.shape).copy()
+        rows = y > 0
+        claims = self.claims[rows]
+        amount = (y / self.scale)[rows]
         stride = np.maximum(1, np.floor(np.sqrt(claims * min(1, 1 / self.shape)) / 2.5))
-        count, last = np.maximum(1, np.floor(claims - 9 * np.sqrt(claims))), claims + 9 * np.sqrt(claims) + 30
+        count = np.maximum(1, np.floor(claims - 9 * np.sqrt(claims)))
+        last = claims + 9 * np.sqrt(claims) + 30
         total = np.zeros(len(claims))
         while (count <= last).any():
             chance = np.exp(scipy_special.xlogy(count, claims) - claims - scipy_special.gammaln(count + 1))

@@ -13,7 +13,9 @@ from pytest import approx
 import jaxglm as jg
 from jaxglm.actuarial.variation import terms as variation_terms
 from jaxglm.engine.matrix import rowwise, sweep
-from jaxglm.engine.objectives import marginal, saturated
+from jaxglm.engine.objectives import saturated
+from jaxglm.engine.objectives.marginal import passes as node_passes
+from jaxglm.engine.objectives.marginal import pooled
 from jaxglm.engine.solvers import lbfgs
 
 TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"
@@ -150,12 +152,12 @@ def test_glmm_streaming_through_a_small_accelerator(panel, family, as_accelerato
 def test_every_jitted_pass_exports_for_cuda(panel, as_accelerator, monkeypatch):
     passes = {
         sweep.sweep_chunk: 2,
-        marginal.marginal_batch: 3,
-        marginal.posterior_batch: 2,
+        pooled.integrate_totals: 2,
+        node_passes.find_shapes: 1,
         rowwise._apply: 1,
         lbfgs._direction: 0,
         saturated._tile_sum: 2,
-        marginal.moments_batch: 3,
+        node_passes.sum_nodes: 1,
         variation_terms.figures_and_slopes: 1,
     }
     modules = [module for name, module in sys.modules.items() if name.startswith("jaxglm")]

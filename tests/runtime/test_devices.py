@@ -41,7 +41,7 @@ print(json.dumps({name: sorted(devices) for name, devices in used.items()}))
 
 def test_every_pass_runs_on_the_second_device():
     used = run(PROGRAM, XLA_FLAGS="--xla_force_host_platform_device_count=2")
-    passes = {"sweep_chunk", "_tile_sum", "_direction", "_apply", "marginal_batch", "posterior_batch"}
+    passes = {"sweep_chunk", "_tile_sum", "_direction", "_apply", "integrate_totals", "sum_nodes"}
     assert passes <= set(used)
     assert used == {name: [1] for name in used}
 

@@ -33,7 +33,8 @@ class Information:
         return Information(self.narrow, self.wide, *sums)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        result, narrow, wide = np.empty(vectors.shape), vectors[self.narrow], vectors[self.wide]
+        result = np.empty(vectors.shape)
+        narrow, wide = vectors[self.narrow], vectors[self.wide]
         result[self.narrow] = self.dense @ narrow + self.border.T @ wide
         result[self.wide] = self.border @ narrow + (self.diagonal * wide.T).T
         return result
@@ -110,8 +111,10 @@ class Elimination:
 
     def lift(self, vectors: np.ndarray) -> np.ndarray:
         """Columns in the reduced coordinates, as full vectors."""
-        result, unscaled = np.zeros((self.size, vectors.shape[1])), vectors * self.scale[:, None]
-        result[self.narrow], result[self.wide] = unscaled, -self.ratio @ unscaled
+        result = np.zeros((self.size, vectors.shape[1]))
+        unscaled = vectors * self.scale[:, None]
+        result[self.narrow] = unscaled
+        result[self.wide] = -self.ratio @ unscaled
         return result
 
 

@@ -19,10 +19,8 @@ def _squares(eta: Array, rows: Columns, shared: Any) -> RowTerms:
 
 
 def lies_in_span(design: Design, column: Parts[np.ndarray]) -> bool:
-    design, coefficients = (
-        design.with_columns(lambda values: {"offset": values}, column),
-        np.zeros(design.size),
-    )
+    design = design.with_columns(lambda values: {"offset": values}, column)
+    coefficients = np.zeros(design.size)
     (size,), (gradient,), information = design.sweep(_squares, coefficients)
     inverse = information.invert(~find_null_space(design, information, Constraints.none(design.size)).aliased)
     for _ in range(2):  # the second step removes the rounding of the first

@@ -7,8 +7,8 @@ import numpy as np
 from jaxglm.engine.estimation.family_parameters import maximise
 from jaxglm.engine.estimation.solution import FitSettings, Solution, active_parameters, without_aliased
 from jaxglm.engine.objectives.likelihood import Likelihood
+from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
 from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
-from jaxglm.engine.objectives.quadrature import NODE_COUNTS
 from jaxglm.engine.solvers.line_search import MAX_TRIES
 from jaxglm.engine.solvers.newton import NewtonControl, newton
 from jaxglm.engine.solvers.objective import Status

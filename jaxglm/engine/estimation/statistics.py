@@ -62,7 +62,8 @@ class GlmStatistics:
 
     @functools.cached_property
     def null_deviance(self) -> float:
-        solution, size = self.solution, self.design.size
+        solution = self.solution
+        size = self.design.size
         if not self.has_intercept:
             return FittedDesign(self.design, solution.held, np.zeros(size), solution.rows).deviance
         settings = FitSettings(

@@ -23,7 +23,9 @@ def _add_up(shape: list[int], _: int, blocks: Iterator[tuple[list[Chunk]]]) -> n
         for code, size in zip(rows.codes[1:], shape[1:], strict=True):
             cell *= size
             cell += code
-        cell, some, time = cell.astype(np.intp), np.flatnonzero(rows.response != 0), np.exp(rows.offset)
+        cell = cell.astype(np.intp)
+        some = np.flatnonzero(rows.response != 0)
+        time = np.exp(rows.offset)
         if chunk.columns.weight is not None or chunk.columns.repeats is not None:
             time *= rows.weight * rows.repeats
         counts = rows.response[some] * rows.weight[some] * rows.repeats[some]
@@ -49,11 +51,9 @@ def summed_by_cell(design: Design, rows: float) -> Design | None:
     table = total(design.parts.runs(functools.partial(_add_up, shape)))
     if not np.isfinite(table.sum()) or not len(occupied := np.flatnonzero(table[1] > 0)):
         return None
-    sums, codes, kinds = (
-        table[:, occupied],
-        np.unravel_index(occupied, shape),
-        [code_type(size) for size in shape],
-    )
+    sums = table[:, occupied]
+    codes = np.unravel_index(occupied, shape)
+    kinds = [code_type(size) for size in shape]
 
     def chunk(span: slice) -> list[Chunk]:
         own = tuple(padded(code[span], kind) for code, kind in zip(codes, kinds, strict=True))

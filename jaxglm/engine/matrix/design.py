@@ -116,12 +116,12 @@ class Layout:
         sizes = [group.size * group.width for group in self.groups]
         return (sum(sizes) ** 2 - sum(size**2 for size in sizes)) // 2
 
-    def for_products(self, everything: bool = False) -> "Layout":
+    def for_products(self) -> "Layout":
         """The same design with its small groups multiplied out into one dense block.
 
         Scatters into a small table contend on an accelerator, where matrix products are cheap.
         """
-        small = [item for item in self.loadings if everything or item.group.size <= FUSED_CELLS]
+        small = [item for item in self.loadings if item.group.size <= FUSED_CELLS]
         if not small:
             return self
         columns = np.sort(np.concatenate([item.columns for item in small]))
@@ -160,8 +160,10 @@ class Layout:
         return SweepTotals(sums.scalars, vectors, diagonal)
 
     def _fold_blocks(self, blocks: dict[tuple[int, int], np.ndarray]) -> Information:
-        dense, border = np.zeros((len(self.narrow),) * 2), np.zeros((len(self.wide), len(self.narrow)))
-        diagonal, places = np.zeros(len(self.wide)), self._places
+        dense = np.zeros((len(self.narrow),) * 2)
+        border = np.zeros((len(self.wide), len(self.narrow)))
+        diagonal = np.zeros(len(self.wide))
+        places = self._places
         for (g, h), table in blocks.items():
             first, second = self.loadings[g], self.loadings[h]
             if g == h == self.wide_group:
@@ -175,16 +177,15 @@ class Layout:
                 if self.wide_group in (g, h):
                     border[:, places[g + h - self.wide_group]] = block if g == self.wide_group else block.T
                 else:
-                    dense[places[g][:, None], places[h]], dense[places[h][:, None], places[g]] = (
-                        block,
-                        block.T,
-                    )
+                    dense[places[g][:, None], places[h]] = block
+                    dense[places[h][:, None], places[g]] = block.T
         return Information(self.narrow, self.wide, dense, border, diagonal)
 
 
 def add_on_host(results: Iterator[Any]) -> Any:
     """Add device results as they arrive, into arrays of our own."""
-    sums, structure = None, None
+    sums = None
+    structure = None
     for result in results:
         leaves, structure = jax.tree.flatten(result)
         if sums is None:
@@ -195,7 +196,7 @@ def add_on_host(results: Iterator[Any]) -> Any:
     return None if structure is None else jax.tree.unflatten(structure, sums or [])
 
 
-def _sweep_run(
+def sweep_run(
     layout: Layout,
     placement: Placement,
     cross_products: bool,
@@ -249,7 +250,7 @@ class Design:
     ) -> SweepTotals:
         """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows."""
         run = functools.partial(
-            _sweep_run, self.layout, self.placement, cross_products, function, coefficients, shared
+            sweep_run, self.layout, self.placement, cross_products, function, coefficients, shared
         )
         return total(self.parts.runs(run, lanes=self.placement.lanes))
 
@@ -270,7 +271,8 @@ class Design:
         """Replace columns with those that `function` makes from each block of `others`."""
 
         def change(chunks: list[Chunk], *blocks: Any) -> list[Chunk]:
-            columns, rows = function(*blocks), sum(chunk.rows for chunk in chunks)
+            columns = function(*blocks)
+            rows = sum(chunk.rows for chunk in chunks)
             return [
                 chunk.replace(**jax.tree.map(lambda column, span=span: padded(column[span]), columns))
                 for chunk, span in zip(chunks, spans(rows), strict=True)

@@ -22,7 +22,8 @@ def apply_rows(function: Callable[..., Any], *columns: np.ndarray, shared: Any =
     `function` keys the compiled code.
     """
     require_unforked()
-    rows, pieces = len(columns[0]), []
+    rows = len(columns[0])
+    pieces = []
     with jax.enable_x64(True):
         for start in range(0, max(rows, 1), TILE):
             tiles = np.ones((len(columns), TILE))

@@ -1,37 +1,51 @@
-"""A random-effect likelihood on a design, as the solver sees it; and each group's posterior."""
+"""A random-effect likelihood on a design, as the solver sees it; and each group's posterior mean."""
 
 import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax import Array
 
 from jaxglm.engine.algebra.information import Information, inverse_root
 from jaxglm.engine.algebra.parameters import ParameterLayout
-from jaxglm.engine.matrix.chunks import Columns
-from jaxglm.engine.matrix.design import Design, Layout, add_on_host
+from jaxglm.engine.matrix.chunks import Chunk, Columns, padded
+from jaxglm.engine.matrix.design import Design, Layout, SweepTotals, sweep_run
+from jaxglm.engine.matrix.group_sums import GroupProducts, group_products, subtract_products
 from jaxglm.engine.matrix.placement import Placement
-from jaxglm.engine.objectives.marginal import Integral, marginal_batch, moments_batch, posterior_batch
-from jaxglm.engine.objectives.panel import Batch, pack, panel_of
-from jaxglm.engine.objectives.quadrature import NODE_COUNTS, rule
+from jaxglm.engine.matrix.rowwise import apply_rows
+from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.objectives.marginal.panel import PanelChunk, pack, panel_of
+from jaxglm.engine.objectives.marginal.pooled import pooled_terms
+from jaxglm.engine.objectives.marginal.posterior import Posterior
+from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
+from jaxglm.engine.objectives.marginal.terms import Integrand, MarginalTerms
 from jaxglm.engine.objectives.saturated import Saturated
 from jaxglm.engine.solvers.objective import Evaluation
-from jaxglm.families.base import Family, Parameter
-from jaxglm.families.counts import NB2
-from jaxglm.families.links import LINKS
+from jaxglm.families.base import Family, Parameter, with_slope
 from jaxglm.families.mixing import VARIANCE, Mixing
 from jaxglm.runtime.fork import require_unforked
-from jaxglm.runtime.parts import Parts, total
+from jaxglm.runtime.memory import keep_freed_memory
+from jaxglm.runtime.parts import Parts, add, default_device, total
+
+_OBSERVED_TOLERANCE = 1e-6
+"""The most by which any group's observed information is overstated. The usual error is far smaller."""
+_STEP_TOLERANCE = 1e-2
+"""The same, where the information only guides a long step."""
+_WHOLE_TOLERANCE = 1e-9
+_POSTERIOR_TOLERANCE = 1e-7
+"""A posterior mean must move by less than this share when the nodes are doubled."""
+_LOWEST_LOG_MEAN = -600.0
+
+Blocks = Iterator[tuple[list[PanelChunk]]]
 
 
-def _claims_in(batch: Batch) -> tuple[float, bool]:
-    rows = batch.chunk.trimmed()
-    slots = np.arange(batch.chunk.rows) // batch.tiling.rows * batch.tiling.slots + rows.codes[-1]
-    claims = np.bincount(slots, rows.response)
-    return claims.max(), bool(np.abs(claims - np.rint(claims)).max() < 1e-9)
+def _group_claims(chunks: list[PanelChunk]) -> tuple[float, bool]:
+    by_chunk = [panel.sum_by_group(panel.rows.weight * panel.rows.response) for panel in chunks]
+    claims = np.concatenate([[0.0], *by_chunk])
+    return claims.max(), bool(np.abs(claims - np.rint(claims)).max() < _WHOLE_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -40,28 +54,127 @@ class Grouped:
 
     design: Design
     groups: Parts[np.ndarray]
+    _saturated: dict[Family, Saturated] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     @functools.cached_property
-    def panel(self) -> Parts[list[Batch]]:
+    def panel(self) -> Parts[list[PanelChunk]]:
         return panel_of(self.design, self.groups)
-
-    @functools.cached_property
-    def layout(self) -> Layout:
-        return self.design.layout.for_products(everything=True)
-
-    @functools.cached_property
-    def saturated(self) -> Saturated:
-        return Saturated(self.design, NB2(LINKS["log"]))
 
     @functools.cached_property
     def claims(self) -> tuple[float, bool]:
         """The most claims in one group, and whether every group's are whole."""
-        found = [
-            pair
-            for pairs in self.panel.gather(lambda batches: list(map(_claims_in, batches)))
-            for pair in pairs
-        ]
+        found = self.panel.gather(_group_claims)
         return max((most for most, _ in found), default=0), all(whole for _, whole in found)
+
+    def saturated(self, family: Family) -> Saturated:
+        if family not in self._saturated:
+            self._saturated[family] = Saturated(self.design, family)
+        return self._saturated[family]
+
+
+def _given_terms(eta: Array, rows: Columns, shared: tuple[()]) -> RowTerms:
+    """The sweep's row function, for columns that are already worked out."""
+    weight, *vectors = rows.aux_columns
+    return RowTerms(vectors=tuple(vectors), weight=weight)
+
+
+@dataclass(frozen=True)
+class _ScoreAndCurvature:
+    integrand: Integrand
+
+    def __call__(self, eta: Array, y: Array, w: Array, theta: Array) -> tuple[Array, Array]:
+        def score(eta: Array) -> Array:
+            return with_slope(lambda eta: self.integrand.log_kernel(y, eta, w, theta), eta)[1]
+
+        return with_slope(score, eta)
+
+
+class _Sums(NamedTuple):
+    """`MarginalTerms` summed over chunks, but for the part that the sweep sums."""
+
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray
+    products: GroupProducts | None
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One point, and the sums over a run of blocks there. It holds no rows, so it can go to a worker."""
+
+    integrand: Integrand
+    layout: Layout
+    placement: Placement
+    coefficients: np.ndarray
+    free: np.ndarray
+    nodes: int
+    closed_form: bool
+
+    def _predictors(self, blocks: Blocks) -> Iterator[tuple[PanelChunk, np.ndarray]]:
+        keep_freed_memory()
+        tables = self.layout.tables(self.coefficients)
+        for (chunks,) in blocks:
+            for panel in chunks:
+                eta = self.layout.multiply(tables, panel.rows) + panel.rows.offset
+                yield panel, np.where(panel.rows.repeats > 0, eta, 0.0)
+
+    def _terms(self, panel: PanelChunk, eta: np.ndarray, tolerance: float) -> MarginalTerms:
+        if self.integrand.family.pools_rows:
+            return pooled_terms(self.integrand, panel, eta, self.free, self.nodes, self.closed_form)
+        return Posterior(self.integrand, panel, eta, self.free).terms(self.nodes, tolerance)
+
+    def _value(self, panel: PanelChunk, eta: np.ndarray) -> float:
+        if self.integrand.family.pools_rows:
+            return pooled_terms(self.integrand, panel, eta, self.free, self.nodes, self.closed_form).value
+        return Posterior(self.integrand, panel, eta, self.free).value(self.nodes)
+
+    def value(self, lane: int, blocks: Blocks) -> float:
+        with default_device(self.placement.here().device(lane)):
+            return sum(self._value(panel, eta) for panel, eta in self._predictors(blocks))
+
+    def derivatives(
+        self, tolerance: float, lane: int, blocks: Blocks
+    ) -> tuple[_Sums | None, SweepTotals | None]:
+        placement = self.placement.here()
+        sums = None
+
+        def with_terms() -> Iterator[tuple[list[Chunk]]]:
+            """The sweep takes each chunk's columns as they are made, so only one chunk's are in memory."""
+            nonlocal sums
+            for panel, eta in self._predictors(blocks):
+                terms = self._terms(panel, eta, tolerance)
+                products = total(
+                    group_products(self.layout, panel.rows, panel.bounds, factor) for factor in terms.factors
+                )
+                sums = add(sums, _Sums(terms.value, terms.gradient, terms.information, products))
+                if placement.resident:  # placed through the lasting chunk, the design goes over only once
+                    placement.columns(panel.chunk, lane)
+                columns = (terms.weight, terms.score, *terms.cross)
+                aux_columns = tuple(padded(column, rows=panel.tiling.capacity) for column in columns)
+                yield ([panel.chunk.replace(aux_columns=aux_columns)],)
+
+        with default_device(placement.device(lane)):
+            swept = sweep_run(
+                self.layout, placement, True, _given_terms, self.coefficients, (), lane, with_terms()
+            )
+        return sums, swept
+
+    def moments(self, theta: np.ndarray, lane: int, blocks: Blocks) -> np.ndarray:
+        sums = np.zeros((3, 2))
+        with default_device(self.placement.here().device(lane)):
+            for panel, eta in self._predictors(blocks):
+                rows = panel.rows
+                function = _ScoreAndCurvature(self.integrand)
+                found = apply_rows(function, eta, rows.response, rows.weight, shared=theta)
+                for i, column in enumerate(found):
+                    own = np.where(rows.repeats > 0, column, 0.0)
+                    sums[:, i] += own.sum(), (own**2).sum(), (panel.sum_by_group(own) ** 2).sum()
+        return sums
+
+
+def _free_parameters(family: Family, theta: np.ndarray) -> np.ndarray:
+    pairs = zip(family.parameters, theta, strict=True)
+    return np.array([parameter.unconstrain(value) for parameter, value in pairs])
 
 
 @dataclass(frozen=True)
@@ -88,92 +201,97 @@ class MixedLikelihood:
 
     @property
     def closed_form(self) -> bool:
-        return not self.family.parameters and self.mixing.has_closed_form(*self.grouped.claims)
+        return self.family.pools_rows and self.mixing.has_closed_form(*self.grouped.claims)
 
     def on(self, design: Design) -> "MixedLikelihood":
         return dataclasses.replace(self, grouped=Grouped(design, self.grouped.groups))
 
     def theta(self, x: np.ndarray) -> np.ndarray:
-        return (
-            np.exp(x[self.design.size + 1 :])
-            if self.fixed_parameters is None
-            else np.array(self.fixed_parameters, float)
+        if self.fixed_parameters is not None:
+            return np.array(self.fixed_parameters, float)
+        pairs = zip(self.family.parameters, x[self.layout.family], strict=True)
+        return np.array([parameter.constrain(free, np) for parameter, free in pairs])
+
+    def _free_theta(self, x: np.ndarray) -> np.ndarray:
+        """The passes take the family's parameters as free even when they are fixed, and so compile once."""
+        if self.fixed_parameters is None:
+            return x[self.layout.family]
+        return _free_parameters(self.family, self.theta(x))
+
+    def _pass(self, x: np.ndarray) -> _Pass:
+        return _Pass(
+            integrand=Integrand(self.family, self.mixing),
+            layout=self.design.layout,
+            placement=self.design.placement,
+            coefficients=x[self.layout.mean],
+            free=np.concatenate([x[self.layout.random], self._free_theta(x)]),
+            nodes=self.nodes,
+            closed_form=self.closed_form,
         )
 
-    def _sum(self, x: np.ndarray, *more: Any) -> tuple[Any, np.ndarray]:
-        """The marginal pass, or without `more` the moments; and the free parameters that it was given."""
-        layout, size, placement = self.grouped.layout, self.design.size, self.design.placement
-        coefficients = np.append(x[:size], np.zeros(layout.groups[0].width - size))
-        free = np.concatenate([x[size:], np.log(self.fixed_parameters or ())])
-        integral, shared = (
-            Integral(self.family, self.mixing, self.closed_form),
-            (layout.expansions, coefficients, free, *more),
-        )
-        run = functools.partial(_run, bool(more), integral, layout.expanded, placement, shared)
-        return total(self.grouped.panel.runs(run, lanes=placement.lanes)), free
-
-    def _terms(self, x: np.ndarray, with_slopes: bool) -> tuple[float, np.ndarray, np.ndarray]:
-        (value, gradient, information), free = self._sum(x, rule(self.nodes), np.bool_(with_slopes))
-        if len(free) > 1:
-            more, slope, bend = self.grouped.saturated(free[1:])
-            value += more
-            gradient[-1] += slope[0]
-            information[-1, -1] -= bend[0, 0]
-        return float(value), gradient, information
+    def _saturated(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The saturated model's log-likelihood, with its slopes in the parameters that are estimated."""
+        saturated = self.grouped.saturated(self.family)
+        if self.layout.family_count:
+            return saturated(x[self.layout.family])
+        return saturated.value(self.theta(x)), np.zeros(0), np.zeros((0, 0))
 
     def moments(self, coefficients: np.ndarray) -> np.ndarray:
-        """See `moments_batch`. The family's parameters must be fixed."""
-        return self._sum(np.append(coefficients, 0.0))[0]
+        """With no effect: the rows' scores and curvatures summed, and their squares by row and by group.
+
+        The family's parameters must be fixed.
+        """
+        x = self.layout.join(coefficients, 0.0)
+        run = functools.partial(self._pass(x).moments, self.theta(x))
+        return total(self.grouped.panel.runs(run, lanes=self.design.placement.lanes))
 
     def value(self, x: np.ndarray) -> float:
-        return self._terms(x, False)[0]
+        values = self.grouped.panel.runs(self._pass(x).value, lanes=self.design.placement.lanes)
+        return float(sum(values) + self._saturated(x)[0])
 
     def evaluate(self, x: np.ndarray, observed: bool) -> Evaluation:
-        (value, gradient, information), size = self._terms(x, True), self.design.size
-        kept = np.concatenate(
-            [np.arange(size), self.grouped.layout.groups[0].width + np.arange(len(x) - size)]
+        layout = self.layout
+        run = functools.partial(
+            self._pass(x).derivatives, _OBSERVED_TOLERANCE if observed else _STEP_TOLERANCE
         )
-        information = information[np.ix_(kept, kept)]
-        if not np.isfinite(information).all():
-            value = np.nan
-        elif not observed:
+        with self.design.host_work():
+            sums, swept = total(self.grouped.panel.runs(run, lanes=self.design.placement.lanes))
+        estimated = slice(len(self.parameters))
+        of_family = slice(layout.random_count, None)
+        saturated, saturated_gradient, saturated_hessian = self._saturated(x)
+
+        gradient = layout.join(swept.vectors[0], sums.gradient[estimated])
+        gradient[layout.family] += saturated_gradient
+        corner = sums.information[estimated, estimated]
+        corner[of_family, of_family] -= saturated_hessian
+        information = swept.information
+        if sums.products is not None:
+            information = subtract_products(information, self.design.layout, sums.products)
+        information = information.extended(swept.vectors[1:][estimated], corner)
+
+        blocks = (information.dense, information.border, information.diagonal)
+        if not all(np.isfinite(block).all() for block in blocks):
+            return Evaluation(np.nan, gradient, information, observed)
+        if not observed:
             information = _make_positive_definite(information)
-        return Evaluation(value, gradient[kept], Information.of(information), observed)
+        return Evaluation(float(sums.value + saturated), gradient, information, observed)
 
 
-def _run(
-    marginal: bool,
-    integral: Integral,
-    groups: Any,
-    placement: Placement,
-    shared: Any,
-    lane: int,
-    blocks: Iterator[tuple[list[Batch]]],
-) -> Any:
-    placement = placement.here()
-    function: Any = marginal_batch if marginal else moments_batch
-    return add_on_host(
-        function(
-            integral,
-            batch.tiling,
-            groups,
-            np.int32(batch.tiles),
-            placement.columns(batch.chunk, lane),
-            *shared,
-        )
-        for (batches,) in blocks
-        for batch in batches
-    )
-
-
-def _make_positive_definite(information: np.ndarray) -> np.ndarray:
+def _make_positive_definite(information: Information) -> Information:
     """With any negative curvature turned over, so that Newton's step climbs."""
-    if inverse_root(information) is not None:
-        return information
-    scale = np.sqrt(np.abs(information.diagonal()))
-    scale = np.where(scale > 0, scale, 1)
-    values, axes = np.linalg.eigh(information / scale / scale[:, None])
-    return (axes * np.abs(values)) @ axes.T * scale * scale[:, None]
+    diagonal = np.abs(information.diagonal)
+    ratio = information.border / np.where(diagonal > 0, diagonal, np.inf)[:, None]
+    through_wide = information.border.T @ ratio
+    schur = information.dense - through_wide
+    # A column with no rows is never moved, and would only make the factorisation fail.
+    some = np.flatnonzero(schur.any(axis=0))
+    block = schur[np.ix_(some, some)]
+    if inverse_root(block) is None:
+        scale = np.sqrt(np.abs(block.diagonal()))
+        scale = np.where(scale > 0, scale, 1)
+        values, axes = np.linalg.eigh(block / scale / scale[:, None])
+        schur[np.ix_(some, some)] = (axes * np.abs(values)) @ axes.T * scale * scale[:, None]
+    return dataclasses.replace(information, dense=schur + through_wide, diagonal=diagonal)
 
 
 def posterior_means(
@@ -189,26 +307,26 @@ def posterior_means(
 
     `log_mean` is the log of each row's a priori mean. It runs on JAX's default device.
     """
-    result, shift = np.ones(group.max(initial=-1) + 1), mixing.log_mean(variance)
+    result = np.ones(group.max(initial=-1) + 1)
     if variance == 0:
         return result
     require_unforked()
-    columns = Columns((), (), claims, offset=np.maximum(log_mean - shift, -600))
-    integral, free = Integral(family, mixing), np.log(np.append(variance, theta))
+    shift = mixing.log_mean(variance)
+    integrand = Integrand(family, mixing)
+    free = np.append(VARIANCE.unconstrain(variance), _free_parameters(family, theta))
 
-    def means(batch: Batch) -> np.ndarray:
-        before = np.inf
-        for count in NODE_COUNTS[1:]:
-            found = posterior_batch(
-                integral, batch.tiling, np.int32(batch.tiles), batch.chunk.columns, free, rule(count)
-            )
-            found = jax.device_get(found)[: len(batch.groups)][batch.groups >= 0]
-            if np.abs(before / found - 1).max() < 1e-7:
+    def means(panel: PanelChunk) -> np.ndarray:
+        posterior = Posterior(integrand, panel, panel.rows.offset, free)
+        before: np.ndarray | float = np.inf
+        for nodes in NODE_COUNTS[1:]:
+            found = posterior.mean_effect(nodes)
+            if np.abs(before / found - 1).max() < _POSTERIOR_TOLERANCE:
                 break
             before = found
         return found
 
-    batches = pack(columns, group)
-    for batch, found in zip(batches, Parts(batches).gather(means), strict=True):
-        result[batch.groups[batch.groups >= 0]] = found / np.exp(shift)
+    eta = np.maximum(log_mean - shift, _LOWEST_LOG_MEAN)
+    chunks = pack(Columns((), (), claims, weight=np.ones(len(claims)), offset=eta), group)
+    for panel, found in zip(chunks, Parts(chunks).gather(means), strict=True):
+        result[panel.groups[panel.used]] = found / np.exp(shift)
     return result
