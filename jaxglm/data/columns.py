@@ -20,6 +20,7 @@ from jaxglm.data.labels import label_text, plain, positions, sort_labels
 from jaxglm.data.long_integers import LARGEST_EXACT, LongIntegers, exact_values
 from jaxglm.errors import InputError
 
+_CLASS_RANGE = 120  # its codes fit in int8
 _NUMBER_KINDS = {"integer", "integer-na", "floating", "mixed-integer-float", "decimal", "empty"}
 _DATE_KINDS = {"date", "datetime", "datetime64"}
 
@@ -83,8 +84,9 @@ def factorize(column: Column) -> Factor:
     if isinstance(column, Factor):
         return column
     if column.dtype.kind in "iu" and len(column):
-        low, high = int(column.min()), int(column.max())
-        if high - low < 120:  # a rating class: no hashing needed
+        low = int(column.min())
+        high = int(column.max())
+        if high - low < _CLASS_RANGE:  # a rating class: no hashing needed
             return Factor(
                 (column - column.dtype.type(low)).astype(np.int8), list(range(low, high + 1)), "number"
             )

@@ -63,7 +63,8 @@ class Table:
         return self
 
     def require(self, names: Iterable[Any]) -> list[str]:
-        wanted, counts = list(dict.fromkeys(map(str, names))), Counter(self.names)
+        wanted = list(dict.fromkeys(map(str, names)))
+        counts = Counter(self.names)
         for name in wanted:
             if not counts[name]:
                 raise InputError(f"The data has no column `{name}`. {nearest(name, self.names)}")

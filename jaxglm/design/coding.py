@@ -17,6 +17,7 @@ from jaxglm.formula.functions import function_of
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula, Term, term_keys
 
+_MOST_TERMS_TO_COMPARE = 100  # every pair of terms is compared
 MAX_COEFFICIENTS = 100_000
 INTERCEPT = "Intercept"
 
@@ -51,7 +52,8 @@ class Variable:
 
 def variable_names(nodes: list[Node]) -> dict[str, str]:
     """`factor(x)` and its kin are called `x`, unless another variable has that name."""
-    taken, names = {node.title for node in nodes} | {INTERCEPT}, {}
+    taken = {node.title for node in nodes} | {INTERCEPT}
+    names = {}
     for node in nodes:
         inner = node
         while function_of(inner).keeps_name and inner.children:
@@ -70,7 +72,8 @@ Codes = Mapping[str, np.ndarray]
 
 def cell_of(factors: tuple[Variable, ...], codes: Codes, rows: int) -> np.ndarray:
     """The first factor varies fastest, as in R."""
-    cell, stride = np.zeros(rows, np.intp), 1
+    cell = np.zeros(rows, np.intp)
+    stride = 1
     for factor in factors:
         cell += codes[factor.key].astype(np.intp) * stride
         stride *= factor.size
@@ -141,13 +144,17 @@ def contrast_rule(formula: Formula, is_factor: Mapping[str, bool]) -> list[tuple
 
     R's rule: a factor loses its base if the rest of the term lies within an earlier term.
     """
-    rules, earlier = [], [frozenset[str]()]
-    first_factor_pending, has_constant = not formula.intercept, formula.intercept
+    rules = []
+    earlier = [frozenset[str]()]
+    first_factor_pending = not formula.intercept
+    has_constant = formula.intercept
     for term in formula.terms:
-        keys, factors = term_keys(term), [node.key for node in term if is_factor[node.key]]
+        keys = term_keys(term)
+        factors = [node.key for node in term if is_factor[node.key]]
         contrasts = [any(keys - {key} <= other for other in earlier) for key in factors]
         if first_factor_pending and factors:
-            contrasts[0], first_factor_pending = False, False
+            contrasts[0] = False
+            first_factor_pending = False
         full = len(factors) == len(term) and not any(contrasts)
         rules.append((tuple(contrasts), full and has_constant))
         has_constant = has_constant or full
@@ -180,8 +187,10 @@ class Coding:
     def __init__(
         self, formula: Formula, variables: Mapping[str, Variable], base_cells: Mapping[str, int]
     ) -> None:
-        self.formula, self.variables, self.base_cells = formula, dict(variables), dict(base_cells)
-        self.names = [INTERCEPT] * formula.intercept
+        self.formula = formula
+        self.variables = dict(variables)
+        self.base_cells = dict(base_cells)
+        self.names = [INTERCEPT] if formula.intercept else []
         rules = contrast_rule(
             formula, {key: variable.levels is not None for key, variable in variables.items()}
         )
@@ -235,7 +244,7 @@ class Coding:
                 for term in self.terms
                 if not any(term.keys & other.keys for other in self.terms if other is not term)
             ]
-            if len(self.terms) < 100
+            if len(self.terms) < _MOST_TERMS_TO_COMPARE
             else []
         )
         return tuple(term.positions for term in alone if self.formula.intercept and not term.numerics)

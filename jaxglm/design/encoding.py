@@ -1,6 +1,7 @@
 """Frames and their coding become the engine's design: a few fused codes and blocks of numbers."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,6 +27,11 @@ from jaxglm.engine.matrix.sweep import ColumnBlock
 from jaxglm.runtime.blas import serial_blas
 from jaxglm.runtime.parts import Parts
 
+# Beside a very wide factor, small codes keep the tables of pairs small.
+_VERY_WIDE_CELLS = 16 * FUSED_CELLS
+_SMALL_CODE_CELLS = 32
+_MOST_SAMPLE_ROWS = 8 * SAMPLE_ROWS
+
 ValueBlock = tuple[tuple[Variable, ...], ...]
 """Products of numeric variables, side by side."""
 
@@ -34,7 +40,7 @@ def _cells(cross: Cross) -> int:
     return math.prod(factor.size for factor in cross)
 
 
-def _identity(variables: tuple[Variable, ...]) -> tuple[Any, ...]:
+def _identity(variables: tuple[Variable, ...]) -> Hashable:
     return tuple((variable.key, tuple(variable.levels or ())) for variable in variables)
 
 
@@ -61,9 +67,9 @@ def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: b
     cells = _cells(cross)
     levels = np.unravel_index(np.arange(cells), [factor.size for factor in cross], order="F")
     codes = {factor.key: level for factor, level in zip(cross, levels, strict=True)}
-    hits = [term.columns[cell_of(term.factors, codes, cells), 0] for term in terms] + [
-        np.zeros(cells, int)
-    ] * intercept
+    hits = [term.columns[cell_of(term.factors, codes, cells), 0] for term in terms]
+    if intercept:
+        hits.append(np.zeros(cells, int))
     columns = np.setdiff1d(np.concatenate(hits), [-1])
     matrix = sum((hit[:, None] == columns).astype(float) for hit in hits)
     return CoefficientMap(ColumnBlock(code, rounded_size(cells), None, 1), columns, matrix=np.asarray(matrix))
@@ -94,17 +100,20 @@ class Encoder:
     def arrange(self, coding: Coding, before: "Encoder | None") -> Layout:
         plain = [term for term in coding.terms if not term.numerics]
         small = [term for term in plain if len(term.columns) <= FUSED_CELLS]
-        # Beside a very wide factor, small codes keep the tables of pairs small.
-        limit = 32 if any(len(term.columns) > 16 * FUSED_CELLS for term in plain) else FUSED_CELLS
+        limit = (
+            _SMALL_CODE_CELLS if any(len(term.columns) > _VERY_WIDE_CELLS for term in plain) else FUSED_CELLS
+        )
         existing = [
             tuple(coding.variables.get(factor.key, factor) for factor in cross)
             for cross in (before.codes if before else [])
             if _cells(cross) <= FUSED_CELLS
             and all(_identity((f,)) == _identity((coding.variables.get(f.key, f),)) for f in cross)
         ]
-        loadings, intercept = [], coding.formula.intercept
+        loadings = []
+        intercept = coding.formula.intercept
         for cross in _fuse(small, limit, existing):
-            own, small = [t for t in small if _covers(cross, t)], [t for t in small if not _covers(cross, t)]
+            own = [t for t in small if _covers(cross, t)]
+            small = [t for t in small if not _covers(cross, t)]
             if own:
                 loadings.append(_fused_loading(self.code(cross), cross, own, intercept))
                 intercept = False
@@ -112,8 +121,11 @@ class Encoder:
             loadings.append(_selecting(ColumnBlock(None, 1, None, 1), np.zeros((1, 1), int)))
         for term in coding.terms:
             if term.factors and (term.numerics or len(term.columns) > FUSED_CELLS):
-                (cells, width), values = term.columns.shape, len(self.blocks) if term.numerics else None
-                self.blocks += [(term.numerics,)] * bool(term.numerics)
+                cells, width = term.columns.shape
+                values = None
+                if term.numerics:
+                    values = len(self.blocks)
+                    self.blocks.append((term.numerics,))
                 loadings.append(
                     _selecting(
                         ColumnBlock(self.code(term.factors), rounded_size(cells), values, width), term.columns
@@ -121,7 +133,8 @@ class Encoder:
                 )
         if numeric := [term for term in coding.terms if not term.factors]:
             columns = np.hstack([term.columns for term in numeric])
-            self.dense, self.centred = len(self.blocks), coding.formula.intercept
+            self.dense = len(self.blocks)
+            self.centred = coding.formula.intercept
             self.blocks.append(tuple(term.numerics for term in numeric))
             loadings.append(
                 _selecting(ColumnBlock(None, 1, self.dense, rounded_width(columns.size)), columns)
@@ -131,9 +144,9 @@ class Encoder:
             coding.size, tuple(loadings or [_selecting(ColumnBlock(None, 1, None, 1), np.full((1, 1), -1))])
         )
 
-    def identities(self) -> list[Any]:
+    def identities(self) -> list[Hashable]:
         """Equal for two codes or blocks that hold the same numbers on the same rows."""
-        blocks = [
+        blocks: list[Hashable] = [
             (i == self.dense, self.centred, *map(_identity, block)) for i, block in enumerate(self.blocks)
         ]
         return [_identity(cross) for cross in self.codes] + blocks
@@ -141,7 +154,8 @@ class Encoder:
     def describe(self, frame: Frame) -> list[tuple[np.ndarray, ...]] | None:
         """For each value block: a sample of its rows, and its least and greatest values."""
         codes = codes_of({v.key: v for block in self.blocks for product in block for v in product}, frame)
-        stride, described = max(1, frame.size // SAMPLE_ROWS), []
+        stride = max(1, frame.size // SAMPLE_ROWS)
+        described = []
         for block in self.blocks if frame.size else []:
             pieces = [product_of(product, codes, frame.size) for product in block]
             summaries = [(piece[:, ::stride], piece.min(axis=1), piece.max(axis=1)) for piece in pieces]
@@ -158,7 +172,8 @@ class Encoder:
         return result
 
     def _value_block(self, position: int, codes: Codes, span: slice) -> np.ndarray:
-        rows, block = span.stop - span.start, self.blocks[position]
+        rows = span.stop - span.start
+        block = self.blocks[position]
         own = {variable.key: codes[variable.key][span] for product in block for variable in product}
         width = sum(math.prod(variable.size for variable in product) for product in block)
         result = buffer(width=rounded_width(width) if position == self.dense else width)
@@ -169,7 +184,8 @@ class Encoder:
 
     def encode(self, sources: list[int | None], frame: Frame, old: list[Chunk] | None = None) -> list[Chunk]:
         """`sources` says where each code and block already stands in the `old` chunks of the same rows."""
-        codes, chunks = codes_of(self.variables, frame), []
+        codes = codes_of(self.variables, frame)
+        chunks = []
         for number, span in enumerate(spans(frame.size)):
             held = () if old is None else old[number].columns.codes + old[number].columns.values
             made = [
@@ -234,24 +250,26 @@ def _encode_rows(
     held = before.encoder.identities() if before else []
     sources = [held.index(item) if item in held else None for item in encoder.identities()]
     described = [item for item in frames.gather(encoder.describe) if item] if encoder.blocks else []
-    scale, dense_columns = np.ones(coding.size), np.arange(0)
+    scale = np.ones(coding.size)
+    dense_columns = np.arange(0)
     for loading in (item for item in layout.loadings if item.group.values is not None):
         position = int(loading.group.values or 0)
         samples, lows, highs = zip(*(item[position] for item in described), strict=True)
-        sample, low, high = np.hstack(samples), np.min(lows, axis=0), np.max(highs, axis=0)
+        sample = np.hstack(samples)
+        low = np.min(lows, axis=0)
+        high = np.max(highs, axis=0)
         if position != encoder.dense:
             size = np.maximum(np.abs(low), np.abs(high))
             scale[loading.columns] = np.where(size > 0, size, 1)[
                 np.asarray(loading.cells) % loading.group.width
             ]
         elif before and sources[len(encoder.codes) + position] is not None:
-            dense_columns, encoder.whitening = loading.columns, before.encoder.whitening
+            dense_columns = loading.columns
+            encoder.whitening = before.encoder.whitening
         else:
-            sample = sample[:, :: max(1, sample.shape[1] // (8 * SAMPLE_ROWS))]
-            dense_columns, encoder.whitening = (
-                loading.columns,
-                learn_whitening(sample, low, high, encoder.centred),
-            )
+            sample = sample[:, :: max(1, sample.shape[1] // _MOST_SAMPLE_ROWS)]
+            dense_columns = loading.columns
+            encoder.whitening = learn_whitening(sample, low, high, encoder.centred)
     parts = frames.map(
         lambda *blocks: encoder.encode(sources, *blocks), *([before.design.parts] if before else [])
     )

@@ -9,18 +9,22 @@ import pandas as pd
 from jaxglm.data.labels import plain
 from jaxglm.errors import counted
 
-MISSING, NO_WEIGHT, NO_EXPOSURE = "with missing values", "with zero weight", "with zero exposure"
+MISSING = "with missing values"
+NO_WEIGHT = "with zero weight"
+NO_EXPOSURE = "with zero exposure"
 
 
 class Tally:
     """Some rows: how many, and the label of the first."""
 
     def __init__(self, rows: np.ndarray, index: pd.Index) -> None:
-        self.count, self.first = int(rows.sum()), plain(index[int(rows.argmax())])
+        self.count = int(rows.sum())
+        self.first = plain(index[int(rows.argmax())])
 
     def __add__(self, other: "Tally") -> "Tally":
         result = Tally.__new__(Tally)
-        result.count, result.first = self.count + other.count, self.first
+        result.count = self.count + other.count
+        result.first = self.first
         return result
 
     def __str__(self) -> str:

@@ -75,7 +75,10 @@ class FrameMaker:
     """Collects the reasons to refuse or drop each row, so that an error can count them over all blocks."""
 
     def __init__(self, recipe: Recipe, block: Block, among: np.ndarray | None = None) -> None:
-        self.recipe, self.block, self.among, self.findings = recipe, block, among, Findings()
+        self.recipe = recipe
+        self.block = block
+        self.among = among
+        self.findings = Findings()
         self.evaluator = Evaluator(recipe.scope, block)
         self.absent: np.ndarray | None = None
         self.refusals: list[tuple[str, np.ndarray]] = []
@@ -146,7 +149,8 @@ class FrameMaker:
     def outcome(
         self, allowed: ResponseRange, exposure: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        node, name = self.recipe.formula.response, self.recipe.weights
+        node = self.recipe.formula.response
+        name = self.recipe.weights
         assert node is not None
         weight = self.amount(None if name is None else column_node(name), "weight")
         response = self.screen(node, self.evaluator.numbers(node))
@@ -161,7 +165,8 @@ class FrameMaker:
                 np.asarray((response < 0).any(axis=1)),
             )
             trials = np.abs(response).sum(axis=1)
-            response, weight = response[:, 0] / trials, trials if weight is None else weight * trials
+            response = response[:, 0] / trials
+            weight = trials if weight is None else weight * trials
         if weight is not None and not weight.all():
             self.drops.append((NO_WEIGHT, (weight == 0) & ~np.isinf(response)))
         if exposure is not None and not exposure.all():

@@ -154,7 +154,8 @@ def with_new_terms(read: ModelFrames, recipe: Recipe, table: Table) -> ModelFram
     variables = recipe.formula.variables + recipe.grouping
     uses = recipe.uses()
     wanted = recipe.scope.columns(node for node in variables if node.key not in held)
-    blocks, types = read.blocks, dict(read.types)
+    blocks = read.blocks
+    types = dict(read.types)
     if wanted:
         more = learn_types(table.blocks(wanted), {name: uses[name] for name in wanted})
         blocks = blocks.map(_joined, more.blocks)

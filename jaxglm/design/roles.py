@@ -11,6 +11,10 @@ from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.syntax import Node, parse, quote_name
 from jaxglm.formula.terms import Formula
 
+_FILE_ROUNDING = 1e-5
+"""The relative error of a number that a file kept to six digits."""
+_PROPORTIONAL = 1 - 1e-9
+"""The squared cosine from which two columns count as proportional."""
 _RATE_ROUNDING = 5e-4
 """A spreadsheet may have kept only three decimals of a rate."""
 
@@ -118,7 +122,7 @@ def is_whole(values: np.ndarray) -> np.ndarray:
     """To the digits that a rate keeps in a file."""
     nearest = np.rint(values)
     exact = values == nearest
-    return exact if exact.all() else np.abs(values - nearest) <= 1e-5 * np.abs(nearest)
+    return exact if exact.all() else np.abs(values - nearest) <= _FILE_ROUNDING * np.abs(nearest)
 
 
 class WeightEvidence(NamedTuple):
@@ -137,12 +141,12 @@ class WeightEvidence(NamedTuple):
 
     @property
     def shows_a_power(self) -> bool:
-        return self.products**2 >= (1 - 1e-9) * self.weight_squares * self.exposure_squares > 0
+        return self.products**2 >= _PROPORTIONAL * self.weight_squares * self.exposure_squares > 0
 
 
 def weight_evidence(response: np.ndarray, weight: np.ndarray, exposure: np.ndarray) -> WeightEvidence:
     total = response * weight
-    is_count = np.abs(total - np.rint(total)) <= _RATE_ROUNDING * weight + 1e-5 * total
+    is_count = np.abs(total - np.rint(total)) <= _RATE_ROUNDING * weight + _FILE_ROUNDING * total
     log_weight = np.log(weight)
     log_exposure = np.log(exposure)
     return WeightEvidence(

@@ -5,6 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+_CONSTANT_RANGE = 1e-13  # of the column's size
+# A column's own part is mere rounding below these shares of its size and of its spread.
+_ROUNDING_OF_SIZE = 1e-11
+_ROUNDING_OF_SPREAD = 1e-9
+_NEARLY_COLLINEAR = 0.02  # the sine of a column's angle to those before it
+_CANCELLED = 1e-8  # of the sum of the terms' sizes
 SAMPLE_ROWS = 1024
 
 
@@ -36,7 +42,7 @@ def learn_whitening(sample: np.ndarray, low: np.ndarray, high: np.ndarray, centr
     Any such basis gives the same fit.
     """
     size = np.maximum(np.abs(low), np.abs(high))
-    constant = high - low <= 1e-13 * size
+    constant = high - low <= _CONSTANT_RANGE * size
     centre = sample.mean(axis=1) * centred
     sample = np.column_stack([sample, low, high])  # so that a rare value is not missed
     columns = (sample - centre[:, None]) / np.where(size > 0, size, 1)[:, None]
@@ -52,16 +58,24 @@ def learn_whitening(sample: np.ndarray, low: np.ndarray, high: np.ndarray, centr
 
 def _orthogonalising(columns: np.ndarray, relative: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """Gram-Schmidt, as a matrix. A column whose own part is mere rounding is left alone, not magnified."""
-    triangle, done, smallest = np.eye(len(columns)), np.zeros(columns.shape), 1.0
+    triangle = np.eye(len(columns))
+    done = np.zeros(columns.shape)
+    smallest = 1.0
     for j in np.flatnonzero(varies):
         along = done[:j] @ columns[j]
         along += done[:j] @ (columns[j] - along @ done[:j])
         own = columns[j] - along @ done[:j]
         length = np.linalg.norm(own)
-        if length * relative[j] > 1e-11 and length > 1e-9:
-            triangle[:j, j], triangle[j, j], done[j] = along, length, own / length
+        if length * relative[j] > _ROUNDING_OF_SIZE and length > _ROUNDING_OF_SPREAD:
+            triangle[:j, j] = along
+            triangle[j, j] = length
+            done[j] = own / length
             smallest = min(smallest, float(length / np.linalg.norm(columns[j])))
-    return np.eye(len(columns)) if smallest > 0.02 else solve_triangular(triangle, np.eye(len(columns)))
+    return (
+        np.eye(len(columns))
+        if smallest > _NEARLY_COLLINEAR
+        else solve_triangular(triangle, np.eye(len(columns)))
+    )
 
 
 @dataclass(frozen=True)
@@ -92,7 +106,7 @@ class Standardization:
         result = self.to_user(working)
         own = result[self.columns]
         result[self.columns] = own * (
-            np.abs(own) > 1e-8 * (np.abs(self.matrix) @ np.abs(working[self.columns]))
+            np.abs(own) > _CANCELLED * (np.abs(self.matrix) @ np.abs(working[self.columns]))
         )
         return result
 

@@ -96,7 +96,8 @@ class Survey:
         variables: Mapping[str, Variable],
         boundaries: Boundaries,
     ):
-        self.frames, self.boundaries = frames, boundaries
+        self.frames = frames
+        self.boundaries = boundaries
         crosses = [(variable,) for variable in variables.values()] + [
             tuple(variables[n.key] for n in t) for t in formula.terms
         ]
@@ -153,7 +154,8 @@ def learn_coding(
 ) -> tuple[Coding, Survey]:
     variables, asked = learn_variables(frames, formula.variables, rows)
     check_size(formula, variables)
-    chosen, survey = _chosen_bases(base, variables, asked), Survey(frames, formula, variables, boundaries)
+    chosen = _chosen_bases(base, variables, asked)
+    survey = Survey(frames, formula, variables, boundaries)
     largest = base == "largest"
     for key, variable in variables.items():
         if variable.levels is not None:

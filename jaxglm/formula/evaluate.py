@@ -64,7 +64,8 @@ class Scope:
             raise InputError(f"`env` must be a dict of constants and functions, not {type(env).__name__}.")
         constants = dict(self.constants)
         functions = dict(self.functions)
-        env, columns = {**_BUILT_IN, **(env or {})}, set(columns)
+        env = {**_BUILT_IN, **(env or {})}
+        columns = set(columns)
         for node in (inner for outer in nodes for inner in outer.walk()):
             if node.kind == "name" and node.value not in columns and node.value in env:
                 constants.setdefault(node.value, _constant(node.value, env[node.value]))
@@ -278,7 +279,8 @@ def _check_row_by_row(scope: Scope, node: Node, block: Block) -> None:
         piece = Block(
             block.index[rows], {}, {name: block[name][rows] for name in scope.columns([node], False)}
         )
-        alone, together = _plain_array(Evaluator(scope, piece).value(node)), _plain_array(whole[rows])
+        alone = _plain_array(Evaluator(scope, piece).value(node))
+        together = _plain_array(whole[rows])
         if alone.dtype.kind == together.dtype.kind == "f":
             same = alone.shape == together.shape and np.allclose(
                 alone, together, rtol=_TRIAL_TOLERANCE, atol=0, equal_nan=True

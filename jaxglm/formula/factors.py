@@ -25,6 +25,7 @@ from jaxglm.formula.values import (
     numbers,
 )
 
+_FEW_BREAKS = 32  # comparing with each is quicker than a binary search
 MAX_CELLS = 100_000
 
 
@@ -52,7 +53,7 @@ def _relabel(factor: Factor, old: list[Any], new: list[Any], order: list[Any], k
     return Factor(factor.lookup(positions(renamed, labels), -1), labels, "declared")
 
 
-def learn_factor(x: Scan, levels: Any = None, labels: Any = None, ordered: Any = False) -> State:
+def learn_factor(x: Scan, levels: Value = None, labels: Value = None, ordered: Value = False) -> State:
     if levels is None and labels is None:
         return {}
     old = x.levels() if levels is None else _typed(levels)
@@ -69,13 +70,14 @@ def apply_factor(state: State, x: Value) -> Factor:
     return dataclasses.replace(factor, kind="number") if factor.kind == "date" else factor
 
 
-def relevel(x: Value, ref: Any) -> Factor:
+def relevel(x: Value, ref: Value) -> Factor:
     return dataclasses.replace(apply_factor({}, x), base=as_vector(ref)[0])
 
 
-def learn_group(x: Scan, /, **merged: Any) -> State:
+def learn_group(x: Scan, /, **merged: Value) -> State:
     levels = x.levels()
-    new, taken = list(levels), set()
+    new = list(levels)
+    taken = set()
     for name, members in merged.items():
         wanted = _typed(members)
         for member, place in zip(wanted, positions(wanted, levels), strict=True):
@@ -92,7 +94,7 @@ def learn_group(x: Scan, /, **merged: Any) -> State:
     return {"old": levels, "new": new, "open": True}
 
 
-def learn_interaction(*columns: Scan, sep: Any = ".", drop: Any = False) -> State:
+def learn_interaction(*columns: Scan, sep: Value = ".", drop: Value = False) -> State:
     levels = [column.levels() for column in columns]
     if not 0 < math.prod(map(len, levels)) <= MAX_CELLS:
         raise Misuse(f"it must have from 1 to {MAX_CELLS:,} cells; merge levels first")
@@ -108,7 +110,8 @@ def _crossed_labels(state: State) -> list[str]:
 
 
 def apply_interaction(state: State, *columns: Value) -> Factor:
-    factors, labels = [_factor(column) for column in columns], _crossed_labels(state)
+    factors = [_factor(column) for column in columns]
+    labels = _crossed_labels(state)
     codes = np.stack(
         [factor.codes_in(levels) for factor, levels in zip(factors, state["levels"], strict=True)]
     )
@@ -120,7 +123,8 @@ def apply_interaction(state: State, *columns: Value) -> Factor:
     found, cell = np.unique(
         np.stack([factor.codes[unseen] for factor in factors]), axis=1, return_inverse=True
     )
-    cells[unseen], cells[missing] = len(labels) + cell.ravel(), -1
+    cells[unseen] = len(labels) + cell.ravel()
+    cells[missing] = -1
     for column in found.T:
         labels.append(
             state["separator"].join(label_text(f.labels[i]) for f, i in zip(factors, column, strict=True))
@@ -138,19 +142,20 @@ def _break_texts(breaks: list[float], fewest_digits: int) -> list[str]:
 
 def learn_cut(
     x: Scan,
-    breaks: Any,
-    labels: Any = None,
-    include_lowest: Any = False,
-    right: Any = True,
-    dig_lab: Any = 3,
-    ordered_result: Any = False,
+    breaks: Value,
+    labels: Value = None,
+    include_lowest: Value = False,
+    right: Value = True,
+    dig_lab: Value = 3,
+    ordered_result: Value = False,
 ) -> State:
     edges = sorted(numbers(as_vector(breaks)).tolist())
     if len(edges) == 1:
         low, high = x.range()
         margin = (high - low or abs(low) or 1) / 1000
         edges = np.linspace(low, high, whole("breaks", edges[0], 2, MAX_CELLS) + 1).tolist()
-        edges[0], edges[-1] = low - margin, high + margin
+        edges[0] = low - margin
+        edges[-1] = high + margin
     if len(edges) < 2 or np.isnan(edges).any():
         raise Misuse("`breaks` must be two numbers or more, none missing")
     texts = _break_texts(edges, whole("dig.lab", dig_lab, 1, 17))
@@ -173,7 +178,7 @@ def apply_cut(state: State, x: Value) -> Value:
         raise Misuse("one column is needed, not a matrix")
     edges = np.array(state["breaks"])
     last = len(edges) - 2
-    if len(edges) <= 32:  # quicker than a binary search
+    if len(edges) <= _FEW_BREAKS:
         beyond = np.greater if state["right"] else np.greater_equal
         codes = np.full(len(x), -1, np.int8)
         for edge in edges:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,6 +13,8 @@ from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, ifelse, is_column, numbers, sequence
+
+_SHARE_ROUNDING = 1e-12  # `seq(0, 1, by)` can end just above 1
 
 
 class Function(NamedTuple):
@@ -45,7 +47,7 @@ def function_of(node: Node) -> Function:
     return FUNCTIONS.get(node.value, UNLISTED) if node.kind == "call" else UNLISTED
 
 
-def _row_by_row(function: Callable[[Any], Any]) -> Function:
+def _row_by_row(function: Callable[[np.ndarray], np.ndarray]) -> Function:
     return Function(lambda x: elementwise(function, x))
 
 
@@ -55,8 +57,8 @@ def _log(x: Value, base: Value = None) -> Value:
     )
 
 
-def _extreme(strict: Any, lenient: Any) -> Function:
-    def apply(first: Value, *others: Value, na_rm: Any = False) -> Value:
+def _extreme(strict: np.ufunc, lenient: np.ufunc) -> Function:
+    def apply(first: Value, *others: Value, na_rm: Value = False) -> Value:
         return elementwise(lambda *x: functools.reduce(lenient if na_rm else strict, x), first, *others)
 
     return Function(apply)
@@ -66,15 +68,15 @@ def _cbind(first: Value, *others: Value, **named: Value) -> np.ndarray:
     return elementwise(lambda *x: np.column_stack(np.broadcast_arrays(*x)), first, *others, *named.values())
 
 
-def _summary(statistic: Callable[[Scan], Any]) -> Function:
+def _summary(statistic: Callable[[Scan], float]) -> Function:
     return Function(lambda state: state["value"], lambda x, na_rm=True: {"value": statistic(x)}, True)
 
 
 def _learn_quantile(
-    x: Scan, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: Any = True, names: Any = True
+    x: Scan, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: Value = True, names: Value = True
 ) -> State:
     shares = numbers(as_vector(probs))
-    if not ((shares >= 0) & (shares <= 1 + 1e-12)).all():
+    if not ((shares >= 0) & (shares <= 1 + _SHARE_ROUNDING)).all():
         raise Misuse("`probs` must lie from 0 to 1")
     return {"value": x.quantiles(np.minimum(shares, 1))}
 

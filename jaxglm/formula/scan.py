@@ -1,8 +1,8 @@
 """Whole-table statistics of one expression, from its blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from jaxglm.data.columns import factorize, has_own_order, merge_levels
 from jaxglm.formula.values import Misuse, Value, numbers
 from jaxglm.runtime.parts import Parts
 
+T = TypeVar("T")
+
 _PIVOTS = 512
+_MERGED_PIVOTS = 16 * _PIVOTS
 
 
 @dataclass(frozen=True)
@@ -20,11 +23,11 @@ class Scan:
     blocks: Parts[Any]
     value: Callable[[Any], Value]
 
-    def gather(self, function: Callable[[Value], Any]) -> list[Any]:
+    def gather(self, function: Callable[[Value], T]) -> list[T]:
         value = self.value
         return self.blocks.gather(lambda block: function(value(block)))
 
-    def sum(self, function: Callable[[np.ndarray], Any]) -> Any:
+    def sum(self, function: Callable[[np.ndarray], T]) -> T:
         value = self.value
         return self.blocks.sum(lambda block: function(_finite(value(block))))
 
@@ -51,7 +54,9 @@ class Scan:
         count, squares = self.sum(lambda x: np.array([len(x), ((x - about) ** 2).sum()]))
         return float(np.sqrt(squares / max(count - 1, 1)))
 
-    def quantiles(self, shares: Any, low: float = -np.inf, high: float = np.inf) -> list[float]:
+    def quantiles(
+        self, shares: Sequence[float] | np.ndarray, low: float = -np.inf, high: float = np.inf
+    ) -> list[float]:
         """R's default quantiles of the values from `low` to `high`. Exact, in bounded memory."""
 
         def inside(x: np.ndarray) -> np.ndarray:
@@ -63,7 +68,7 @@ class Scan:
         pivots = np.unique(self.sum(lambda x: _Pile(_evenly(inside(x), _PIVOTS))).values)
         if not len(pivots):
             raise Misuse("it has no values in range")
-        pivots = _evenly(pivots, 16 * _PIVOTS)
+        pivots = _evenly(pivots, _MERGED_PIVOTS)
         below, through = self.sum(lambda x: _counts(inside(x), pivots))
         place = np.asarray(shares) * (through[-1] - 1)
         ranks = np.concatenate([np.floor(place), np.ceil(place)]).astype(int)
@@ -82,7 +87,7 @@ class Scan:
 class _Pile:
     """Numbers that add up by concatenation."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Sequence[float] | np.ndarray) -> None:
         self.values = np.asarray(values, float)
 
     def __add__(self, other: "_Pile") -> "_Pile":

@@ -7,17 +7,20 @@ import numpy as np
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.values import Misuse, Value, as_vector, numbers
 
+_MAX_SPLINE_DEGREE = 20
+_MAX_POLYNOMIAL_DEGREE = 25
+_CONSTANT_SPREAD = 1e-14  # of the centre
 State = dict[str, Any]
 MAX_DEGREES = 200
 
 
-def whole(name: str, value: Any, least: int, most: int = MAX_DEGREES) -> int:
+def whole(name: str, value: Value, least: int, most: int = MAX_DEGREES) -> int:
     if not isinstance(value, int | float) or not least <= value <= most or value != int(value):
         raise Misuse(f"`{name}` must be a whole number from {least} to {most:,}")
     return int(value)
 
 
-def _knots(x: Scan, df: Any, used: int, knots: Any, boundary: Any) -> State:
+def _knots(x: Scan, df: Value, used: int, knots: Value, boundary: Value) -> State:
     """`used` is the number of columns that the spline has without inner knots."""
     ends = x.range() if boundary is None else sorted(numbers(as_vector(boundary)).tolist())
     if len(ends) != 2 or not ends[0] < ends[1]:
@@ -45,13 +48,14 @@ def _b_splines(state: State, degree: int, x: np.ndarray, derivative: int = 0) ->
 
 def learn_bs(
     x: Scan,
-    df: Any = None,
-    knots: Any = None,
-    degree: Any = 3,
-    intercept: Any = False,
-    Boundary_knots: Any = None,
+    df: Value = None,
+    knots: Value = None,
+    degree: Value = 3,
+    intercept: Value = False,
+    Boundary_knots: Value = None,
 ) -> State:
-    degree, intercept = whole("degree", degree, 1, 20), bool(intercept)
+    degree = whole("degree", degree, 1, _MAX_SPLINE_DEGREE)
+    intercept = bool(intercept)
     return {
         **_knots(x, df, degree + intercept, knots, Boundary_knots),
         "degree": degree,
@@ -69,7 +73,7 @@ def beyond_boundary(state: State, x: np.ndarray) -> np.ndarray:
 
 
 def learn_ns(
-    x: Scan, df: Any = None, knots: Any = None, intercept: Any = False, Boundary_knots: Any = None
+    x: Scan, df: Value = None, knots: Value = None, intercept: Value = False, Boundary_knots: Value = None
 ) -> State:
     return {**_knots(x, df, 1 + bool(intercept), knots, Boundary_knots), "intercept": bool(intercept)}
 
@@ -79,7 +83,8 @@ def apply_ns(state: State, x: Value) -> np.ndarray:
     x = numbers(x)
     ends = np.array(state["boundary"])
     nearest = np.clip(x, *ends)
-    basis, outside = _b_splines(state, 3, nearest), np.flatnonzero(np.abs(x - nearest) > 0)
+    basis = _b_splines(state, 3, nearest)
+    outside = np.flatnonzero(np.abs(x - nearest) > 0)
     basis[outside] += (x - nearest)[outside, None] * _b_splines(state, 3, nearest[outside], 1)
     natural = np.linalg.qr(_b_splines(state, 3, ends, 2).T, mode="complete").Q[:, 2:]
     # Not a matrix product, whose rounding depends on how many rows come together.
@@ -94,8 +99,8 @@ def _orthogonal(x: np.ndarray, centres: list[float], norms: list[float]) -> list
     return columns[1:]
 
 
-def learn_poly(x: Scan, degree: Any = 1, raw: Any = False) -> State:
-    degree = whole("degree", degree, 1, 25)
+def learn_poly(x: Scan, degree: Value = 1, raw: Value = False) -> State:
+    degree = whole("degree", degree, 1, _MAX_POLYNOMIAL_DEGREE)
     if raw:
         return {"degree": degree}
     centres: list[float] = []
@@ -123,10 +128,10 @@ def apply_poly(state: State, x: Value) -> np.ndarray:
     )[:, 1:]
 
 
-def learn_scale(x: Scan, center: Any = True, scale: Any = True) -> State:
+def learn_scale(x: Scan, center: Value = True, scale: Value = True) -> State:
     centre = x.mean() if center is True else float(center)
     spread = x.spread(centre) if scale is True else 1.0 if scale is False else float(scale)
-    if not spread > 1e-14 * abs(centre):
+    if not spread > _CONSTANT_SPREAD * abs(centre):
         raise Misuse("a constant cannot be scaled; drop the term")
     return {"centre": centre, "spread": spread}
 

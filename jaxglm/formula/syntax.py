@@ -116,7 +116,9 @@ def quote_name(name: str) -> str:
 
 class _Parser:
     def __init__(self, source: str) -> None:
-        self.source, self.position, self.depth = source, 0, 0
+        self.source = source
+        self.position = 0
+        self.depth = 0
         self.tokens: list[_Token] = []
         start = 0
         while start < len(source):
@@ -166,9 +168,11 @@ class _Parser:
                 f"it nests more than {MAX_NESTING} deep; compute a column first",
                 self.tokens[self.position].start,
             )
-        first, node = self.position, self.operand()
+        first = self.position
+        node = self.operand()
         while (binding := _BINDING.get(self.operator(), 0)) > weakest:
-            children, operators = [node], []
+            children = [node]
+            operators = []
             while _BINDING.get(self.operator()) == binding:
                 operators.append(self.operator())
                 self.position += 1
@@ -178,7 +182,9 @@ class _Parser:
         return node
 
     def operand(self) -> Node:
-        first, token, operator = self.position, self.tokens[self.position], self.operator()
+        first = self.position
+        token = self.tokens[self.position]
+        operator = self.operator()
         if token.kind == "end" or operator and operator not in {*_PREFIX_BINDING, "("}:
             self.unexpected("a column, a number or a call")
         self.position += 1
@@ -206,7 +212,8 @@ class _Parser:
         while not self.accept(")"):
             if arguments and not self.accept(","):
                 self.unexpected("`,` or `)`")
-            token, named = self.tokens[self.position], self.operator(1) == "=" and not self.operator()
+            token = self.tokens[self.position]
+            named = self.operator(1) == "=" and not self.operator()
             self.position += 2 * named
             labels.append(
                 (_unescape(token.text) if token.kind == "text" else token.text.strip("`")) if named else None

@@ -46,7 +46,9 @@ class Formula:
             f"offset({offset.text})" for offset in self.offsets
         ]
         pieces += [f"(1 | {term_text(group)})" for group in self.groups]
-        return " + ".join(["0"] * (not self.intercept) + pieces) or "1"
+        if not self.intercept:
+            pieces.insert(0, "0")
+        return " + ".join(pieces) or "1"
 
     def rewritten(self) -> "Formula":
         return dataclasses.replace(
@@ -148,7 +150,8 @@ class _Algebra:
                     str(operator), product
                 )
             elif other and operator != "-":
-                text, count = other, more
+                text = other
+                count = more
             _check_size(node, count)
         return (f"({text})" if text else ""), count
 
@@ -163,7 +166,8 @@ class _Algebra:
             )
 
     def _power(self, node: Node, adding: bool) -> tuple[str, int]:
-        base, exponent = node.children[0], node.children[1].bare.value
+        base = node.children[0]
+        exponent = node.children[1].bare.value
         if not isinstance(exponent, float) or not exponent.is_integer() or exponent < 1:
             raise InputError(
                 f"The power in `{node.text}` must be a whole number from 1 up. For arithmetic, use `I()`."
@@ -182,7 +186,8 @@ class _Algebra:
             if not adding:
                 del self.offsets[node.children[0].key]
             return
-        slope, group = node.children[0].bare, node.children[-1].bare
+        slope = node.children[0].bare
+        group = node.children[-1].bare
         columns = group.children if group.joins(":") else (group,)
         if slope.kind != "constant" or slope.value != 1 or len(node.children) > 2:
             raise InputError(
@@ -235,7 +240,8 @@ def _expand(text: str, dot: tuple[str, ...] | None, strict: bool) -> Formula:
     ]
     # As in R, the response is no predictor of itself.
     terms = [term for term in sorted(terms, key=len) if response is None or term_keys(term) != {response.key}]
-    offsets, groups = tuple(algebra.offsets.values()), tuple(algebra.groups.values())
+    offsets = tuple(algebra.offsets.values())
+    groups = tuple(algebra.groups.values())
     return Formula(parse(text).text, response, tuple(terms), algebra.intercept, offsets, groups)
 
 

@@ -17,6 +17,8 @@ from jaxglm.data.dates import is_date, parse_dates
 from jaxglm.data.labels import positions
 from jaxglm.errors import listing
 
+_MAX_SEQUENCE = 100_000
+_STEP_ROUNDING = 1e-10  # so that rounding does not lose a sequence's last number
 Value = Any
 _PERCENTAGE = re.compile(r"\s*[-+]?\d[\d.,]*\s*%\s*")
 
@@ -138,7 +140,8 @@ def _compare(test: Callable[[Any, Any], Any], left: Value, right: Value) -> Valu
     rows = next((len(side) for side in (left, right) if is_column(side)), None)
     if rows is None:
         return bool(test(str(left), str(right)))
-    a, b = as_labels(left, rows), as_labels(right, rows)
+    a = as_labels(left, rows)
+    b = as_labels(right, rows)
     missing = is_missing(a) | is_missing(b)
     if test in (operator.eq, operator.ne):
         return logical(test(a.codes, b.codes_in(a.labels)), missing)
@@ -175,11 +178,12 @@ def _range(first: Value, last: Value) -> tuple[float, ...]:
 
 def sequence(from_: Any = 1.0, to: Any = None, by: Any = None, length_out: Any = None) -> tuple[float, ...]:
     if to is None and length_out is None:
-        from_, to = 1.0, from_
+        to = from_
+        from_ = 1.0
     step = by if by is not None else 1.0 if to is None or to >= from_ else -1.0
-    count = length_out if length_out is not None else (to - from_) / step + 1 + 1e-10 if step else 0
-    if not 1 <= count <= 100_000:
-        raise Misuse("a sequence must have from 1 to 100,000 numbers")
+    count = length_out if length_out is not None else (to - from_) / step + 1 + _STEP_ROUNDING if step else 0
+    if not 1 <= count <= _MAX_SEQUENCE:
+        raise Misuse(f"a sequence must have from 1 to {_MAX_SEQUENCE:,} numbers")
     if length_out is not None and to is not None:
         return tuple(np.linspace(from_, to, int(count)).tolist())
     return tuple((from_ + step * np.arange(int(count))).tolist())
@@ -225,7 +229,9 @@ def ifelse(test: Value, yes: Value, no: Value) -> Value:
     if not is_text(yes) and not is_text(no):
         choose = truth if both_logical else elementwise
         return choose(lambda t, a, b: np.where(np.isnan(t), np.nan, np.where(t != 0, a, b)), test, yes, no)
-    chosen, a, b = numbers(test), as_labels(yes, len(test)), as_labels(no, len(test))
+    chosen = numbers(test)
+    a = as_labels(yes, len(test))
+    b = as_labels(no, len(test))
     labels = list(dict.fromkeys(a.labels + b.labels))
     codes = np.where(chosen != 0, a.codes_in(labels), b.codes_in(labels))
     return Factor(np.where(np.isnan(chosen), -1, codes), labels, "text")

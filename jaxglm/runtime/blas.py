@@ -12,11 +12,12 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _WORTH_THREADS = 1000
-_lock, _holders = threading.Lock(), list[Any]()
+_lock = threading.Lock()
+_holders: list[Any] = []
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -52,7 +52,8 @@ class OnCluster(Parts[T]):
     on_cluster = True
 
     def __init__(self, client: Any, items: Sequence[Any]) -> None:
-        self.client, self.items = client, items
+        self.client = client
+        self.items = items
 
     @property
     def is_lost(self) -> bool:

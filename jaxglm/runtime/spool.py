@@ -35,7 +35,8 @@ class Spool(Parts[T]):
 
     def __init__(self) -> None:
         self.items: list[tuple[int, int, int]] = []
-        self.file, self.lock = tempfile.TemporaryFile(prefix="jaxglm-"), threading.Lock()  # noqa: SIM115
+        self.file = tempfile.TemporaryFile(prefix="jaxglm-")  # noqa: SIM115
+        self.lock = threading.Lock()
         weakref.finalize(self, self.file.close)
 
     def store(self, block: T) -> tuple[int, int, int]:

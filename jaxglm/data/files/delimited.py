@@ -155,7 +155,8 @@ class Delimited:
             ragged.extend([row] if clean(row.text.replace(self.separator, "")) else [])
             return "skip"
 
-        raw, quoted = f"{piece}\n".encode(), '"' in piece
+        raw = f"{piece}\n".encode()
+        quoted = '"' in piece
         table = arrow_csv.read_csv(
             pa.py_buffer(raw),
             arrow_csv.ReadOptions(column_names=self.fields, block_size=len(raw) + 1, use_threads=False),

@@ -57,11 +57,10 @@ def _numeric_columns(body: list[list[str]], width: int) -> list[int]:
 
 def check_header(header: Header, rows: NumberedRows, source: str) -> None:
     """Refuse a guessed header that is data, or that may be a title above the real one."""
-    below, width = [row for row in rows if row[0] > header.line], len(header.names)
-    numeric, is_number = (
-        _numeric_columns([cells for _, cells in below[1:] or below], width),
-        are_numbers(header.names),
-    )
+    below = [row for row in rows if row[0] > header.line]
+    width = len(header.names)
+    numeric = _numeric_columns([cells for _, cells in below[1:] or below], width)
+    is_number = are_numbers(header.names)
     if all(is_number) or numeric and all(is_number[i] for i in numeric):
         raise InputError(
             f"Line {header.line} of `{source}` holds numbers where the column names should be, "

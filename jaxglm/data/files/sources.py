@@ -21,6 +21,7 @@ from jaxglm.data.files.text_source import TextSource
 from jaxglm.data.files.typed_source import WholeSource
 from jaxglm.errors import InputError, nearest
 
+_PACKING_RATIO = 6  # a guess at how much a compressed table grows
 LARGE_TEXT_BYTES = 100_000_000
 LARGE_PARQUET_CELLS = 20_000_000
 
@@ -33,7 +34,7 @@ class CsvSource(TextSource):
         self.file = Delimited(path, options)
         super().__init__(self.file.names, self.file.separator, options)
         self.row_labels = row_labels(self.names, self.file.header)
-        self.is_large = path.stat().st_size * (6 if is_packed(path) else 1) > LARGE_TEXT_BYTES
+        self.is_large = path.stat().st_size * (_PACKING_RATIO if is_packed(path) else 1) > LARGE_TEXT_BYTES
         self.kept = None if self.is_large else list(self.file.text_tables())
         self.rows = None if self.kept is None else sum(map(len, self.kept))
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from jaxglm.errors import InputError, listing, warn
 
+_SNIFFED_BYTES = 2000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -104,13 +105,16 @@ def settle_encoding(path: Path, given: str | None) -> str:
 def _find_encoding(path: Path) -> str | None:
     """The Unicode encoding that the file has, if any."""
     with unpacked(path) as stream:
-        block, decoder = stream.read(1 << 22), codecs.getincrementaldecoder("utf-8")()
+        block = stream.read(1 << 22)
+        decoder = codecs.getincrementaldecoder("utf-8")()
         if marked := [name for mark, name in _MARKS.items() if block.startswith(mark)]:
             return marked[0]
         if block.startswith(codecs.BOM_UTF8):
             return "utf-8"
-        even, odd = block[:2000:2].count(0), block[1:2000:2].count(0)
-        if max(even, odd) > len(block[:2000]) / 4 > 5 * min(even, odd):
+        even = block[:_SNIFFED_BYTES:2].count(0)
+        odd = block[1:_SNIFFED_BYTES:2].count(0)
+        # In UTF-16, most characters of a table have a zero byte, always on the same side.
+        if max(even, odd) > len(block[:_SNIFFED_BYTES]) / 4 > 5 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         if even or odd:
             raise InputError(
