@@ -15,6 +15,19 @@ from jaxglm.families.special import LOG_TWO_PI, stirling_error
 _NEWTON_STEPS = 30
 
 
+class _OpenBeta:
+    """SciPy's beta, whose draws round to 0 or 1 at a small shape. These stay where a refit takes them."""
+
+    def __init__(self, first: np.ndarray, second: np.ndarray) -> None:
+        self._law = scipy_law("beta", first, second)
+        self.cdf = self._law.cdf
+        self.sf = self._law.sf
+
+    def rvs(self, random_state: np.random.Generator) -> np.ndarray:
+        draws = self._law.rvs(random_state=random_state)
+        return np.clip(draws, np.finfo(float).tiny, np.nextafter(1.0, 0.0))
+
+
 class Beta(Family):
     """The shapes are mu p and (1 - mu) p, for the precision p. The variance is mu (1 - mu) / (1 + p)."""
 
@@ -65,4 +78,4 @@ class Beta(Family):
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
         precision = w * float(theta[0])
-        return Distribution(scipy_law("beta", mu * precision, (1 - mu) * precision))
+        return Distribution(_OpenBeta(mu * precision, (1 - mu) * precision))

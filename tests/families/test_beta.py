@@ -85,3 +85,11 @@ def test_the_command_line_fits_and_saves_it(losses, tmp_path, capsys):
         fit.params.loc["precision"].to_dict()
     )
     assert str(jg.load(tmp_path / "model")) == str(fit)
+
+
+def test_draws_at_a_low_precision_stay_strictly_between_0_and_1(losses):
+    shares = np.clip(np.random.default_rng(4).beta(0.1, 0.1, len(losses)), 1e-9, 1 - 1e-9)
+    fit = jg.glm("share ~ a + x", losses.assign(share=shares), "beta")
+    draws = np.asarray(jg.simulate(fit, n=20, seed=1))
+    assert draws.min() > 0
+    assert 1 - 1e-15 < draws.max() < 1
