@@ -5,14 +5,15 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 import pandas as pd
 
 _WIDTH = 100
+_LEAST_PVALUE = 2e-16
+_LARGEST_IN_FULL = 1e12
 
 
-def format_number(value: Any, digits: int = 5) -> str:
+def format_number(value: object, digits: int = 5) -> str:
     if isinstance(value, bool) or not isinstance(value, Real):
         return str(value)
     if isinstance(value, Integral):
@@ -20,13 +21,13 @@ def format_number(value: Any, digits: int = 5) -> str:
     number = float(value)
     if number != number:
         return "NaN"
-    if 10 ** (digits - 1) <= abs(number) < 1e12:
+    if 10 ** (digits - 1) <= abs(number) < _LARGEST_IN_FULL:
         return f"{number:,.{0 if number.is_integer() else 1}f}"
     return f"{number:.{digits}g}"
 
 
 def pvalue_text(value: float) -> str:
-    return "<2e-16" if value < 2e-16 else format_number(value, 3)
+    return f"<{_LEAST_PVALUE}" if value < _LEAST_PVALUE else format_number(value, 3)
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -56,13 +57,14 @@ class Document:
         with pd.option_context("display.max_colwidth", None):
             for heading, table in self.tables:
                 body = _as_text(table).to_string() if len(table) else "(none)"
-                parts.append(
-                    "\n".join(line.rstrip() for line in [heading] * bool(heading) + body.splitlines())
-                )
-        wrapped = (
+                lines = [heading, *body.splitlines()] if heading else body.splitlines()
+                parts.append("\n".join(line.rstrip() for line in lines))
+        wrapped = [
             textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False) for note in self.notes
-        )
-        return "\n\n".join(parts + ["\n".join(wrapped)] * bool(self.notes))
+        ]
+        if wrapped:
+            parts.append("\n".join(wrapped))
+        return "\n\n".join(parts)
 
     def html(self) -> str:
         left = 'style="text-align:left"'
@@ -70,12 +72,13 @@ class Document:
             f"<tr><th {left}>{html.escape(k)}</th><td {left}>{html.escape(v)}</td></tr>"
             for k, v in self.facts
         )
-        parts = [
-            f"<p><strong>{html.escape(self.title)}</strong></p>",
-            f'<table class="facts">{facts}</table>' * bool(facts),
-        ]
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        if facts:
+            parts.append(f'<table class="facts">{facts}</table>')
         for heading, table in self.tables:
-            parts += [f"<p><strong>{html.escape(heading)}</strong></p>" * bool(heading), table_html(table)]
+            if heading:
+                parts.append(f"<p><strong>{html.escape(heading)}</strong></p>")
+            parts.append(table_html(table))
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

@@ -44,9 +44,12 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's own line."""
-    package, frame, depth = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    package = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 

@@ -92,7 +92,9 @@ def motor(
     check_count("seed", seed, 0)
     if not is_number(xi) or xi < 0 or duration is not None and not (is_number(duration) and duration > 0):
         raise InputError(f"`xi` must be 0 or more and `duration` above 0, not {xi!r} and {duration!r}.")
-    generator, columns, rate = np.random.default_rng(seed), {}, np.full(n, _MEAN_RATE)
+    generator = np.random.default_rng(seed)
+    columns = {}
+    rate = np.full(n, _MEAN_RATE)
 
     def draw(shares: np.ndarray, relativities: np.ndarray) -> np.ndarray:
         codes = np.searchsorted(shares.cumsum()[:-1], generator.random(n)).astype(np.int8)

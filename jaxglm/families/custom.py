@@ -20,6 +20,9 @@ from jaxglm.families.parameters import Parameter, Theta
 from jaxglm.runtime.fork import require_unforked
 
 _NAMED_RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "unit": (0.0, 1.0)}
+# Means just inside the link's range, since a density written with logs is NaN at its edge.
+_LEAST_MEAN = 1e-100
+_LARGEST_PROBABILITY = 1 - 1e-15
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,9 @@ class CustomFamily(Family):
 
     def deviance(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         low, high = self.link.limits
-        # Just inside the range, since a density written with logs is NaN at its edge.
-        best = jnp.clip(y, None if low is None else 1e-100, None if high is None else 1 - 1e-15)
+        best = jnp.clip(
+            y, None if low is None else _LEAST_MEAN, None if high is None else _LARGEST_PROBABILITY
+        )
         return 2 * w * (self._rows(y, best, theta) - self._rows(y, mean.value, theta))
 
     def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
@@ -123,7 +127,8 @@ def _parameter(name: str, given: Any) -> Parameter:
     if len(bounds) == 1:
         bounds = _NAMED_RANGES.get(bounds[0], bounds) if isinstance(bounds[0], str) else bounds[0]
     low, high = bounds if isinstance(bounds, tuple | list) and len(bounds) == 2 else (None, None)
-    low, high = -math.inf if low is None else low, math.inf if high is None else high
+    low = -math.inf if low is None else low
+    high = math.inf if high is None else high
     well_formed = (not bounds or isinstance(bounds, tuple | list) and len(bounds) == 2) and all(
         isinstance(number, Real) for number in (start, low, high)
     )

@@ -14,6 +14,9 @@ from jaxglm.models.fit import Fit, model_of, state_of
 from jaxglm.models.state import FitState
 from jaxglm.models.status import warn_unless_converged
 
+_CANCELLED = 1e-12
+"""Averages that should cancel leave less than this."""
+
 
 def _positions(terms: list[CodedTerm]) -> np.ndarray:
     return np.concatenate([np.arange(0), *(term.positions for term in terms)])
@@ -25,14 +28,16 @@ def _averaged_effect(term: CodedTerm, others: list[CodedTerm], size: int) -> np.
     Setting these to zero is dropping the term under sum-to-zero coding, so no base level matters.
     None if they are the coefficients themselves.
     """
-    own, numerics = [factor.key for factor in term.factors], {variable.key for variable in term.numerics}
+    own = [factor.key for factor in term.factors]
+    numerics = {variable.key for variable in term.numerics}
     contrasted = set(itertools.compress(own, term.contrasts))
     others = [
         o for o in others if {v.key for v in o.numerics} == numerics and contrasted <= o.keys and o.factors
     ]
     if not others:
         return None
-    shape, width = [factor.size for factor in term.factors], term.columns.shape[1]
+    shape = [factor.size for factor in term.factors]
+    width = term.columns.shape[1]
     means = np.zeros((len(term.columns), width, size + 1))
     for other in [term, *others]:
         grid = term.factors + tuple(factor for factor in other.factors if factor.key not in own)
@@ -49,7 +54,7 @@ def _averaged_effect(term: CodedTerm, others: list[CodedTerm], size: int) -> np.
     if term.base_cell is not None:
         means = means - means[term.base_cell]
     rows = means[term.columns >= 0][:, :size]
-    return rows * (np.abs(rows) > 1e-12)
+    return rows * (np.abs(rows) > _CANCELLED)
 
 
 class _Refits:
@@ -110,8 +115,11 @@ def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
     zone   1     6.738  6.738  6.738   0.009
     """
     check_choice("type", type, (1, 2, 3))
-    model, refits = model_of(fit), _Refits(state_of(fit, "anova"))
-    terms, residual_df, rows = model.coding.terms, fit.df_resid if model.family.has_dispersion else None, []
+    model = model_of(fit)
+    refits = _Refits(state_of(fit, "anova"))
+    terms = model.coding.terms
+    residual_df = fit.df_resid if model.family.has_dispersion else None
+    rows = []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if type == 1 else [t for t in terms if type == 2 and term.keys < t.keys]
         others = [other for other in terms if type > 1 and other is not term and other not in absent]

@@ -1,7 +1,7 @@
 """Several fits of the same rows, side by side."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,12 @@ from jaxglm.models.model import Model
 from jaxglm.models.rows import Rows
 from jaxglm.models.state import require_factorable
 from jaxglm.runtime.parts import Parts
+
+# Sums over the same rows differ by this much when they are added in another order.
+_SUM_RTOL = 1e-11
+_SUM_ATOL = 1e-9
+_LOGLIK_ROUNDING = 1e-13
+"""A gain below this share of the log-likelihood is no gain."""
 
 
 class RowFingerprint(NamedTuple):
@@ -31,10 +37,10 @@ def _label_hash(index: pd.Index) -> int:
     return int(pd.util.hash_pandas_object(index, index=False).to_numpy().sum())
 
 
-def _block_print(rows: Rows) -> tuple[Any, ...]:
+def _block_print(rows: Rows) -> tuple[int, np.ndarray, float, float, int, int]:
     counts = rows.model.family.counts_claims
-    y, weights = (rows.claims, 0.0) if counts else (rows.response, np.log(rows.weight).sum())
-    y = np.arcsinh(y)
+    y = np.arcsinh(rows.claims if counts else rows.response)
+    weights = 0.0 if counts else np.log(rows.weight).sum()
     moments = np.array([y.sum(), (y**2).sum(), (y**3).sum()])
     place = (y * np.arange(len(y))).sum()
     return len(y), moments, place, weights, _label_hash(rows.index), _label_hash(rows.frame.index)
@@ -51,8 +57,8 @@ def _fingerprint(fit: Fit) -> RowFingerprint:
     )
 
 
-def _close(first: Any, second: Any) -> bool:
-    return bool(np.allclose(first, second, rtol=1e-11, atol=1e-9))
+def _close(first: np.ndarray | float, second: np.ndarray | float) -> bool:
+    return bool(np.allclose(first, second, rtol=_SUM_RTOL, atol=_SUM_ATOL))
 
 
 def _same_rows(a: RowFingerprint, b: RowFingerprint) -> bool:
@@ -88,7 +94,7 @@ def _random_predictor(rows: Rows) -> np.ndarray:
     return model.coding.multiply(coefficients, rows.codes, len(rows)) + _known_part(rows)
 
 
-def _known_part(rows: Rows) -> Any:
+def _known_part(rows: Rows) -> np.ndarray | float:
     offset = 0.0 if rows.frame.offset is None else rows.frame.offset
     return (
         offset + np.log(rows.weight)
@@ -99,10 +105,11 @@ def _known_part(rows: Rows) -> Any:
 
 def _design_nests(small: Fit, large: Fit, prints: tuple[RowFingerprint, RowFingerprint]) -> bool:
     """By regression on the rows, so that merged levels, smaller splines and freed offsets all count."""
-    source, target = rows_of(small, "compare"), rows_of(large, "compare")
+    source = rows_of(small, "compare")
+    target = rows_of(large, "compare")
     ordered = _close(prints[0].in_order, prints[1].in_order)
     if ordered and prints[0].sizes == prints[1].sizes and type(source.frames) is type(target.frames):
-        etas: Parts[Any] = source.map(_random_predictor)
+        etas: Parts[np.ndarray] = source.map(_random_predictor)
     else:
         for rows in (source, target):
             rows.require_local("Comparing fits whose partitions differ")
@@ -122,8 +129,10 @@ def _ratio_test(pair: list[tuple[Fit, RowFingerprint]]) -> tuple[float, float, f
     (small, small_print), (large, large_print) = sorted(
         pair, key=lambda item: model_of(item[0]).parameter_count
     )
-    first, second = model_of(small), model_of(large)
-    df, on_boundary = second.parameter_count - first.parameter_count, _boundary_parameters(first, second)
+    first = model_of(small)
+    second = model_of(large)
+    df = second.parameter_count - first.parameter_count
+    on_boundary = _boundary_parameters(first, second)
     if not df or on_boundary is None or not _close(small_print.weights, large_print.weights):
         return np.nan, np.nan, np.nan
     if not _design_nests(small, large, (small_print, large_print)):
@@ -132,7 +141,7 @@ def _ratio_test(pair: list[tuple[Fit, RowFingerprint]]) -> tuple[float, float, f
         chisq = max(small.deviance - large.deviance, 0) / large.dispersion
         return chisq, df, ratio_pvalue(chisq, df, large.df_resid)
     chisq = 2 * (large.loglik - small.loglik)
-    chisq = chisq if chisq > 1e-13 * abs(large.loglik) else 0.0
+    chisq = chisq if chisq > _LOGLIK_ROUNDING * abs(large.loglik) else 0.0
     return chisq, df, ratio_pvalue(chisq, df, on_boundary=on_boundary)
 
 

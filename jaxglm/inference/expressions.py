@@ -28,7 +28,8 @@ _FUNCTIONS: dict[str, Any] = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt, 
 
 def _places(model: Model) -> dict[str, int]:
     """A base level points one past the coefficients, where a zero stands."""
-    coding, places = model.coding, {}
+    coding = model.coding
+    places = {}
     for term in coding.terms:
         if len(term.variables) == 1 or term.base_cell is not None:
             cells = itertools.product(*(variable.labels() for variable in term.variables))
@@ -40,7 +41,9 @@ class Coefficients(Mapping[str, Any]):
     """What a user's function receives. It takes a name, a list of names, a position or a slice."""
 
     def __init__(self, model: Model, values: jax.Array) -> None:
-        self.model, self.places, self.vector = model, _places(model), values
+        self.model = model
+        self.places = _places(model)
+        self.vector = values
         self.used: set[int] = set()
 
     def __getitem__(self, key: Any) -> Any:
@@ -120,7 +123,8 @@ def linearise(
     )
     if not callable(function) and not (texts and all(isinstance(text, str) for text in texts)):
         raise InputError(f"Give text or a function of the coefficients, not {function!r}.")
-    labels, used = None, set[int]()
+    labels = None
+    used = set[int]()
 
     def values(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
         nonlocal labels

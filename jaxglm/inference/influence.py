@@ -63,9 +63,9 @@ def cooks_distance(fit: Fit) -> Any:
     inverse = unit_inverse(state_of(fit, "cooks_distance"))
 
     def distance(rows: Rows, _: int) -> np.ndarray:
-        hat, squares = residuals.leverage(rows, inverse), residuals.row_figures(rows)["pearson"]
-        return np.where(hat < 1 - 1e-10, squares * hat / (1 - hat) ** 2, np.nan) / (
-            model.dispersion * model.rank
-        )
+        hat = residuals.leverage(rows, inverse)
+        squares = residuals.row_figures(rows)["pearson"]
+        pull = np.where(hat < 1 - residuals.LEVERAGE_ROUNDING, squares * hat / (1 - hat) ** 2, np.nan)
+        return pull / (model.dispersion * model.rank)
 
     return rows_of(fit, "cooks_distance").series(distance, "cooks_distance")

@@ -24,12 +24,13 @@ from jaxglm.runtime.parts import Parts
 class _Units:
     """What is drawn: rows, or groups of them."""
 
-    def __init__(self, fit: Fit, group: Any, question: str) -> None:
+    def __init__(self, fit: Fit, group: str | list[str] | None, question: str) -> None:
         self.source = rows_of(fit, question)
         self.model = self.source.model
         self.state = state_of(fit, question)
         self.ends = np.cumsum(self.source.frames.gather(lambda frame: frame.size))[:-1]
-        self.count, self.members = fit.nobs, None
+        self.count = fit.nobs
+        self.members: np.ndarray | None = None
         if group is not None:
             source, grouping = self.source.grouped(group, "group")
             cells, self.members = np.unique(
@@ -130,7 +131,9 @@ def bootstrap(
     check_count("n", n, 2)
     check_seed(seed)
     check_fraction("level", level)
-    units, generator, rows = _Units(fit, group, "bootstrap"), np.random.default_rng(seed), []
+    units = _Units(fit, group, "bootstrap")
+    generator = np.random.default_rng(seed)
+    rows = []
     extras = [name for name, extra in units.model.parameters.items() if extra.estimated]
     for _ in trange(n, desc="bootstrap", leave=False, disable=None):
         repeats = np.bincount(generator.integers(units.count, size=units.count), minlength=units.count)
@@ -188,7 +191,9 @@ def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = N
     """
     check_count("k", k, 2)
     check_seed(seed)
-    units, rows, guessed = _Units(fit, group, "cross_validate"), [], 0
+    units = _Units(fit, group, "cross_validate")
+    rows = []
+    guessed = 0
     if k > units.count:
         raise InputError(f"`k` is {k:,}, but there are only {units.count:,} rows or groups. Lower it.")
     folds = np.random.default_rng(seed).permutation(units.count) % k
@@ -200,12 +205,8 @@ def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = N
             if estimates.aliased.any()
             else np.zeros(len(rows))
         )
-        return np.array(
-            [
-                own.sum(),
-                *(x[own].sum() for x in (row_figures(rows)["deviance"], rows.claims, rows.expected, unknown)),
-            ]
-        )
+        columns = (row_figures(rows)["deviance"], rows.claims, rows.expected, unknown)
+        return np.array([own.sum(), *(column[own].sum() for column in columns)])
 
     statuses = []
     for fold in trange(k, desc="folds", leave=False, disable=None):

@@ -7,6 +7,8 @@ from scipy import special
 
 from jaxglm.display import Document, Printable, format_number, pvalue_text
 
+_SIGNIFICANCE = 0.05
+
 
 @dataclass(frozen=True, repr=False)
 class TestResult(Printable):
@@ -62,7 +64,7 @@ class TestResult(Printable):
 def _verdict(pvalue: float, rejected: str, kept: str) -> str:
     if pvalue != pvalue:
         return "The test is undefined on this fit."
-    return f"At the 5% level, {rejected if pvalue < 0.05 else kept}"
+    return f"At the {_SIGNIFICANCE:.0%} level, {rejected if pvalue < _SIGNIFICANCE else kept}"
 
 
 def chi_square_test(

@@ -10,10 +10,11 @@ from jaxglm.engine.estimation.submodels import evaluate_on
 from jaxglm.errors import InputError
 from jaxglm.formula.terms import term_keys, update_formula
 from jaxglm.inference.result import TestResult, chi_square_test
-from jaxglm.models.fit import Fit, model_of, outcome_keys, rows_of, state_of
+from jaxglm.models.fit import Fit, model_of, rows_of, state_of
 from jaxglm.models.prepare import prepare_terms
 from jaxglm.models.rows import Rows
 from jaxglm.models.state import require_factorable
+from jaxglm.models.updating import outcome_keys
 
 
 def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
@@ -47,13 +48,14 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
     >>> round(jg.score_test(fit, "zone").statistic, 4)
     6.25
     """
-    model, state = model_of(fit), state_of(fit, "score_test")
+    model = model_of(fit)
+    state = state_of(fit, "score_test")
     text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)
     old = model.recipe.formula
     new = update_formula(old, text if "~" in text else f". ~ . + {text}")
-    if (new.intercept, outcome_keys(new)) != (old.intercept, outcome_keys(old)) or not set(
-        map(term_keys, old.terms)
-    ) <= set(map(term_keys, new.terms)):
+    keeps_outcome = new.intercept == old.intercept and outcome_keys(new) == outcome_keys(old)
+    keeps_terms = set(map(term_keys, old.terms)) <= set(map(term_keys, new.terms))
+    if not (keeps_outcome and keeps_terms):
         raise InputError(
             f"`score_test` only adds fixed terms, and `{text}` changes more. Use `update` and `compare`."
         )

@@ -9,18 +9,19 @@ from jaxglm.data.opening import as_table
 from jaxglm.errors import check_count
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.models.fit import Fit, check_seed, model_of, rows_of
+from jaxglm.models.grouping import find_grouping
 from jaxglm.models.residuals import block_generator, draw
-from jaxglm.models.rows import Rows, RowSource, find_grouping
+from jaxglm.models.rows import Rows, RowSource
 
 
 def _shared_effects(source: RowSource, n: int, seed: int | None) -> Callable[[Rows], np.ndarray]:
     source.require_local("`simulate` with a random effect")
-    model, grouping = source.model, find_grouping(source.frames, source.model.recipe.grouping)
-    cells, variance = (
-        np.unique(np.concatenate(source.frames.gather(grouping.cells))),
-        model.parameters["variance"].value,
-    )
-    generator, mixing = block_generator(seed, len(source.frames)), MIXINGS[str(model.options.mixing)]
+    model = source.model
+    grouping = find_grouping(source.frames, source.model.recipe.grouping)
+    cells = np.unique(np.concatenate(source.frames.gather(grouping.cells)))
+    variance = model.parameters["variance"].value
+    generator = block_generator(seed, len(source.frames))
+    mixing = MIXINGS[str(model.options.mixing)]
     effects = mixing.draw(generator, variance, n * len(cells)) if variance else np.ones(n * len(cells))
     return lambda rows: effects.reshape(n, -1)[:, np.searchsorted(cells, grouping.cells(rows.frame))]
 

@@ -4,7 +4,7 @@ A sum S of h(y, eta) is off by its terms' own noise, and by D (b - beta), where 
 b - beta is about I^-1 X'u for scores u, each row moves S by its centred term plus u x' I^-1 D.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -13,12 +13,16 @@ from jax import Array
 
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.design import Design
-from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.matrix.sweep import Columns, RowFunction, RowTerms
 from jaxglm.engine.objectives.likelihood import row_score
 from jaxglm.families.base import Family, with_slope
+from jaxglm.formula.syntax import Node
 from jaxglm.models.fit import Fit, rows_of, state_of
 from jaxglm.models.rows import Rows
 from jaxglm.models.sandwich import known_inverse
+
+_FAR_BELOW = 80.0
+"""Taken off a log mean, it stands in for minus infinity."""
 
 
 class Row(NamedTuple):
@@ -43,7 +47,7 @@ class Terms(Protocol):
         ...
 
 
-def _row(family: Family, eta: Array, rows: Any) -> Row:
+def _row(family: Family, eta: Array, rows: Columns) -> Row:
     return Row(family.link.mean(eta).value, rows.response, rows.weight, rows.aux_columns)
 
 
@@ -52,7 +56,7 @@ class _Values:
     family: Family
     terms: Terms
 
-    def __call__(self, eta: Array, rows: Any, shared: Any) -> RowTerms:
+    def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
         values, slopes = with_slope(lambda eta: self.terms.terms(_row(self.family, eta, rows), shared), eta)
         return RowTerms(values, tuple(slopes[k] for k in self.terms.moving))
 
@@ -62,7 +66,7 @@ class _Spread:
     family: Family
     terms: Terms
 
-    def __call__(self, eta: Array, rows: Any, shared: Any) -> RowTerms:
+    def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
         score = row_score(self.family, eta, rows.response, rows.weight, shared[0])
         noises, further = self.terms.noises(_row(self.family, eta, rows), shared[1])
         own = [noises[k] for k in sorted(noises)]
@@ -72,19 +76,27 @@ class _Spread:
 
 
 @dataclass(frozen=True)
+class _SquaredScores:
+    family: Family
+
+    def __call__(self, eta: Array, rows: Columns, theta: Array) -> RowTerms:
+        return RowTerms(weight=row_score(self.family, eta, rows.response, rows.weight, theta) ** 2)
+
+
+@dataclass(frozen=True)
 class _Weighted:
     family: Family
     terms: Terms
     function: Callable[[Any, Row, Array, Array], Array]
 
-    def __call__(self, eta: Array, rows: Any, theta: Any) -> RowTerms:
+    def __call__(self, eta: Array, rows: Columns, theta: Array) -> RowTerms:
         score = row_score(self.family, eta, rows.response, rows.weight, theta)
         slope = with_slope(self.family.link.mean, eta)[1].value
         return RowTerms(weight=self.function(self.terms, _row(self.family, eta, rows), slope, score))
 
 
 class FittedSums:
-    """`values` are the sums. Call `covariance` before `trace`, which needs the scores' spread."""
+    """`values` are the sums, and `slopes` their derivatives in the coefficients."""
 
     def __init__(
         self,
@@ -92,10 +104,12 @@ class FittedSums:
         terms: Terms,
         shared: Any,
         extras: Callable[[Rows], tuple[np.ndarray, ...]],
-        nodes: Any,
+        nodes: Sequence[Node],
     ) -> None:
-        self.state, self.terms = state_of(fit, "decompose"), terms
-        self.family, self.inverse = self.state.solution.held.family, known_inverse(self.state)
+        self.state = state_of(fit, "decompose")
+        self.terms = terms
+        self.family = self.state.solution.held.family
+        self.inverse = known_inverse(self.state)
         self.theta = self.state.solution.fitted.theta
         columns = rows_of(fit, "decompose").having(*nodes).map(lambda rows: {"aux_columns": extras(rows)})
         self.design: Design = self.state.likelihood.design.with_columns(lambda made: made, columns)
@@ -106,15 +120,23 @@ class FittedSums:
         self.values, moved, _ = self._sweep(_Values(self.family, terms), shared)
         self.slopes = np.zeros((len(self.values), self.design.size))
         self.slopes[list(terms.moving)] = moved
+        self._known_meat: Information | None = None
 
-    def _sweep(self, function: Any, shared: Any) -> Any:
+    def _meat(self) -> Information:
+        """X' diag(u^2) X. It takes a pass of its own, unless that of `covariance` has already summed it."""
+        if self._known_meat is None:
+            self._known_meat = self._sweep(_SquaredScores(self.family), self.theta).information
+        return self._known_meat
+
+    def _sweep(self, function: RowFunction, shared: Any) -> Any:
         return self.design.sweep(function, self.state.solution.coefficients, shared)
 
     def covariance(self, shared: Any, noisy: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The sums' covariance, and the totals of the further columns. `noisy` are the keys of the noises."""
-        scalars, cross, self.meat = self._sweep(_Spread(self.family, self.terms), (self.theta, shared))
+        scalars, cross, self._known_meat = self._sweep(_Spread(self.family, self.terms), (self.theta, shared))
         pull = self.inverse @ self.slopes.T
-        result, shared_part = pull.T @ (self.meat @ pull), np.zeros((len(self.values),) * 2)
+        result = pull.T @ (self._meat() @ pull)
+        shared_part = np.zeros((len(self.values),) * 2)
         shared_part[noisy] = cross @ pull
         result[np.ix_(noisy, noisy)] += scalars[: len(noisy) ** 2].reshape(len(noisy), -1)
         return result + shared_part + shared_part.T, scalars[len(noisy) ** 2 :]
@@ -123,7 +145,9 @@ class FittedSums:
         """The sum of `weight(terms, row, d mean / d eta, score)` x'Vx, for V the sandwich or else I^-1."""
         matrix: Information = self._sweep(_Weighted(self.family, self.terms, weight), self.theta).information
         product = matrix @ self.inverse.matrix()
-        return float(((self.inverse @ self.meat.matrix()) * product).sum() if robust else product.trace())
+        if not robust:
+            return float(product.trace())
+        return float(((self.inverse @ self._meat().matrix()) * product).sum())
 
 
 def _offset_and_limit(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -132,4 +156,5 @@ def _offset_and_limit(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 def _at_the_limit(block: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
     """Rows of a level with no claims still count, with a mean of all but 0."""
-    return {"offset": block[0] - 80.0 * block[1]}
+    offset, at_limit = block
+    return {"offset": offset - _FAR_BELOW * at_limit}

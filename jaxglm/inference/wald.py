@@ -14,6 +14,11 @@ from jaxglm.models.predict import estimate_table
 
 Expression = Callable[[Any], Any] | str | list[str]
 
+_LEAST_VARIANCE = 1e-13
+"""Below this share of the largest variance, a combination of the equations does not vary."""
+_CONSISTENCY = 1e-6
+"""Such a combination must then be 0, to this relative tolerance."""
+
 
 def _covariance_of(fit: Fit, jacobian: np.ndarray, kind: str, cluster: str | None) -> np.ndarray:
     own = kind == "expected" and cluster is None
@@ -102,10 +107,11 @@ def wald_test(
         raise InputError("The fit has no standard errors, so it has no Wald test.")
     scale = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
     variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
-    along, varies = axes.T @ (estimate / scale), variances > 1e-13 * max(variances.max(), 1)
+    along = axes.T @ (estimate / scale)
+    varies = variances > _LEAST_VARIANCE * max(variances.max(), 1)
     if not varies.any():
         raise InputError("The hypothesis says nothing about the coefficients. Name one that was estimated.")
-    if (np.abs(along[~varies]) > 1e-6 * (1 + np.abs(along).max())).any():
+    if (np.abs(along[~varies]) > _CONSISTENCY * (1 + np.abs(along).max())).any():
         cause = (
             "too few clusters for so many equations"
             if cluster is not None

@@ -65,7 +65,8 @@ def _estimates(state: FitState, parameters: dict[str, ParameterEstimate]) -> Est
 
 
 def _doubts(state: FitState, estimates: Estimates) -> Iterator[str]:
-    coding, solution = state.prepared.coding, state.solution
+    coding = state.prepared.coding
+    solution = state.solution
     if (doubt := state.prepared.recipe.roles.doubt) is not None:
         yield doubt
     if estimates.directions:
@@ -91,7 +92,8 @@ def _doubts(state: FitState, estimates: Estimates) -> Iterator[str]:
 
 
 def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
-    options, solution = state.prepared.options, state.solution
+    options = state.prepared.options
+    solution = state.solution
     if (aliased := np.isnan(estimates.coefficients)).any():
         names = _named(state.prepared.coding, aliased, 20)
         yield f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {names}."
@@ -106,7 +108,8 @@ def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
 
 
 def build_model(state: FitState, groups: int = 0) -> Model:
-    prepared, solution = state.prepared, state.solution
+    prepared = state.prepared
+    solution = state.solution
     parameters = fitted_parameters(state)
     estimates = _estimates(state, parameters)
     failure = warn_unless_converged([solution.status], "The fit", "Do not rely on these figures.")

@@ -48,7 +48,8 @@ class Coordinates:
         return Covariance(working.diagonal, self.to_user(working.factor))
 
     def estimates(self, working: Covariance | None, dispersion: float = 1.0) -> Estimates:
-        solution, remaining = self.solution, self._remaining_nulls
+        solution = self.solution
+        remaining = self._remaining_nulls
         nulls = self._user_space(solution.nulls) if solution.directions else remaining
         directions = []
         for direction in solution.directions:

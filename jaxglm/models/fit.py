@@ -27,6 +27,7 @@ from jaxglm.models.rows import RowSource, Totals
 from jaxglm.models.saving import STATISTICS, save_model
 from jaxglm.models.state import FitState, solve_glm
 from jaxglm.models.summary import Summary, summarise
+from jaxglm.models.updating import changed_options, check_changes, outcome_keys, start_for
 
 RESIDUALS = ("deviance", "pearson", "response", "quantile")
 
@@ -290,7 +291,8 @@ class Fit(Printable):
         >>> round(jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).aicc, 3)
         23.234
         """
-        count, room = self._model.parameter_count, self.nobs - self._model.parameter_count - 1
+        count = self._model.parameter_count
+        room = self.nobs - count - 1
         return self.aic + (2 * count * (count + 1) / room if room > 0 else np.inf)
 
     @property
@@ -439,7 +441,7 @@ class Fit(Printable):
         source = rows_of(self, question)
         return predict_fitted(self._model, source.table, source.frames, request)
 
-    def _covariance(self, kind: str, cluster: Any) -> np.ndarray:
+    def _covariance(self, kind: str, cluster: str | None) -> np.ndarray:
         """With zeros for the coefficients that are not estimated."""
         check_choice("kind", kind, sandwich.KINDS)
         if cluster is not None and kind not in ("expected", "HC0"):
@@ -455,7 +457,7 @@ class Fit(Printable):
         observed = state.coordinates.covariance(sandwich.known_inverse(state, observed=True))
         return observed.part(state.solution.layout.mean).matrix() * self.dispersion
 
-    def _errors(self, kind: str, cluster: Any) -> np.ndarray:
+    def _errors(self, kind: str, cluster: str | None) -> np.ndarray:
         estimates = self._model.estimates
         if kind != "expected" or cluster is not None:
             variances: Any = self._covariance(kind, cluster).diagonal()
@@ -495,7 +497,8 @@ class Fit(Printable):
         Intercept     0.3333  -0.3333
         zone[b]      -0.3333   0.4103
         """
-        known, names = self._model.estimates.estimable, self._model.coding.names
+        known = self._model.estimates.estimable
+        names = self._model.coding.names
         return pd.DataFrame(
             np.where(known & known[:, None], self._covariance(kind, cluster), np.nan), names, names
         )
@@ -543,14 +546,9 @@ class Fit(Printable):
         zone[b]    0.211  2.722
         """
         check_choice("method", method, ("wald", "profile"))
-        quantile, model = normal_quantile(level), self._model
-        names = (
-            model.coding.names
-            if coefficients is None
-            else [coefficients]
-            if isinstance(coefficients, str)
-            else coefficients
-        )
+        quantile = normal_quantile(level)
+        model = self._model
+        names = model.coding.names if coefficients is None else as_names(coefficients)
         places = coefficient_places(model, names)
         if method == "wald":
             margin = quantile * self._errors(kind, cluster)[places]
@@ -562,7 +560,7 @@ class Fit(Printable):
         else:
             state = state_of(self, 'confint(method="profile")')
             limits = [profile_limits(model, state, place, quantile) for place in places]
-        return pd.DataFrame(limits, list(names), ["lower", "upper"], dtype=float)
+        return pd.DataFrame(limits, names, ["lower", "upper"], dtype=float)
 
     def residuals(self, type: str = "deviance", *, seed: int | None = 0) -> pd.Series:
         """Give each row's residual.
@@ -621,13 +619,12 @@ class Fit(Printable):
         zone[b]       1.466  0.641      2.289   0.022
         """
         statistics = {name: getattr(self, name) for name in (*STATISTICS, "aic", "bic")}
-        note = (
-            f"Standard errors are clustered by `{cluster}`."
-            if cluster is not None
-            else f"Standard errors: {kind}."
-        )
-        own = kind == "expected" and cluster is None
-        return summarise(self._model, statistics, self._errors(kind, cluster), None if own else note)
+        note = None
+        if cluster is not None:
+            note = f"Standard errors are clustered by `{cluster}`."
+        elif kind != "expected":
+            note = f"Standard errors: {kind}."
+        return summarise(self._model, statistics, self._errors(kind, cluster), note)
 
     def _document(self) -> Document:
         return self.summary()._document()
@@ -660,30 +657,17 @@ class Fit(Printable):
         >>> fit.update(". ~ . - zone").fitted.round(4).tolist()
         [4.0, 4.0, 4.0, 4.0]
         """
-        old, known = self._model.recipe.formula, [field.name for field in dataclasses.fields(Options)]
-        for name in options:
-            if name not in known or name == "mixing" and not self._model.is_mixed:
-                raise InputError(f"`update` has no option `{name}`. {nearest(name, known)}")
+        check_changes(self._model, options)
+        old = self._model.recipe.formula
         new = update_formula(old, formula)
         self._check(new, self._model.options)
         if data is not None or options or outcome_keys(new) != outcome_keys(old):
-            resets: dict[str, Any] = (
-                {"link": None, "power": None, "alpha": None} if "family" in options else {}
-            )
-            changed = self._model.options.for_formula(new)
-            changed = dataclasses.replace(changed, **{**resets, **options})
-            return self._from_data(
-                new.text, state_of(self, "update").prepared.table if data is None else data, changed
-            )
+            changed = changed_options(self._model.options, new, options)
+            table = state_of(self, "update").prepared.table if data is None else data
+            return self._from_data(new.text, table, changed)
         state = state_of(self, "update")
         prepared = prepare_terms(state.prepared, new)
-        start = state.coordinates.warm_start()
-        before = dict(zip(self._model.coding.names, start.coefficients, strict=True))
-        # Without one of its terms, the old fit can be a worse start than none.
-        if not set(before) <= set(prepared.coding.names):
-            return self._solve(prepared)
-        coefficients = np.array([before.get(name, 0.0) for name in prepared.coding.names])
-        return self._solve(prepared, start._replace(coefficients=coefficients))
+        return self._solve(prepared, start_for(state, prepared.coding.names))
 
     def refit(self, data: Any) -> Self:
         """Fit the same model to other rows. It keeps the levels, knots and bases, and starts from this fit.
@@ -736,21 +720,19 @@ class Fit(Printable):
         save_model(path, self._model, self._statistics())
 
 
-def outcome_keys(formula: Formula) -> list[str]:
-    """What decides which rows a fit has, beside its terms."""
-    nodes = (formula.response, *formula.offsets, *(node for group in formula.groups for node in group))
-    return [node.key for node in nodes if node is not None]
+def as_names(names: Sequence[str] | str) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
 
 
-def is_history(posterior: Any) -> bool:
+def is_history(posterior: object) -> bool:
     return posterior is not None and not isinstance(posterior, int | np.bool_)
 
 
-def asks_for_posterior(posterior: Any) -> bool:
+def asks_for_posterior(posterior: object) -> bool:
     return is_history(posterior) or bool(posterior)
 
 
-def check_seed(seed: Any) -> None:
+def check_seed(seed: object) -> None:
     if seed is not None:
         check_count("seed", seed, 0)
 
@@ -763,7 +745,7 @@ def coefficient_places(model: Model, names: Sequence[str]) -> list[int]:
     return [places[name] for name in names]
 
 
-def model_of(fit: Any, question: str | None = None) -> Model:
+def model_of(fit: object, question: str | None = None) -> Model:
     """The model of a fit, which must suit the `question`, if one is named from the table of them."""
     if not isinstance(fit, Fit):
         raise InputError(

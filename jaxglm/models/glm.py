@@ -148,7 +148,8 @@ def model_matrix(
     parsed = dataclasses.replace(parse_on(formula, table, Options()), response=None)
     recipe = Recipe.resolve(dataclasses.replace(parsed, offsets=(), groups=()), table, None, None, env)
     read = learn_frames(recipe, table, ResponseRange())
-    frames, rows = read.frames, read.rows
+    frames = read.frames
+    rows = read.rows
     coding, _ = learn_coding(frames, parsed, rows, base, (None, None))
     if rows * coding.size > _MATRIX_ENTRIES and not frames.on_cluster:
         raise InputError(

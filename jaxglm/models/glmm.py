@@ -17,6 +17,7 @@ from jaxglm.models.build import build_model
 from jaxglm.models.fit import (
     RESIDUALS,
     Fit,
+    as_names,
     asks_for_posterior,
     has_rows,
     is_history,
@@ -223,12 +224,12 @@ class MixedFit(Fit):
         variance     0.3   20.6
         """
         own = self._model.coding.names
-        asked = [coefficients] if isinstance(coefficients, str) else coefficients
-        asked = (
-            own + ["variance"] * (method == "profile" and "variance" not in own)
-            if asked is None
-            else list(asked)
-        )
+        if coefficients is not None:
+            asked = as_names(coefficients)
+        elif method == "profile" and "variance" not in own:
+            asked = [*own, "variance"]
+        else:
+            asked = own
         fixed = [name for name in asked if name != "variance" or name in own]
         table = super().confint(level, method, kind=kind, cluster=cluster, coefficients=fixed)
         if len(fixed) < len(asked):

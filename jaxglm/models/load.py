@@ -8,7 +8,7 @@ from jaxglm.families.custom import CustomFamily
 from jaxglm.models.fit import Fit
 from jaxglm.models.glmm import MixedFit
 from jaxglm.models.posterior import Posterior
-from jaxglm.models.saving import load_model
+from jaxglm.models.restoring import load_model
 
 
 def load(
@@ -48,7 +48,7 @@ def load(
     >>> jg.load("model.json").coef.round(4).to_dict()
     {'Intercept': 1.3863}
     """
-    model, statistics, posterior = load_model(path, env, family)
+    model, statistics, posterior = load_model(path, env or {}, family)
     if not model.is_mixed:
         return Fit(model, None, statistics)
     fit = MixedFit(model, None, statistics)

@@ -15,15 +15,16 @@ from jaxglm.errors import InputError
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import term_text
 from jaxglm.models.coordinates import Coordinates
+from jaxglm.models.grouping import find_grouping
 from jaxglm.models.prepare import Prepared
-from jaxglm.models.rows import find_grouping
 from jaxglm.models.state import FitState, pose, require_factorable
 from jaxglm.runtime.parts import Parts
 
 
 def _group_numbers(prepared: Prepared) -> tuple[Parts[np.ndarray], int]:
     """Each row's group, and how many groups there are."""
-    frames, nodes = prepared.frames, prepared.recipe.grouping
+    frames = prepared.frames
+    nodes = prepared.recipe.grouping
     if frames.on_cluster:  # each block holds whole groups, so labels need not travel
 
         def own_cells(frame: Frame) -> np.ndarray:
@@ -33,9 +34,9 @@ def _group_numbers(prepared: Prepared) -> tuple[Parts[np.ndarray], int]:
         return cells, cells.sum(lambda numbers: len(np.unique(numbers)))
     grouping = find_grouping(frames, nodes)
     cells = frames.map(grouping.cells)
-    return cells, grouping.shape[0] if len(nodes) == 1 else len(
-        np.unique(np.concatenate(cells.gather(np.unique)))
-    )
+    if len(nodes) == 1:
+        return cells, grouping.shape[0]
+    return cells, len(np.unique(np.concatenate(cells.gather(np.unique))))
 
 
 def _check_identified(prepared: Prepared, groups: Parts[np.ndarray], count: int) -> None:
@@ -61,7 +62,8 @@ def _check_identified(prepared: Prepared, groups: Parts[np.ndarray], count: int)
 
 def solve_glmm(prepared: Prepared, start: Start | None = None) -> tuple[FitState, int]:
     """With the number of groups. At a variance of 0, the solution is that of the model without the effect."""
-    design, choice = prepared.encoded.design, prepared.options.choice
+    design = prepared.encoded.design
+    choice = prepared.options.choice
     require_factorable(design, "`glmm`")
     # An earlier fit's overdispersion was beside the effect, and is no start for the pilot without it.
     likelihood, settings = pose(prepared, None if start is None else Start(start.coefficients), "newton")

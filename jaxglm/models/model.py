@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,12 @@ from jaxglm.families.base import Family
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.syntax import Node
 from jaxglm.models.prepare import Options
+
+# A row's product with a direction counts as 0 below these shares of the sum of its terms' sizes.
+_LIMIT_TOLERANCE = 1e-8
+_NULL_TOLERANCE = 1e-6
+
+DesignRows: TypeAlias = np.ndarray | sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -57,22 +63,24 @@ class Estimates:
             )
         return self.covariance
 
-    def limits(self, rows: Any) -> np.ndarray:
+    def limits(self, rows: DesignRows) -> np.ndarray:
         """For each row of a design matrix: -1 or 1 if its linear predictor is infinite, else 0."""
         sign = np.zeros(rows.shape[0])
         for direction in reversed(self.directions):
             along = rows @ direction
-            sign = np.where(np.abs(along) > 1e-8 * (abs(rows) @ np.abs(direction)), np.sign(along), sign)
+            sign = np.where(
+                np.abs(along) > _LIMIT_TOLERANCE * (abs(rows) @ np.abs(direction)), np.sign(along), sign
+            )
         return sign
 
-    def undetermined(self, rows: Any) -> np.ndarray:
+    def undetermined(self, rows: DesignRows) -> np.ndarray:
         """Which rows' predictions depend on how the aliased coefficients were set."""
         result = abs(rows) @ self.empty.astype(float) > 0
         for null in self.nulls.T:
-            result |= np.abs(rows @ null) > 1e-6 * (abs(rows) @ np.abs(null))
+            result |= np.abs(rows @ null) > _NULL_TOLERANCE * (abs(rows) @ np.abs(null))
         return result
 
-    def link_variances(self, rows: Any) -> np.ndarray:
+    def link_variances(self, rows: DesignRows) -> np.ndarray:
         covariance = self.known_covariance()
         if self.shift_factor is None:
             return covariance.of_rows(rows)

@@ -12,13 +12,15 @@ from jaxglm.design.frames import Frame
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.engine.objectives.mixed_likelihood import posterior_means
 from jaxglm.families.mixing import MIXINGS
+from jaxglm.models.grouping import Grouping, find_grouping
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Request
-from jaxglm.models.rows import Grouping, RowSource, find_grouping
+from jaxglm.models.rows import RowSource
 
 
 def effects(model: Model, log_mean: np.ndarray, claims: np.ndarray, group: np.ndarray) -> np.ndarray:
-    mixing, variance = MIXINGS[str(model.options.mixing)], model.parameters["variance"].value
+    mixing = MIXINGS[str(model.options.mixing)]
+    variance = model.parameters["variance"].value
     with on_device(model.options.device):
         return posterior_means(model.family, model.theta, mixing, variance, log_mean, claims, group)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
 from jaxglm.data.table import Table
@@ -19,7 +20,7 @@ from jaxglm.errors import check_choice, check_fraction, warn
 from jaxglm.families.base import with_slope
 from jaxglm.families.links import Link
 from jaxglm.formula.syntax import Node
-from jaxglm.models.model import Model
+from jaxglm.models.model import DesignRows, Model
 from jaxglm.runtime.parts import Parts
 
 
@@ -39,7 +40,7 @@ def estimate_table(estimate: Any, se: Any, level: float, index: Any = None) -> p
 class _Slope:
     link: Link
 
-    def __call__(self, eta: Any, shared: Any) -> Any:
+    def __call__(self, eta: Array, shared: object) -> Array:
         return with_slope(self.link.mean, eta)[1].value
 
 
@@ -75,13 +76,14 @@ class Request:
 
 @dataclass
 class _Piece:
-    values: Any
+    values: pd.Series | pd.DataFrame
     unseen: dict[str, dict[str, int]]
     doubts: dict[str, Tally]
 
 
-def _doubts(model: Model, design: Any, known: np.ndarray, index: pd.Index) -> dict[str, Tally]:
-    estimates, found = model.estimates, {}
+def _doubts(model: Model, design: DesignRows, known: np.ndarray, index: pd.Index) -> dict[str, Tally]:
+    estimates = model.estimates
+    found = {}
     infinite = (estimates.limits(design) != 0) & known
     guessed = estimates.undetermined(design) & ~infinite & known
     reasons = {
@@ -102,8 +104,12 @@ def _doubts(model: Model, design: Any, known: np.ndarray, index: pd.Index) -> di
 
 
 def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame) -> _Piece:
-    coding, estimates, link, index = model.coding, model.estimates, model.family.link, frame.keep(frame.index)
-    codes, known = codes_of(coding.variables, frame), np.ones(frame.size, bool)
+    coding = model.coding
+    estimates = model.estimates
+    link = model.family.link
+    index = frame.keep(frame.index)
+    codes = codes_of(coding.variables, frame)
+    known = np.ones(frame.size, bool)
     unseen = unseen_levels(coding.variables, frame, codes)
     for key in (key for key, variable in coding.variables.items() if variable.name in unseen):
         known &= codes[key] >= 0
@@ -162,7 +168,8 @@ def predict_fitted(model: Model, table: Table, frames: Parts[Frame], request: Re
 
 
 def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
-    recipe, with_exposure = model.recipe, request.type != "rate"
+    recipe = model.recipe
+    with_exposure = request.type != "rate"
     nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra_variables]
     blocks = model.schema.read(table).blocks(recipe.scope.columns(nodes, learning=False))
     frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra_variables))

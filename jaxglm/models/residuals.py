@@ -1,10 +1,10 @@
 """Row by row: residuals, leverage and simulated responses."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
 from jaxglm.engine.algebra.information import Covariance
@@ -13,12 +13,19 @@ from jaxglm.engine.objectives.likelihood import row_derivatives
 from jaxglm.families.base import Distribution, Family
 from jaxglm.models.rows import Rows
 
+LEVERAGE_ROUNDING = 1e-10
+"""A leverage this close to 1 is 1."""
+_UPPER_TAIL = 0.999
+"""Above this probability, the survival function keeps digits that the distribution function loses."""
+_LEAST_SHARE = 1e-16
+_LEAST_TAIL = 1e-300
+
 
 @dataclass(frozen=True)
 class _RowFigures:
     family: Family
 
-    def __call__(self, eta: Any, y: Any, w: Any, theta: Any) -> dict[str, Any]:
+    def __call__(self, eta: Array, y: Array, w: Array, theta: Array) -> dict[str, Array]:
         row = row_derivatives(self.family, eta, y, w, theta)
         deviance = self.family.deviance(y, self.family.link.mean(eta), w, theta)
         return {"deviance": deviance, "pearson": row.pearson, "weight": jnp.maximum(row.expected, 0.0)}
@@ -29,7 +36,8 @@ def row_figures(rows: Rows) -> dict[str, np.ndarray]:
     figures = apply_rows(
         _RowFigures(rows.model.family), rows.link, rows.response, rows.weight, shared=rows.model.theta
     )
-    limit, exact = np.isinf(rows.link), rows.response == rows.mean
+    limit = np.isinf(rows.link)
+    exact = rows.response == rows.mean
     return {
         name: np.where(limit, np.where(exact | (name == "weight"), 0, np.inf), x)
         for name, x in figures.items()
@@ -61,12 +69,12 @@ def residuals(rows: Rows, kind: str, generator: np.random.Generator) -> np.ndarr
     # Dunn and Smyth: a uniform draw across the jump of the distribution function at y.
     y = np.rint(y) if discrete else y
     below = y - 1 if discrete else np.where((y == 0) & (family.support.low == 0), -1, y)
-    share = generator.uniform(1e-16, 1, len(y))
+    share = generator.uniform(_LEAST_SHARE, 1, len(y))
     lower = (1 - share) * law.cdf(below) + share * law.cdf(y)
-    if not (lower > 0.999).any():
+    if not (lower > _UPPER_TAIL).any():
         return special.ndtri(lower)
     upper = (1 - share) * law.sf(below) + share * law.sf(y)
-    return np.where(lower > 0.999, -special.ndtri(np.maximum(upper, 1e-300)), special.ndtri(lower))
+    return np.where(lower > _UPPER_TAIL, -special.ndtri(np.maximum(upper, _LEAST_TAIL)), special.ndtri(lower))
 
 
 def leverage(rows: Rows, inverse: Covariance) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,8 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
-from jaxglm.data.matching import match_labels
 from jaxglm.data.table import Table
 from jaxglm.design.column_types import learn_types
 from jaxglm.design.frames import Frame, ResponseRange, prediction_frame, review
@@ -22,10 +19,11 @@ from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, ratio_parts
 from jaxglm.design.schema import Schema, TrainingColumns
 from jaxglm.engine.matrix.placement import on_device
-from jaxglm.errors import InputError, listing
+from jaxglm.errors import InputError
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula
 from jaxglm.formula.usage import Use
+from jaxglm.models.grouping import Grouping, find_grouping
 from jaxglm.models.model import Model
 from jaxglm.models.prepare import check_levels
 from jaxglm.runtime.parts import Parts
@@ -95,84 +93,6 @@ class Rows:
         return value.astype(float)
 
 
-def _index_of(levels: list[Any]) -> pd.Index:
-    if levels and levels[-1] is None:  # as objects, or whole numbers would become floats
-        return pd.Index([*levels[:-1], np.nan], object, tupleize_cols=False)
-    return pd.Index(levels, tupleize_cols=False)
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """The cells of one or more variables, numbered in sorted order. A last level of None is for missing."""
-
-    nodes: tuple[Node, ...]
-    levels: tuple[list[Any], ...]
-
-    @functools.cached_property
-    def _indexes(self) -> list[pd.Index]:
-        indexes = [_index_of(levels) for levels in self.levels]
-        for index in indexes:
-            index.get_indexer(index[:1])  # builds its table now, since threads must not do so at once
-        return indexes
-
-    def cells(self, frame: Frame) -> np.ndarray:
-        """For rows among those that the grouping was found on."""
-        codes = []
-        for node, index in zip(self.nodes, self._indexes, strict=True):
-            factor = factorize(frame.values[node.key])
-            places = index.get_indexer(pd.Index(factor.labels, tupleize_cols=False))
-            codes.append(factor.lookup(places, len(index) - 1))
-        return np.ravel_multi_index(codes, self.shape) if len(codes) > 1 else codes[0].astype(np.intp)
-
-    def find(self, factors: list[Factor], cells: np.ndarray) -> np.ndarray:
-        """For rows of another table: each one's place among the sorted `cells`, or -1 for a new group."""
-        codes = []
-        for node, levels, factor in zip(self.nodes, self.levels, factors, strict=True):
-            used = np.flatnonzero(np.bincount(factor.codes.astype(np.intp) + 1, minlength=1)[1:])
-            places = np.full(len(factor.labels), -1)
-            places[used] = match_labels([factor.labels[i] for i in used], levels, node.title)
-            codes.append(factor.lookup(places, -1))
-        own = np.ravel_multi_index(codes, self.shape, mode="clip")
-        place = np.minimum(np.searchsorted(cells, own), len(cells) - 1)
-        return np.where((np.min(codes, axis=0) >= 0) & (cells[place] == own), place, -1)
-
-    def factors(self, cells: np.ndarray) -> list[Factor]:
-        places = np.unravel_index(cells, self.shape)
-        return [Factor(codes, levels, "text") for codes, levels in zip(places, self.levels, strict=True)]
-
-    @property
-    def shape(self) -> list[int]:
-        return [len(levels) for levels in self.levels]
-
-    def index(self, cells: np.ndarray) -> pd.Index:
-        places, names = np.unravel_index(cells, self.shape), [node.title for node in self.nodes]
-        if len(names) == 1:
-            return self._indexes[0][places[0]].rename(names[0])
-        return pd.MultiIndex(levels=self._indexes, codes=places, names=names)
-
-
-def find_grouping(frames: Parts[Frame], nodes: Iterable[Node]) -> Grouping:
-    nodes, found = tuple(nodes), []
-    for node in nodes:
-
-        def look(frame: Frame, node: Node = node) -> tuple[list[Any], list[Any], bool, bool]:
-            value = frame.values[node.key]
-            if getattr(value, "ndim", 1) > 1:
-                raise InputError(f"`{node.title}` has several columns, so it cannot group rows.")
-            factor = factorize(value)
-            order = factor.labels if has_own_order(factor) else []
-            return order, factor.present(), has_own_order(factor), factor.codes.min(initial=0) < 0
-
-        orders, present, declared, missing = zip(*frames.gather(look), strict=True)
-        levels = merge_levels(orders, set().union(*present), any(declared))
-        found.append([*levels, None] if any(missing) else levels)
-    if math.prod(map(len, found)) > 2**62:
-        raise InputError(
-            f"{listing(f'`{node.title}`' for node in nodes)} have too many combinations to number. Use fewer."
-        )
-    return Grouping(nodes, tuple(found))
-
-
 def table_groups(table: Table, nodes: list[Node]) -> np.ndarray:
     """Each row's group, numbered from 0 in sorted order."""
     formula = Formula("", None, tuple((node,) for node in nodes), True, (), ())
@@ -183,7 +103,7 @@ def table_groups(table: Table, nodes: list[Node]) -> np.ndarray:
     return np.unique(cells, return_inverse=True)[1]
 
 
-def node_for(table: Table, name: Any, argument: str) -> Node:
+def node_for(table: Table, name: object, argument: str) -> Node:
     """A column by its name, or else an expression such as `cut(age, 5)`."""
     if not isinstance(name, str):
         raise InputError(f"`{argument}` must name a column of the data, not be a {type(name).__name__}.")
@@ -194,7 +114,7 @@ def node_for(table: Table, name: Any, argument: str) -> Node:
     )
 
 
-def nodes_for(table: Table, names: Any, argument: str) -> list[Node]:
+def nodes_for(table: Table, names: object, argument: str) -> list[Node]:
     """From one name, a list of names, or "a:b"."""
     if isinstance(names, str) and names not in table.names and "(" not in names:
         names = [name.strip() for name in names.split(":")]
@@ -233,7 +153,8 @@ class RowSource:
     @staticmethod
     def of(model: Model, table: Table, purpose: str) -> "RowSource":
         """Other rows than the fitted ones, with their responses."""
-        table, options = model.schema.read(table), model.options
+        table = model.schema.read(table)
+        options = model.options
         read = read_frames(model.recipe, model.schema, table, options.response_range, options.missing)
         check_levels(read.frames, model.coding, _NO_SUCH_LEVEL)
         warn_of_lost_rows(read.findings, purpose, total_name(model))
@@ -267,7 +188,9 @@ class RowSource:
         frames = with_variables(recipe, self.table, self.frames, wanted, allow_missing)
         return dataclasses.replace(self, frames=frames)
 
-    def grouped(self, names: Any, argument: str, allow_missing: bool = False) -> tuple["RowSource", Grouping]:
+    def grouped(
+        self, names: object, argument: str, allow_missing: bool = False
+    ) -> tuple["RowSource", Grouping]:
         nodes = nodes_for(self.table, names, argument)
         source = self.having(*nodes, allow_missing=allow_missing)
         return source, find_grouping(source.frames, nodes)
@@ -303,7 +226,8 @@ class RowSource:
 
     def ranged_schema(self) -> Schema:
         """The model's schema, or for one saved in format 1 a schema of these rows."""
-        schema, recipe = self.model.schema, self.model.recipe
+        schema = self.model.schema
+        recipe = self.model.recipe
         if schema.has_ranges:
             return schema
         uses = {name: {Use.ANY} for name in recipe.scope.columns(recipe.nodes(), learning=False)}
@@ -311,11 +235,14 @@ class RowSource:
         return Schema(types, training=TrainingColumns(recipe, blocks, self.frames))
 
     def totals(self) -> Totals:
-        return self.sum(
-            lambda rows: Totals(
-                *map(float, (rows.response.sum(), (rows.response * rows.weight).sum(), rows.weight.sum()))
+        def of(rows: Rows) -> Totals:
+            return Totals(
+                response=float(rows.response.sum()),
+                weighted=float((rows.response * rows.weight).sum()),
+                weight=float(rows.weight.sum()),
             )
-        )
+
+        return self.sum(of)
 
     def require_local(self, purpose: str) -> None:
         if self.frames.on_cluster:

@@ -1,27 +1,30 @@
 """Covariance matrices other than the model's own: observed, robust and clustered."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import sparse
 
+from jaxglm.design.frames import Frame
 from jaxglm.design.roles import column_node
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.estimation.solution import Solution
 from jaxglm.engine.matrix.rowwise import apply_rows
-from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.matrix.sweep import Columns, RowTerms
 from jaxglm.engine.objectives.likelihood import constrain, row_score, slope_in
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.families.base import Family, with_slope
-from jaxglm.models.residuals import leverage
+from jaxglm.models.residuals import LEVERAGE_ROUNDING, leverage
 from jaxglm.models.rows import Rows, RowSource, nodes_for
 from jaxglm.models.state import FitState, require_factorable
 
 KINDS = ("expected", "observed", "HC0", "HC1", "HC3")
 _VANISHED = 1e-6
 """A sandwich variance below this share of the model's own is rounding error, or little more."""
+_BATCH_ENTRIES = 2**21
+"""How many clusters' scores, times coefficients, are made dense at a time."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,12 @@ class _Scores:
     family: Family
     joint: bool
 
-    def __call__(self, eta: Any, y: Any, w: Any, shared: Any) -> tuple[Any, ...]:
+    def __call__(self, eta: Array, y: Array, w: Array, shared: Array) -> tuple[Array, ...]:
         family = self.family
         if not self.joint:
             return (row_score(family, eta, y, w, shared),)
 
-        def density(eta: Any, free: Any) -> Any:
+        def density(eta: Array, free: Array) -> Array:
             return family.log_density(
                 y, family.link.mean(eta), w, constrain(family.parameters, free), jnp.ones(())
             )
@@ -51,7 +54,7 @@ class _Scores:
 class _Meat:
     scores: _Scores
 
-    def __call__(self, eta: Any, rows: Any, shared: Any) -> RowTerms:
+    def __call__(self, eta: Array, rows: Columns, shared: Array) -> RowTerms:
         inflation = rows.aux_columns[0] if rows.aux_columns else jnp.ones_like(eta)
         first, *others = (score * inflation for score in self.scores(eta, rows.response, rows.weight, shared))
         return RowTerms(
@@ -93,11 +96,12 @@ def robust(state: FitState, source: RowSource, kind: str) -> np.ndarray:
     mean = state.solution.layout.mean
     scores, shared = _scoring(state.solution, inverse)
     if kind == "HC3":
-        hat, model = unit_inverse(state), source.model
+        hat = unit_inverse(state)
+        model = source.model
 
-        def inflation(frame: Any) -> dict[str, Any]:
+        def inflation(frame: Frame) -> dict[str, tuple[np.ndarray]]:
             room = 1 - leverage(Rows(model, frame), hat)
-            return {"aux_columns": (np.where(room > 1e-10, 1 / room, np.nan),)}
+            return {"aux_columns": (np.where(room > LEVERAGE_ROUNDING, 1 / room, np.nan),)}
 
         design = design.with_columns(inflation, source.frames)
     corner, cross, meat = design.sweep(_Meat(scores), state.solution.coefficients, shared)
@@ -107,19 +111,18 @@ def robust(state: FitState, source: RowSource, kind: str) -> np.ndarray:
         )
     meat = meat.extended(cross, corner.reshape(len(cross), len(cross)))
     working = inverse @ (meat @ inverse.matrix())
-    rows, rank = state.prepared.rows, state.solution.rank
+    rows = state.prepared.rows
+    rank = state.solution.rank
     factor = (rows / (rows - rank) if rows > rank else np.nan) if kind == "HC1" else 1.0
     return state.coordinates.to_user(state.coordinates.to_user(working).T)[mean, mean] * factor
 
 
-def clustered(state: FitState, source: RowSource, cluster: Any) -> np.ndarray:
+def clustered(state: FitState, source: RowSource, cluster: str) -> np.ndarray:
     inverse = known_inverse(state)
-    (scores, shared), (source, grouping) = (
-        _scoring(state.solution, inverse),
-        source.grouped(cluster, "cluster"),
-    )
+    scores, shared = _scoring(state.solution, inverse)
+    source, grouping = source.grouped(cluster, "cluster")
 
-    def by_cluster(rows: Rows) -> tuple[np.ndarray, Any]:
+    def by_cluster(rows: Rows) -> tuple[np.ndarray, sparse.csr_array]:
         first, *others = (
             np.where(np.isinf(rows.link), 0, score)
             for score in apply_rows(scores, rows.link, rows.response, rows.weight, shared=shared)
@@ -132,21 +135,17 @@ def clustered(state: FitState, source: RowSource, cluster: Any) -> np.ndarray:
     clusters, member = np.unique(np.concatenate(cells), return_inverse=True)
     if len(clusters) < 2:
         raise InputError(f"`{cluster}` has one value on the fitted rows. Clustering needs several clusters.")
-    totals, bread = (
-        (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr(),
-        state.coordinates.covariance(inverse),
-    )
-    result, step = (
-        np.zeros((state.solution.design.size,) * 2),
-        max(1, 2**21 // max(1, state.solution.design.size)),
-    )
+    totals = (_membership(member, len(clusters)) @ sparse.vstack(sums)).tocsr()
+    bread = state.coordinates.covariance(inverse)
+    result = np.zeros((state.solution.design.size,) * 2)
+    step = max(1, _BATCH_ENTRIES // max(1, state.solution.design.size))
     for start in range(0, len(clusters), step):
         influence = (bread @ totals[start : start + step].T.toarray())[state.solution.layout.mean]
         result += influence @ influence.T
     return result * len(clusters) / (len(clusters) - 1)
 
 
-def covariance(state: FitState, source: RowSource, kind: str, cluster: Any) -> np.ndarray:
+def covariance(state: FitState, source: RowSource, kind: str, cluster: str | None) -> np.ndarray:
     """A robust or clustered covariance, with a warning where the fit has left it nothing to measure."""
     matrix = robust(state, source, kind) if cluster is None else clustered(state, source, cluster)
     estimates = source.model.estimates
@@ -155,9 +154,8 @@ def covariance(state: FitState, source: RowSource, kind: str, cluster: Any) -> n
         vanished |= _within_one_cluster(source, cluster)
     if (vanished := vanished & estimates.estimable).any():
         names = listing(f"`{source.model.coding.names[i]}`" for i in np.flatnonzero(vanished))
-        unit, advice = "row", "Merge levels"
-        if cluster is not None:
-            unit, advice = f"cluster of `{cluster}`", "Cluster by a finer column"
+        unit = "row" if cluster is None else f"cluster of `{cluster}`"
+        advice = "Merge levels" if cluster is None else "Cluster by a finer column"
         warn(
             f"The sandwich standard error of {names} is far too small: the model gives a {unit} its own "
             f"mean, so no residual is left there to measure it by. {advice}, or use the model's own errors."
@@ -165,7 +163,7 @@ def covariance(state: FitState, source: RowSource, kind: str, cluster: Any) -> n
     return matrix
 
 
-def _within_one_cluster(source: RowSource, cluster: Any) -> np.ndarray:
+def _within_one_cluster(source: RowSource, cluster: str) -> np.ndarray:
     """The coefficients of a factor that is the cluster itself."""
     columns = [node.key for node in nodes_for(source.table, cluster, "cluster")]
     coding = source.model.coding

@@ -1,36 +1,23 @@
-"""Saved models: strict JSON with a format version. `docs/saving.md` describes the format."""
+"""Writing a model as strict JSON with a format version. `docs/saving.md` describes the format."""
 
-import dataclasses
 import hashlib
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxglm.data.atomic import replacing
-from jaxglm.data.json_values import from_json, to_json
-from jaxglm.data.schema import ColumnType
-from jaxglm.design.coding import Coding, Variable, check_size
+from jaxglm.data.json_values import to_json
 from jaxglm.design.recipe import Recipe
-from jaxglm.design.roles import Roles, column_node, with_exposure_offset
-from jaxglm.design.schema import Extent, Schema
-from jaxglm.engine.algebra.information import Covariance
-from jaxglm.errors import InputError, listing
-from jaxglm.families.catalogue import family_of_file
-from jaxglm.families.parameters import ParameterEstimate
-from jaxglm.formula.evaluate import Scope
-from jaxglm.formula.terms import Formula, parse_formula
-from jaxglm.models.model import Estimates, Model
-from jaxglm.models.prepare import Options
-from jaxglm.models.rows import Totals
-from jaxglm.models.version_1 import first_log_roles, schema_of_version_1
+from jaxglm.design.schema import Schema
+from jaxglm.models.model import Model
 
-FORMAT, VERSION = "jaxglm model", 2
+FORMAT = "jaxglm model"
+VERSION = 2
 STATISTICS = ("deviance", "null_deviance", "pearson", "loglik")
-_OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
-_FACTS = (
+OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
+FACTS = (
     "nobs",
     "rank",
     "dropped",
@@ -43,11 +30,7 @@ _FACTS = (
 )
 
 
-def _section(body: dict[str, Any], name: str) -> dict[str, Any]:
-    return from_json({"fields": body[name]})
-
-
-def _checksum(body: Any) -> str:
+def checksum(body: object) -> str:
     return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
 
 
@@ -57,11 +40,6 @@ def _schema_section(schema: Schema) -> dict[str, Any]:
         "labels": {name: known for name, known in schema.known_labels.items() if known is not None},
         "extents": {key: vars(extent) for key, extent in schema.known_extents.items() if extent is not None},
     }
-
-
-def _schema(saved: dict[str, Any]) -> Schema:
-    types = {name: ColumnType(**fields) for name, fields in saved["types"].items()}
-    return Schema(types, saved["labels"], {key: Extent(**fields) for key, fields in saved["extents"].items()})
 
 
 def _roles_section(recipe: Recipe) -> dict[str, Any]:
@@ -74,26 +52,20 @@ def _roles_section(recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def _roles(saved: dict[str, Any], formula: Formula, exposure_column: str | None) -> Roles:
-    place = saved["exposure_offset"]
-    roles = with_exposure_offset(formula, None if place is None else formula.offsets[place])
-    return Roles(
-        roles.exposure if exposure_column is None else column_node(exposure_column),
-        roles.imposed,
-        saved["weights_are_exposure"],
-        saved["scale_totals"],
-    )
-
-
-def _sections(model: Model, statistics: dict[str, Any], posterior: Any) -> dict[str, dict[str, Any]]:
-    estimates, scope, options = model.estimates, model.recipe.scope, model.options
+def _sections(
+    model: Model, statistics: dict[str, Any], posterior: dict[str, Any] | None
+) -> dict[str, dict[str, Any]]:
+    estimates = model.estimates
+    scope = model.recipe.scope
+    options = model.options
     used = [node for outer in model.recipe.nodes() for node in outer.walk()]
-    keys, names = {node.key for node in used}, {node.value for node in used if node.kind in ("name", "call")}
+    keys = {node.key for node in used}
+    names = {node.value for node in used if node.kind in ("name", "call")}
     return {
         "specification": {
             "formula": model.recipe.formula.text,
             "family": model.name,
-            **{name: getattr(options, name) for name in _OPTIONS},
+            **{name: getattr(options, name) for name in OPTIONS},
             "link": model.family.link.name,
             "constants": {name: value for name, value in scope.constants.items() if name in names},
             "functions": sorted(set(scope.functions) & names),
@@ -116,142 +88,22 @@ def _sections(model: Model, statistics: dict[str, Any], posterior: Any) -> dict[
             "extras": {name: list(extra) for name, extra in model.parameters.items()},
             "posterior": posterior,
         },
-        "statistics": {**statistics, **{name: getattr(model, name) for name in _FACTS}},
+        "statistics": {**statistics, **{name: getattr(model, name) for name in FACTS}},
     }
 
 
 def save_model(
-    path: str | os.PathLike[str], model: Model, statistics: dict[str, Any], posterior: Any = None
+    path: str | os.PathLike[str],
+    model: Model,
+    statistics: dict[str, Any],
+    posterior: dict[str, Any] | None = None,
 ) -> None:
     body = {
         name: {key: to_json(value) for key, value in section.items()}
         for name, section in _sections(model, statistics, posterior).items()
     }
     text = json.dumps(
-        {"format": FORMAT, "version": VERSION, "checksum": _checksum(body), "model": body}, allow_nan=False
+        {"format": FORMAT, "version": VERSION, "checksum": checksum(body), "model": body}, allow_nan=False
     )
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
-
-
-def _read_body(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
-    """The format version, and the sections."""
-    try:
-        raw = Path(path).expanduser().read_bytes()
-    except (OSError, TypeError) as error:
-        raise InputError(f"Cannot read the model `{path}`: {getattr(error, 'strerror', error)}.") from error
-    foreign = InputError(f"`{path}` is not a saved jaxglm model. Give a file that `fit.save` wrote.")
-    try:
-        document = json.loads(raw)
-    except (ValueError, RecursionError):
-        start = json.dumps({"format": FORMAT}).encode()[:-1]
-        if raw[: len(start)] == start[: len(raw)]:
-            raise InputError(
-                f"`{path}` is cut off or damaged. Copy it again, or save the model again."
-            ) from None
-        raise foreign from None
-    if (
-        not isinstance(document, dict)
-        or document.get("format") != FORMAT
-        or type(document.get("version")) is not int
-    ):
-        raise foreign
-    if document["version"] > VERSION:
-        raise InputError(
-            f"`{path}` has format version {document['version']}, which is newer than this jaxglm reads "
-            f"(up to {VERSION}). Upgrade jaxglm."
-        )
-    if document["version"] < 1 or document.get("checksum") != _checksum(document.get("model")):
-        raise InputError(
-            f"`{path}` is damaged or was edited: its checksum does not match. Save the model again."
-        )
-    return document["version"], document["model"]
-
-
-def _passed_again(specification: dict[str, Any], extras: dict[str, Any], env: Any, family: Any) -> Options:
-    absent = [name for name in specification["functions"] if not callable((env or {}).get(name))]
-    if absent:
-        raise InputError(
-            f"The model calls {listing(f'`{name}`' for name in absent)}, and a file holds no code. "
-            "Pass it again in `env`."
-        )
-    family = family_of_file(specification["family"], list(extras), family)
-    return Options(family, env=env, **{name: specification[name] for name in _OPTIONS})
-
-
-def _estimates(saved: dict[str, Any], size: int) -> Estimates:
-    def array(values: Any, *shape: int) -> np.ndarray:
-        return np.array(values, float).reshape(*shape) if size else np.zeros([max(n, 0) for n in shape])
-
-    covariance = saved["covariance"]
-    return Estimates(
-        array(saved["finite"], size),
-        None
-        if covariance is None
-        else Covariance(
-            array(covariance["diagonal"], size), np.array(covariance["factor"], float, ndmin=2)[:size]
-        ),
-        np.isin(np.arange(size), saved["aliased"]),
-        np.isin(np.arange(size), saved["empty"]),
-        array(saved["nulls"], len(saved["nulls"]), size).T,
-        tuple(array(direction, size) for direction in saved["directions"]),
-        saved["shift"],
-        None if saved["shift_factor"] is None else np.array(saved["shift_factor"], float),
-    )
-
-
-def load_model(path: str | os.PathLike[str], env: Any, family: Any) -> tuple[Model, dict[str, Any], Any]:
-    """The model, its statistics, and its groups' posteriors if they were saved."""
-    version, body = _read_body(path)
-    try:
-        specification, coded, saved, statistics = (
-            _section(body, name) for name in ("specification", "coding", "estimates", "statistics")
-        )
-        options, formula = (
-            _passed_again(specification, saved["extras"], env, family),
-            parse_formula(specification["formula"]),
-        )
-        scope = Scope(
-            specification["constants"],
-            {name: env[name] for name in specification["functions"]},
-            coded["states"],
-        )
-        if version == 1:
-            roles = first_log_roles(
-                formula, options.weights, options.exposure, options.choice.family.counts_claims
-            )
-        else:
-            roles = _roles(_section(body, "roles"), formula, options.exposure)
-        recipe = Recipe(formula, options.weights, options.exposure, scope, roles)
-        scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
-        options = dataclasses.replace(options, env={**(env or {}), **scope.constants})
-        variables = {
-            n.key: Variable(n, **fields)
-            for n, fields in zip(formula.variables, coded["variables"], strict=True)
-        }
-        check_size(formula, variables)
-        coding, extras = (
-            Coding(formula, variables, coded["base_cells"]),
-            {k: ParameterEstimate(*v) for k, v in saved["extras"].items()},
-        )
-        if coding.names != coded["names"]:
-            raise ValueError("the coefficients do not match the formula")
-        theta = np.array(saved["theta"], float)
-        fitted = options.choice.fitted(theta)
-        facts = {name: statistics[name] for name in _FACTS}
-        if version == 1:
-            schema = schema_of_version_1(recipe, coding, saved["posterior"])
-        else:
-            schema = _schema(_section(body, "schema"))
-        estimates = _estimates(saved, coding.size)
-        model = Model(options, recipe, schema, coding, estimates, fitted, theta, extras, **facts)
-        totals = None if version == 1 or statistics["totals"] is None else Totals(*statistics["totals"])
-        return (
-            model,
-            {**{name: statistics[name] for name in STATISTICS}, "totals": totals},
-            saved["posterior"],
-        )
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise InputError(f"`{path}` is damaged: {error!r}. Save the model again.") from error

@@ -38,7 +38,8 @@ class FitState:
 
 def pose(prepared: Prepared, start: Start | None, solver: str) -> tuple[Likelihood, FitSettings]:
     """The problem for the engine, unless it is too large. `start` holds users' coefficients."""
-    design, choice = prepared.encoded.design, prepared.options.choice
+    design = prepared.encoded.design
+    choice = prepared.options.choice
     solver = choose_solver(solver, design.layout)
     if prepared.options.solver == "auto":  # whoever names a solver may be ready to wait for it
         check_crossed_factors(prepared.coding, design.layout)

@@ -1,7 +1,6 @@
 """A fit as a report."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,9 @@ from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.model import Model
 
 _SOLVER_NAMES = {"newton": "Newton", "lbfgs": "L-BFGS"}
+_SIGNIFICANCE = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
+_LEAST_FIXED = 1e-3
+_LARGEST_FIXED = 1e7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,18 +50,19 @@ class Summary(Printable):
 
 
 def _with_error(extra: ParameterEstimate) -> str:
-    detail = (
-        "fixed"
-        if not extra.estimated
-        else "on the boundary"
-        if np.isnan(extra.se)
-        else f"se {format_number(extra.se)}"
-    )
+    if not extra.estimated:
+        detail = "fixed"
+    elif np.isnan(extra.se):
+        detail = "on the boundary"
+    else:
+        detail = f"se {format_number(extra.se)}"
     return f"{format_number(extra.value)} ({detail})"
 
 
-def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
-    recipe, family, pearson = model.recipe, model.family, statistics["pearson"]
+def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
+    recipe = model.recipe
+    family = model.family
+    pearson = statistics["pearson"]
     dropped = "".join(
         f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items()
     )
@@ -107,9 +110,10 @@ def _facts(model: Model, statistics: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def summarise(
-    model: Model, statistics: dict[str, Any], se: np.ndarray, covariance_note: str | None
+    model: Model, statistics: dict[str, float], se: np.ndarray, covariance_note: str | None
 ) -> Summary:
-    estimate, student = model.estimates.coefficients, model.family.has_dispersion and covariance_note is None
+    estimate = model.estimates.coefficients
+    student = model.family.has_dispersion and covariance_note is None
     with np.errstate(all="ignore"):
         statistic = estimate / se
     pvalue = 2 * (
@@ -123,8 +127,8 @@ def summarise(
     letter = "t" if student else "z"
     shown = pd.DataFrame(
         {
-            "Estimate": _aligned(estimate),
-            "Std. Error": _aligned(se),
+            "Estimate": [_aligned(value) for value in estimate],
+            "Std. Error": [_aligned(value) for value in se],
             f"{letter} value": [f"{value:.2f}".replace("nan", "NaN") for value in statistic],
             f"Pr(>|{letter}|)": [pvalue_text(value) for value in pvalue],
             "": [_stars(p).ljust(3) for p in pvalue],
@@ -132,7 +136,7 @@ def summarise(
         table.index,
     )
     notes = [
-        "Significance: *** 0.001, ** 0.01, * 0.05, . 0.1",
+        "Significance: " + ", ".join(f"{mark} {limit}" for mark, limit in _SIGNIFICANCE.items()),
         *filter(None, [covariance_note]),
         *model.notes,
     ]
@@ -140,17 +144,14 @@ def summarise(
     return Summary(table, Document(title, _facts(model, statistics), [("Coefficients", shown)], notes))
 
 
-def _aligned(values: np.ndarray) -> list[str]:
+def _aligned(value: float) -> str:
     """Fixed decimals, so that the points line up, unless that would hide a value's digits."""
-    return [
-        format_number(v)
-        if not np.isfinite(v)
-        else f"{v:.5f}"
-        if 1e-3 <= abs(v) < 1e7 or v == 0
-        else f"{v:.3e}"
-        for v in values
-    ]
+    if not np.isfinite(value):
+        return format_number(value)
+    if _LEAST_FIXED <= abs(value) < _LARGEST_FIXED or value == 0:
+        return f"{value:.5f}"
+    return f"{value:.3e}"
 
 
 def _stars(pvalue: float) -> str:
-    return "*" * sum(pvalue < limit for limit in (0.001, 0.01, 0.05)) or ("." if pvalue < 0.1 else "")
+    return next((mark for mark, limit in _SIGNIFICANCE.items() if pvalue < limit), "")

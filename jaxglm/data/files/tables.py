@@ -4,7 +4,6 @@ import copy
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -59,7 +58,7 @@ def _signature(path: Path) -> list[tuple[int, int]]:
     return [(item.stat().st_size, item.stat().st_mtime_ns) for item in items if item.is_file()]
 
 
-def _even(tables: Iterable[Any], rows: int) -> Iterator[Any]:
+def _even(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
     held = None
     for table in tables:
         held = table if held is None else pa.concat_tables([held, table], promote_options="permissive")
@@ -91,7 +90,7 @@ class LargeFile(FileTable):
                 "Fit again."
             )
 
-        def block(batch: tuple[int, Any]) -> Block:
+        def block(batch: tuple[int, pa.Table]) -> Block:
             start, table = batch
             return Block.of(
                 self.file.to_frame(table)[wanted].set_axis(pd.RangeIndex(start, start + len(table)))
@@ -101,7 +100,7 @@ class LargeFile(FileTable):
         spool.extend(block, self._batches(wanted or self.names[:1]))
         return spool if len(spool) else Parts([Block.of(pd.DataFrame(columns=wanted))])
 
-    def _batches(self, names: list[str]) -> Iterator[tuple[int, Any]]:
+    def _batches(self, names: list[str]) -> Iterator[tuple[int, pa.Table]]:
         """Each Arrow table with the position of its first row."""
         start = 0
         with tqdm(
@@ -119,7 +118,8 @@ class LargeFile(FileTable):
 
 
 def open_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
-    source = open_source(found := locate(path), options)
+    found = locate(path)
+    source = open_source(found, options)
     return LargeFile(found, source) if source.is_large else SmallFile(source)
 
 
@@ -183,9 +183,8 @@ def read_table(
     0    a   0.50
     1    b   1.25
     """
-    source = open_source(
-        found := locate(path), ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text, dayfirst)
-    )
+    found = locate(path)
+    source = open_source(found, ReadOptions(sep, decimal, encoding, header, sheet, skip, na, text, dayfirst))
     wanted = source.names if columns is None else [columns] if isinstance(columns, str) else columns
     frame = source.read(LargeFile(found, source).require(wanted))
     if labels := sorted(source.row_labels.intersection(frame.columns)):
