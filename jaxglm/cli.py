@@ -7,7 +7,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -29,8 +29,11 @@ from jaxglm.output.json_results import fit_json, need_json
 from jaxglm.output.plot.canvas import require_matplotlib
 from jaxglm.runtime.parts import Parts
 
-_BUNDLED: dict[str, Any] = {"bus": jg.datasets.bus, "motor": jg.datasets.motor}
+_BUNDLED: dict[str, Callable[[], pd.DataFrame]] = {"bus": jg.datasets.bus, "motor": jg.datasets.motor}
 _BUS = '"claims ~ zone + bus_age + offset(log(duration))" bus'
+# A shell's exit statuses for SIGINT and SIGPIPE.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -74,7 +77,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     _check_outputs([arguments.file], arguments.save, arguments.report)
     if arguments.report:
         require_matplotlib()
-    table, base = _table(arguments), arguments.base or ["first"]
+    table = _table(arguments)
+    base = arguments.base or ["first"]
     names = ("family", "link", "weights", "exposure", "alpha", "missing", "solver", "device")
     options = {name: getattr(arguments, name) for name in names}
     options["base"] = (
@@ -139,7 +143,9 @@ def _claims_needed(arguments: argparse.Namespace) -> None:
     print(need_json(need) if arguments.json else need)
 
 
-def _command(commands: Any, name: str, run: Any, purpose: str, example: str) -> argparse.ArgumentParser:
+def _command(
+    commands: Any, name: str, run: Callable[[argparse.Namespace], None], purpose: str, example: str
+) -> argparse.ArgumentParser:
     description = purpose[0].upper() + purpose[1:] + "."
     parser = commands.add_parser(
         name, help=purpose, description=description, epilog=f"example: jaxglm {name} {example}"
@@ -276,10 +282,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except (jg.InputError, OSError, ImportError) as error:
         _tell("error", str(error).partition("\n")[0])
         return 1
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     return 0

@@ -65,10 +65,8 @@ def read_columns(
     """A response and its exposure under the rules of a fit, with the variables `others` beside them."""
     table = as_table(data)
     nodes = [] if by is None else nodes_for(table, by, "by")
-    response, duration = (
-        node_for(table, claims, "claims"),
-        None if exposure is None else node_for(table, exposure, "exposure"),
-    )
+    response = node_for(table, claims, "claims")
+    duration = None if exposure is None else node_for(table, exposure, "exposure")
     offsets = (
         () if duration is None else (Node("call", "log", f"log({duration.text})", (duration,), (None,)),)
     )

@@ -16,10 +16,8 @@ def _text(result: object, names: str, **more: object) -> str:
 
 
 def fit_json(fit: Fit) -> str:
-    model, tables = (
-        model_of(fit),
-        {"coef": fit.coef.to_dict(), "se": fit.se.to_dict(), "params": fit.params.to_dict("index")},
-    )
+    model = model_of(fit)
+    tables = {"coef": fit.coef.to_dict(), "se": fit.se.to_dict(), "params": fit.params.to_dict("index")}
     return _text(fit, f"{_FIT} alpha power converged", **tables, dropped=model.dropped, notes=model.notes)
 
 

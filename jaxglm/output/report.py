@@ -5,7 +5,7 @@ import functools
 import io
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from html import escape
 from typing import Any
 
@@ -43,13 +43,11 @@ summary { cursor: pointer; color: #2b6cb0 }
 """
 
 
-def _picture(draw: Callable[..., Any], *arguments: Any, caption: str, levels: int = 0) -> str:
+def _picture(draw: Callable[..., object], *arguments: object, caption: str, levels: int = 0) -> str:
     from matplotlib.figure import Figure
 
-    figure, image = (
-        Figure(figsize=(min(max(5.4, 1.5 + 0.13 * levels), 14.5), 3.6), layout="constrained"),
-        io.BytesIO(),
-    )
+    figure = Figure(figsize=(min(max(5.4, 1.5 + 0.13 * levels), 14.5), 3.6), layout="constrained")
+    image = io.BytesIO()
     draw(*arguments, ax=figure.subplots())
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     source = base64.b64encode(image.getvalue()).decode()
@@ -59,7 +57,7 @@ def _picture(draw: Callable[..., Any], *arguments: Any, caption: str, levels: in
     )
 
 
-def _by_term(table: pd.DataFrame, draw: Callable[..., Any], result: Any) -> Iterator[str]:
+def _by_term(table: pd.DataFrame, draw: Callable[..., object], result: object) -> Iterator[str]:
     for term, rows in table.groupby(level=0, sort=False):
         numbers = table_html(rows.droplevel(0))
         numbers = (
@@ -105,7 +103,7 @@ def _variation(fit: Fit) -> Iterator[str]:
     yield f'<div class="pair">{result._repr_html_()}{picture}</div>'
 
 
-def _section(number: int, heading: str, make: Callable[[], Any]) -> str:
+def _section(number: int, heading: str, make: Callable[[], Iterable[str]]) -> str:
     """What does not apply says why, and warnings go on the page."""
     parts: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
@@ -153,7 +151,7 @@ def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: s
     output_path(path)
     require_matplotlib()
     holdout = None if data is None else list(_validation(fit, data))  # a mistake in it is the caller's to see
-    sections: dict[str, Callable[[], Any]] = {
+    sections: dict[str, Callable[[], Iterable[str]]] = {
         "Summary": lambda: [fit.summary()._repr_html_()],
         "Type 3 tests": lambda: [table_html(anova(fit))],
         "Relativities": functools.partial(_relativities, fit),

@@ -163,7 +163,8 @@ def buhlmann(
     2         0.84     1.58        0.79   2.0
     3         0.84     4.09        2.05   2.0
     """
-    model, shared = model_of(fit, "buhlmann"), fit.random["theta_variance"]
+    model = model_of(fit, "buhlmann")
+    shared = fit.random["theta_variance"]
     if not is_number(period_variance) or period_variance < 0:
         raise InputError(f"`period_variance` must be a number that is 0 or more, not {period_variance!r}.")
     spread = ((fit.alpha or 0) * (1 + period_variance) + period_variance) * (1 + shared)
@@ -178,10 +179,8 @@ def buhlmann(
         }
 
     groups, sums = _by_group(history_of(fit, "buhlmann", history), columns)
-    factor, relativity = (
-        shared * sums.weight / (1 + shared * sums.weight),
-        (1 + shared * sums.claims) / (1 + shared * sums.weight),
-    )
+    factor = shared * sums.weight / (1 + shared * sums.weight)
+    relativity = (1 + shared * sums.claims) / (1 + shared * sums.weight)
     mean = sums["mean"] / sums.periods
     table = pd.DataFrame({"factor": factor, "relativity": relativity, "mean": mean})
     if upcoming is not None:
@@ -237,7 +236,8 @@ def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd
     centre = np.divide(*frames.sum(lambda frame: np.array([np.sum(frame.response), frame.size])))
 
     def columns(frame: Frame) -> dict[str, Any]:
-        w, x = np.ones(frame.size) if frame.weight is None else frame.weight, frame.response - centre
+        w = np.ones(frame.size) if frame.weight is None else frame.weight
+        x = frame.response - centre
         return {"w": w, "wx": w * x, "wxx": w * x * x, "periods": 1}
 
     sums = totals(frames, grouping, columns)
@@ -245,11 +245,10 @@ def buhlmann_straub(data: Any, ratio: str, weight: str | None, group: Any) -> pd
         raise InputError(
             f"Bühlmann-Straub needs two groups or more in `{group}`, and one with several periods."
         )
-    means, total = sums.wx / sums.w, sums.w.sum()
-    within, collective = (
-        max((sums.wxx - sums.wx * means).sum(), 0) / (sums.periods - 1).sum(),
-        sums.wx.sum() / total,
-    )
+    means = sums.wx / sums.w
+    total = sums.w.sum()
+    within = max((sums.wxx - sums.wx * means).sum(), 0) / (sums.periods - 1).sum()
+    collective = sums.wx.sum() / total
     between = (sums.w @ (means - collective) ** 2 - (len(sums) - 1) * within) / (
         total - sums.w @ sums.w / total
     )

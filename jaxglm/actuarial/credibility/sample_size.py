@@ -2,31 +2,32 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.totals import merged
+from jaxglm.actuarial.credibility.cell_variances import (
+    cell_totals,
+    exact_variances,
+    overdispersion_of,
+    rating_terms,
+)
+from jaxglm.actuarial.credibility.schmitter_bound import excused_levels, level_table, tables_from_counts
 from jaxglm.data.labels import label_text
-from jaxglm.data.matching import match_labels
 from jaxglm.data.opening import as_table
-from jaxglm.design.coding import CodedTerm, Coding, cell_of
-from jaxglm.design.frames import Frame
-from jaxglm.design.levels import codes_of
+from jaxglm.design.coding import CodedTerm, cell_of
 from jaxglm.design.reading import warn_of_lost_rows
-from jaxglm.design.roles import is_whole
 from jaxglm.display import Document, Printable, format_number
-from jaxglm.errors import InputError, check_fraction, counted, listing, nearest, warn
-from jaxglm.families.links import Mean
-from jaxglm.models.fit import Fit, fit_prepared, fit_table, model_of, rows_of, state_of
+from jaxglm.errors import InputError, check_fraction, warn
+from jaxglm.models.fit import Fit, fit_prepared, fit_table, model_of, state_of
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare
-from jaxglm.models.rows import Rows
 
-_LISTED_CELLS = 1_000_000
+_ROUNDING = 1e-9
+"""Variances that differ by less than this share are equal."""
 
 
 def full_credibility(tolerance: float = 0.1, probability: float = 0.95) -> int:
@@ -223,190 +224,81 @@ def _claims(observed: float, factor: float) -> float:
     return math.inf if np.isinf(factor) else math.ceil(observed * factor)
 
 
-def _contributions(claims: np.ndarray) -> np.ndarray:
-    """Each level's part in the bound: 1/q for itself, and 1/(total - q) for all others but the largest."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        own, against = 1 / claims, 1 / (claims.sum() - claims)
-    order = np.argsort(claims)
-    if len(claims) < 2:
-        return np.zeros(len(claims))
-    shared = against[order[:-1]].sum()
-    result = own + shared - np.where(np.arange(len(claims)) == order[-1], against[order[-2]], against)
-    return np.where(claims > 0, result, np.inf)
-
-
-def _excused(excuse: Any, levels: Mapping[str, list[Any]]) -> dict[str, np.ndarray]:
-    """For each factor, whether each level is excused."""
-    if excuse is not None and not isinstance(excuse, Mapping):
-        raise InputError(f'`excuse` must map factors to levels, as in {{"car": ["large"]}}, not {excuse!r}.')
-    result = {name: np.zeros(len(labels), bool) for name, labels in levels.items()}
-    for name, wanted in (excuse or {}).items():
-        if name not in levels:
-            raise InputError(
-                f"`excuse` names `{name}`, which is no factor of the tariff. {nearest(name, levels)}"
-            )
-        wanted = [wanted] if np.ndim(wanted) == 0 and not isinstance(wanted, set) else list(wanted)
-        if ((places := match_labels(wanted, levels[name], name)) < 0).any():
-            raise InputError(
-                f"`{name}` has no level {wanted[places.argmin()]!r} to excuse. "
-                f"It has {listing(levels[name])}."
-            )
-        result[name][places] = True
-    return result
-
-
-def _level_table(name: str, labels: list[Any], claims: np.ndarray, excused: np.ndarray) -> pd.DataFrame:
-    if excused.all():
-        raise InputError(f"Every level of `{name}` is excused, so no cell is left to rate. Excuse fewer.")
-    index = pd.MultiIndex.from_arrays(
-        [[name] * len(labels), pd.Index(labels, dtype=object, tupleize_cols=False)], names=["term", "level"]
-    )
-    return pd.DataFrame({"claims": claims, "contribution": _contributions(claims), "excused": excused}, index)
-
-
-def _by_bound(tables: list[pd.DataFrame], target: float) -> ClaimsNeeded:
+def _by_bound(tables: Sequence[pd.DataFrame], target: float) -> ClaimsNeeded:
     """The bound is a sum over factors, so its worst cell needs no search."""
     total = float(tables[0].claims.sum())
     if not total > 0:
         raise InputError("The data has no claims, so nothing can be said about the sample needed.")
     worst = pd.concat([table[~table.excused].nlargest(1, "contribution") for table in tables])
-    bound, limiting = 1 / total + worst.contribution.sum(), worst.index[worst.claims.argmin()]
+    bound = 1 / total + worst.contribution.sum()
+    limiting = worst.index[worst.claims.argmin()]
     note = "The bound can fail where rating factors are correlated. The exact variance, from a fit, does not."
     return ClaimsNeeded(
-        bound, np.nan, target, total, dict(worst.index.tolist()), limiting, pd.concat(tables), None, (note,)
+        bound=bound,
+        exact=np.nan,
+        target=target,
+        observed=total,
+        worst=dict(worst.index.tolist()),
+        limiting=limiting,
+        levels=pd.concat(tables),
+        cells=None,
+        notes=(note,),
     )
 
 
-def _from_counts(counts: Mapping[str, Any], excuse: Any, target: float) -> ClaimsNeeded:
-    try:
-        series = {name: pd.Series(found, dtype=float) for name, found in counts.items()}
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"One-way counts must map each factor to its levels' numbers of claims: {error}."
-        ) from error
-    sums = {name: found.sum(skipna=False) for name, found in series.items()}
-    if (
-        not series
-        or not all((found >= 0).all() for found in series.values())
-        or not np.allclose(list(sums.values()), min(sums.values()))
-    ):
-        raise InputError(
-            "One-way counts must be 0 or more, with one total for every factor, "
-            f"but the totals are {listing(f'{k}: {v:g}' for k, v in sums.items())}."
-        )
-    excused = _excused(excuse, {name: found.index.tolist() for name, found in series.items()})
-    return _by_bound(
-        [_level_table(name, s.index.tolist(), s.to_numpy(), excused[name]) for name, s in series.items()],
-        target,
-    )
-
-
-def _rating_terms(coding: Coding) -> list[CodedTerm]:
-    """An interaction is one rating factor, which takes in its margins."""
-    for variable in coding.variables.values():
-        if variable.levels is None:
-            raise InputError(
-                f"A tariff's cells need factors, but `{variable.name}` is a number. "
-                "Use `cut()` or `factor()`."
-            )
-    if not coding.terms:
-        raise InputError("The formula has no rating factor. For one frequency, use `full_credibility`.")
-    return [term for term in coding.terms if not any(term.keys < other.keys for other in coding.terms)]
-
-
-def _cells(prepared: Prepared) -> tuple[pd.DataFrame, bool]:
-    """Exposure and claims, indexed by level codes; and whether the empty cells are listed too."""
-    variables = prepared.coding.variables
-
-    def occupied(frame: Frame) -> pd.DataFrame:
-        weight = np.ones(frame.size) if frame.weight is None else frame.weight
-        sums = {
-            "exposure": weight * (1 if frame.exposure is None else frame.exposure),
-            "claims": weight * np.asarray(frame.response),
-        }
-        return (
-            pd.DataFrame(sums)
-            .groupby([codes.astype(np.int32) for codes in codes_of(variables, frame).values()])
-            .sum()
-        )
-
-    table = merged(prepared.frames.gather(occupied))
-    table.index = pd.MultiIndex.from_frame(table.index.to_frame())
-    if math.prod(variable.size for variable in variables.values()) > _LISTED_CELLS:
-        return table, False
-    return table.reindex(
-        pd.MultiIndex.from_product([range(v.size) for v in variables.values()]), fill_value=0.0
-    ), True
-
-
-def _exact_variances(fit: Fit, codes: dict[str, np.ndarray], count: int) -> np.ndarray:
-    model, result, step = model_of(fit), np.empty(count), 100_000
-    for start in range(0, count, step):
-        rows = model.coding.rows(
-            {key: column[start : start + step] for key, column in codes.items()}, min(step, count - start)
-        )
-        known = np.where(model.estimates.undetermined(rows), np.nan, model.estimates.link_variances(rows))
-        result[start : start + step] = np.where(model.estimates.limits(rows) != 0, np.inf, known)
-    return result
+def _term_levels(
+    term: CodedTerm, cells: pd.DataFrame, codes: dict[str, np.ndarray], excused: dict[str, np.ndarray]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of the term's levels that have exposure, and each cell's row in it, or -1."""
+    level = cell_of(term.factors, codes, len(cells))
+    labels = term.cell_labels()
+    seen = np.flatnonzero(np.bincount(level, cells.exposure, len(labels)))
+    is_excused_cell = np.any([excused[factor.name][codes[factor.key]] for factor in term.factors], axis=0)
+    is_excused = np.bincount(level, is_excused_cell, len(labels)) > 0
+    claims = np.bincount(level, cells.claims)
+    table = level_table(term.name, [labels[i] for i in seen], claims[seen], is_excused[seen])
+    return table, pd.Index(seen).get_indexer(level)
 
 
 def _from_data(
     prepared: Prepared,
-    excuse: Any,
+    excuse: Mapping[str, Any] | None,
     target: float,
     fitted: Callable[[], Fit] | None,
     overdispersion: float = 1.0,
 ) -> ClaimsNeeded:
     """`fitted` gives the fit for the exact variance. Schmitter's bound is scaled by the `overdispersion`."""
-    variables, terms = list(prepared.coding.variables.values()), _rating_terms(prepared.coding)
-    excused = _excused(excuse, {v.name: v.levels or [] for v in variables})
-    cells, complete = _cells(prepared)
-    codes, count = (
-        {v.key: cells.index.get_level_values(i).to_numpy() for i, v in enumerate(variables)},
-        len(cells),
-    )
-    tables, places = [], []
-    for term in terms:
-        cell, labels = cell_of(term.factors, codes, count), term.cell_labels()
-        seen = np.flatnonzero(np.bincount(cell, cells.exposure, len(labels)))
-        spared = (
-            np.bincount(
-                cell, np.any([excused[f.name][codes[f.key]] for f in term.factors], axis=0), len(labels)
-            )
-            > 0
-        )
-        tables.append(
-            _level_table(
-                term.name, [labels[i] for i in seen], np.bincount(cell, cells.claims)[seen], spared[seen]
-            )
-        )
-        places.append(pd.Index(seen).get_indexer(cell))
-    rough = _by_bound(tables, target)
+    variables = list(prepared.coding.variables.values())
+    terms = rating_terms(prepared.coding)
+    excused = excused_levels(excuse, {v.name: v.levels or [] for v in variables})
+    cells, complete = cell_totals(prepared)
+    codes = {v.key: cells.index.get_level_values(i).to_numpy() for i, v in enumerate(variables)}
+    count = len(cells)
+    tables, places = zip(*(_term_levels(term, cells, codes, excused) for term in terms), strict=True)
+    by_bound = _by_bound(tables, target)
     parts = (
         np.append(table.contribution, np.nan)[place] for table, place in zip(tables, places, strict=True)
     )
-    rough = dataclasses.replace(rough, bound=overdispersion * rough.bound)
-    cells["bound"] = overdispersion * (1 / rough.observed + sum(parts))
-    cells["exact"] = np.nan if fitted is None else _exact_variances(fitted(), codes, count)
-    cells["bound_fails"] = cells.exact > cells.bound * (1 + 1e-9)
+    by_bound = dataclasses.replace(by_bound, bound=overdispersion * by_bound.bound)
+    cells["bound"] = overdispersion * (1 / by_bound.observed + sum(parts))
+    cells["exact"] = np.nan if fitted is None else exact_variances(fitted(), codes, count)
+    cells["bound_fails"] = cells.exact > cells.bound * (1 + _ROUNDING)
     cells["excused"] = np.any([excused[v.name][codes[v.key]] for v in variables], axis=0)
     cells.index = pd.MultiIndex(
         [v.levels for v in variables], list(codes.values()), names=[v.name for v in variables]
     )
-    notes = (
-        []
-        if complete
-        else [
+    notes = []
+    if not complete:
+        notes.append(
             "There are too many cells to list: "
             f"`cells` and the exact variance cover the {count:,} occupied ones."
-        ]
-    )
-    if abs(overdispersion - 1) > 1e-9:
+        )
+    if abs(overdispersion - 1) > _ROUNDING:
         notes.append(
             f"The fit's claims have {overdispersion:.3g} times a Poisson's variance, which is allowed for."
         )
     if fitted is None:
-        return ClaimsNeeded(**{**vars(rough), "cells": cells, "notes": (*rough.notes, *notes)})
+        return dataclasses.replace(by_bound, cells=cells, notes=(*by_bound.notes, *notes))
     rated = np.where(cells.excused | cells.bound.isna(), np.nan, cells.exact)
     if np.isnan(rated).all():
         raise InputError("Every occupied cell is excused, so none is left to rate. Excuse fewer levels.")
@@ -417,14 +309,18 @@ def _from_data(
             f"The bound is below the exact variance in {fails:,} of {count:,} cells, "
             "as can happen with correlated factors."
         )
-    if rated[worst] > rough.bound * (1 + 1e-9):
+    if rated[worst] > by_bound.bound * (1 + _ROUNDING):
         warn(
             "Schmitter's bound fails here: the worst exact variance is above it. Go by `claims`, "
             "not `claims_by_bound`."
         )
-    found = (dict(zip(cells.index.names, cells.index[worst], strict=True)), own.index[own.claims.argmin()])
-    return ClaimsNeeded(
-        rough.bound, float(rated[worst]), target, rough.observed, *found, rough.levels, cells, tuple(notes)
+    return dataclasses.replace(
+        by_bound,
+        exact=float(rated[worst]),
+        worst=dict(zip(cells.index.names, cells.index[worst], strict=True)),
+        limiting=own.index[own.claims.argmin()],
+        cells=cells,
+        notes=tuple(notes),
     )
 
 
@@ -498,7 +394,7 @@ def claims_needed(
     check_fraction("probability", probability)
     target = (math.log1p(-tolerance) / normal_quantile(probability)) ** 2
     if isinstance(formula, Mapping) and data is None:
-        return _from_counts(formula, excuse, target)
+        return _by_bound(tables_from_counts(formula, excuse), target)
     if isinstance(formula, Fit):
         if (exposure, weights, env) != (None, None, None):
             raise InputError("A fit has its own `exposure`, `weights` and `env`. Leave them out.")
@@ -513,35 +409,15 @@ def claims_needed(
     return _from_data(prepared, excuse, target, (lambda: fit_prepared(prepared)) if exact else None)
 
 
-def _overdispersion(fit: Fit) -> float:
-    """The variance of the fit's total number of claims, over a Poisson's."""
-    model = model_of(fit)
-
-    def moments(rows: Rows) -> np.ndarray:
-        live = rows.expected > 0
-        weight: Any = rows.weight[live]
-        mean: Any = rows.mean[live]
-        variance = (
-            model.family.variance(Mean(mean, np.log(mean), np.log1p(-mean)), weight, model.theta) * weight**2
-        )
-        return np.array([variance.sum(), rows.expected.sum(), np.count_nonzero(~is_whole(rows.claims))])
-
-    variance, mean, fractions = rows_of(fit, "claims_needed").sum(moments)
-    if fractions and model.family.has_dispersion:
-        raise InputError(
-            f"`claims_needed` needs a fit of claim counts, but the totals are not whole in "
-            f"{counted(fractions, 'row')} of `{fit.formula}`. Fit the number of claims."
-        )
-    return float(model.dispersion * variance / mean) if mean else 1.0
-
-
-def _from_fit(fit: Fit, data: Any, excuse: Any, target: float, exact: bool) -> ClaimsNeeded:
+def _from_fit(
+    fit: Fit, data: Any, excuse: Mapping[str, Any] | None, target: float, exact: bool
+) -> ClaimsNeeded:
     model = model_of(fit, "claims_needed")
-    _rating_terms(model.coding)
+    rating_terms(model.coding)
     if data is not None:
         options = dataclasses.replace(model.options, base="first")
         fit = fit_table(fit.formula, model.schema.read(as_table(data)), options)
     prepared = state_of(fit, "claims_needed").prepared
     if data is not None:
         warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")
-    return _from_data(prepared, excuse, target, (lambda: fit) if exact else None, _overdispersion(fit))
+    return _from_data(prepared, excuse, target, (lambda: fit) if exact else None, overdispersion_of(fit))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.errors import InputError
@@ -13,6 +14,13 @@ from jaxglm.inference.result import TestResult, one_sided_test
 from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.rows import Rows
 
+_POISSON_ALPHA = 1e-4
+"""Below this, the integral's terms would cancel, and its limit is taken."""
+_LOG_STEP = 0.3
+_LOWEST_LOG = -20
+_HIGHEST_LOG = 4
+_MEANS_AT_ONCE = 2048
+
 
 @dataclass(frozen=True)
 class _InTheEffect:
@@ -20,8 +28,8 @@ class _InTheEffect:
 
     family: Family
 
-    def __call__(self, mean: Any, claims: Any, theta: Any) -> tuple[Any, Any]:
-        def density(effect: Any) -> Any:
+    def __call__(self, mean: Array, claims: Array, theta: Array) -> tuple[Array, Array]:
+        def density(effect: Array) -> Array:
             return self.family.log_kernel(claims, plain_mean(mean * effect), 1.0 + 0 * mean, theta)
 
         return with_slope(lambda effect: with_slope(density, effect)[1], 1.0 + 0 * mean)
@@ -34,15 +42,16 @@ def alpha_information(mean: np.ndarray, alpha: float) -> float:
     function. The trapezoid rule in log t takes that to rounding error, however large the mean.
     """
     mean, count = np.unique(mean, return_counts=True)
-    if alpha < 1e-4:  # the terms below would cancel
+    if alpha < _POISSON_ALPHA:
         return float(count @ (mean / (1 + alpha * mean)) ** 2 / 2)
-    step, total = 0.3, 0.0
-    times = alpha * np.exp(np.arange(-20 - np.log1p(alpha * mean.max()) - np.log1p(alpha), 4, step))[:, None]
+    total = 0.0
+    lowest = _LOWEST_LOG - np.log1p(alpha * mean.max()) - np.log1p(alpha)
+    times = alpha * np.exp(np.arange(lowest, _HIGHEST_LOG, _LOG_STEP))[:, None]
     share = -np.expm1(-times)
-    for rows in np.array_split(np.arange(len(mean)), len(mean) // 2048 + 1):
+    for rows in np.array_split(np.arange(len(mean)), len(mean) // _MEANS_AT_ONCE + 1):
         tails = -np.expm1(-np.log1p(alpha * share * mean[rows]) / alpha) * times / share
         total += (
-            step
+            _LOG_STEP
             * (times * np.exp(-times / alpha) * (tails + np.expm1(-times * mean[rows]))).sum(axis=0)
             @ count[rows]
         )
@@ -101,7 +110,8 @@ def shared_effect_test(fit: Fit, group: Any) -> TestResult:
 
     cells, mean, first, second = map(np.concatenate, zip(*source.gather(columns), strict=True))
     cells, member = np.unique(cells, return_inverse=True)
-    alpha, estimated = fit.alpha or 0.0, "alpha" in model.parameters and model.parameters["alpha"].estimated
+    alpha = fit.alpha or 0.0
+    estimated = "alpha" in model.parameters and model.parameters["alpha"].estimated
     if len(cells) < 2 or estimated and len(cells) == len(member):
         cause = "there is only one" if len(cells) < 2 else "none has two periods"
         raise InputError(

@@ -73,7 +73,8 @@ class Curve(Axis):
 
     def places(self, column: Column) -> np.ndarray:
         """Each row's nearest point."""
-        points, values = self.points, np.asarray(column, float)
+        points = self.points
+        values = np.asarray(column, float)
         places = np.searchsorted((points[1:] + points[:-1]) / 2, values)
         return np.where(np.isnan(values), len(points) if self.prices_missing else -1, places)
 
@@ -254,7 +255,8 @@ class AxisFinder:
         elif extent is not None:
             points, base = reading_points(extent)
         elif all(variable.width == 1 and variable.key == node.key for _, variable in users):
-            points, base = np.array([0.0, 1.0]), 0.0  # the relativity for each unit
+            points = np.array([0.0, 1.0])  # the relativity for each unit
+            base = 0.0
         else:
             raise unknown_range(users[0][1].node)
         return Curve(

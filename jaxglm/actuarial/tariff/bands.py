@@ -121,11 +121,15 @@ def find_bands(
     for number, (first, last) in enumerate(zip([0, *(changes + 1)], [*changes, len(steps) - 1], strict=True)):
         if levels[first] < 0:
             continue
-        low, has_low = scale.value(edges[number]), edges[number] == steps[first]
-        high, has_high = scale.value(edges[number + 1]), edges[number + 1] == steps[last]
+        low = scale.value(edges[number])
+        has_low = edges[number] == steps[first]
+        high = scale.value(edges[number + 1])
+        has_high = edges[number + 1] == steps[last]
         if open_ended and last == len(steps) - 1:
-            high, has_high = np.inf, first == 0 or not has_low
+            high = np.inf
+            has_high = first == 0 or not has_low
         if open_ended and first == 0:
-            low, has_low = -np.inf, not has_high
+            low = -np.inf
+            has_low = not has_high
         bands.append(Band(low, high, _closed(has_low, has_high), int(steps[first])))
     return bands

@@ -22,6 +22,7 @@ _ABOUT = 0.1
 """A sum is about the number of claims if it is within this share of it."""
 _COULD_BE = 4
 """Within this factor, whole numbers could be claims that were counted on other rows."""
+_HALF_A_CLAIM = 0.5
 
 
 class PerClaim(NamedTuple):
@@ -57,13 +58,13 @@ def _by_its_sum(severity: Model, claims: float, weight: float, doubts: list[str]
         return None
     offset = min(sums, key=lambda offset: abs(sums[offset] - claims))
     gap = abs(sums[offset] - claims)
-    is_count = gap <= _ABOUT * claims and gap <= abs(weight - claims) + 0.5
+    is_count = gap <= _ABOUT * claims and gap <= abs(weight - claims) + _HALF_A_CLAIM
     # Where the rows or their weights already add up to the claims, nothing else is needed to.
-    is_plain = (
-        gap < 0.5
-        if is_count
-        else abs(weight - claims) < 0.5 or not 1 / _COULD_BE < sums[offset] / claims < _COULD_BE
-    )
+    if is_count:
+        is_plain = gap < _HALF_A_CLAIM
+    else:
+        could_be = 1 / _COULD_BE < sums[offset] / claims < _COULD_BE
+        is_plain = abs(weight - claims) < _HALF_A_CLAIM or not could_be
     if not is_plain:
         doubts.append(_doubt(offset, is_count, f"its sum is {sums[offset]:,.0f} beside {claims:,.0f} claims"))
     return offset if is_count else None

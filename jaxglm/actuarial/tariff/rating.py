@@ -68,7 +68,7 @@ class RatingTerm:
         return dict(zip(self.axes, zip(self.listed, places, strict=True), strict=True))
 
 
-def link_of(model: Model, rows: Any, with_shift: bool = False) -> Estimate:
+def link_of(model: Model, rows: sparse.csr_array, with_shift: bool = False) -> Estimate:
     """Rows of the design times the coefficients, as `predict` takes them. Aliasing makes a variance NaN."""
     estimates = model.estimates
     limit = estimates.limits(rows)
@@ -80,7 +80,7 @@ def link_of(model: Model, rows: Any, with_shift: bool = False) -> Estimate:
     return value, np.where(estimates.undetermined(rows) | (limit != 0), np.nan, variance)
 
 
-def _with_intercept(model: Model, rows: Any) -> Any:
+def _with_intercept(model: Model, rows: sparse.csr_array) -> sparse.csr_array:
     count = rows.shape[0]
     ones = np.full(count, float(model.coding.formula.intercept))
     if not model.coding.size:
@@ -140,7 +140,7 @@ class Rating:
 
     def _design(
         self, number: int, terms: list[CodedTerm], places: Mapping[Axis, tuple[Axis, np.ndarray]], count: int
-    ) -> tuple[Any, np.ndarray]:
+    ) -> tuple[sparse.csr_array, np.ndarray]:
         """The terms' part of the design, with other axes at their bases; and where it has no value."""
         model = self.models[number]
         codes = {}
@@ -194,7 +194,7 @@ class Rating:
     def _is_outermost(self, term: RatingTerm, number: int) -> bool:
         return not any(set(term.axes) < set(other.axes) and other.terms[number] for other in self.terms)
 
-    def _whole_rows(self, term: RatingTerm, number: int) -> Any:
+    def _whole_rows(self, term: RatingTerm, number: int) -> sparse.csr_array:
         """Each cell's row of the design, from the intercept, the term and its margins."""
         inside = [part for margin in self.margins(term) for part in margin.terms[number]]
         return _with_intercept(self.models[number], self._design(number, inside, term.places(), term.size)[0])
@@ -218,7 +218,7 @@ class Rating:
         return found
 
     def _never_seen(
-        self, term: RatingTerm, number: int, inside: list[CodedTerm], own_rows: Any
+        self, term: RatingTerm, number: int, inside: list[CodedTerm], own_rows: sparse.csr_array
     ) -> np.ndarray:
         """The cells that had no rows, as far as this term alone shows.
 
@@ -282,7 +282,9 @@ def by_term(
     return table
 
 
-def with_interval(value: Any, variance: Any, quantile: float) -> dict[str, Any]:
+def with_interval(
+    value: np.ndarray | float, variance: np.ndarray | float, quantile: float
+) -> dict[str, np.ndarray]:
     margin = quantile * np.sqrt(variance)
     with np.errstate(over="ignore"):
         return {"relativity": np.exp(value), "lower": np.exp(value - margin), "upper": np.exp(value + margin)}

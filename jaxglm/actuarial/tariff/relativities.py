@@ -129,7 +129,8 @@ def relativities(
     zone a             1.0   1.00   1.00      1.0       4.0     8.0
          b             3.0   1.35   6.68      3.0       4.0    24.0
     """
-    model, quantile = model_of(fit, "relativities"), normal_quantile(level)
+    model = model_of(fit, "relativities")
+    quantile = normal_quantile(level)
     source = rows_of(fit, "relativities", data) if data is not None or has_rows(fit) else None
     rating = Rating([model], values) if source is None else rating_on(source, values)
     tables = []
@@ -179,11 +180,13 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     level other
     a     b      0.333   0.15  0.742   0.007    True
     """
-    model, quantile = model_of(fit, "compare_levels"), normal_quantile(level)
+    model = model_of(fit, "compare_levels")
+    quantile = normal_quantile(level)
     terms = {t.name: t for t in model.coding.terms if not t.numerics}
     if term not in terms:
         raise InputError(f"The model has no term of factors called `{term}`. {nearest(term, terms)}")
-    own, labels = terms[term], terms[term].cell_labels()
+    own = terms[term]
+    labels = terms[term].cell_labels()
     if larger := [other.name for other in model.coding.terms if own.keys < other.keys]:
         raise InputError(
             f"The effect of `{term}` depends on the other part of `{larger[0]}`. Compare that term's cells, "

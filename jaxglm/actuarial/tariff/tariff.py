@@ -11,17 +11,16 @@ import pandas as pd
 
 from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
 from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.notes import infinite_notes, is_coarse, model_notes, row_notes, warn_of_gaps
 from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
-from jaxglm.actuarial.tariff.points import TOLERANCE
 from jaxglm.actuarial.tariff.random_effect import effect_figures, effect_rows
 from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_rows
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
 from jaxglm.data.files.writing import write_csv, write_workbook
-from jaxglm.data.labels import label_text
 from jaxglm.data.opening import as_table
 from jaxglm.design.roles import Roles
 from jaxglm.display import Document, Printable, format_number
-from jaxglm.errors import InputError, check_choice, counted, listing, warn
+from jaxglm.errors import InputError, check_choice, counted, warn
 from jaxglm.formula.terms import term_text
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
 from jaxglm.models.glmm import posterior_of
@@ -30,8 +29,12 @@ from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
 from jaxglm.models.rows import Rows, RowSource
 
+_LogEstimate = tuple[np.ndarray | float, np.ndarray | float]
+"""Logarithms, and their variances."""
+
 _FREQUENCY = "tariff(frequency=)"
 _MOST_PRINTED_GROUPS = 100
+_HALF_A_CLAIM = 0.5
 _OUTSIDE_THE_RANGE = (
     "A number outside its curve's points has no price in the table. "
     "Widen the curve with `ranges=` in `tariff`."
@@ -115,7 +118,7 @@ class Tariff(Printable):
     def _source(self) -> RowSource | None:
         return rows_of(self.frequency, _FREQUENCY) if has_rows(self.frequency) else None
 
-    def _product(self, frequency: tuple[Any, Any], severity: tuple[Any, Any]) -> dict[str, Any]:
+    def _product(self, frequency: _LogEstimate, severity: _LogEstimate) -> dict[str, np.ndarray]:
         with np.errstate(invalid="ignore", over="ignore"):
             both = with_interval(
                 frequency[0] + severity[0], frequency[1] + severity[1], normal_quantile(self.level)
@@ -207,7 +210,9 @@ class Tariff(Printable):
         """
         return float(self.base["estimate"])
 
-    def predict(self, data: Any, type: str = "response", se: bool = False, unseen: str = "raise") -> Any:
+    def predict(
+        self, data: Any, type: str = "response", se: bool = False, unseen: str = "raise"
+    ) -> pd.Series | pd.DataFrame:
         """Each row's pure premium: its expected claims times the expected amount of one claim.
 
         Every imposed offset is in it. The variance of its logarithm is the sum of those from the two fits,
@@ -309,12 +314,12 @@ class Tariff(Printable):
             "note": " ".join(self._table_notes()) or None,
         }
         table = joined([pd.DataFrame([base]), *pieces])
-        _warn_of_gaps(table, [item.term.title for item in listed if _is_coarse(item.term, item.error)])
+        warn_of_gaps(table, [item.term.title for item in listed if is_coarse(item.term, item.error)])
         return table
 
     def _table_notes(self) -> list[str]:
         has_curves = any(isinstance(axis, Curve) for term in self._rating.terms for axis in term.axes)
-        notes = _model_notes(self._models, self.posterior)
+        notes = model_notes(self._models, self.posterior)
         return [*notes, _OUTSIDE_THE_RANGE] if has_curves else notes
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -371,7 +376,7 @@ class Tariff(Printable):
             "is the one whose `label` it holds in `column`, or whose band from `from` to `to` it lies in. "
             "Where the rule is to interpolate, interpolate the logarithm of the relativity in `value`."
         )
-        notes = dict.fromkeys([*self.notes, *self._table_notes(), *_row_notes(table)])
+        notes = dict.fromkeys([*self.notes, *self._table_notes(), *row_notes(table)])
         about = [*self._facts(), ("Use", use), *(("Note", note) for note in notes)]
         write_workbook(path, {"Rates": table, "About": pd.DataFrame(about, columns=["item", "value"])})
 
@@ -398,42 +403,9 @@ class Tariff(Printable):
         return Document("Tariff", self._facts(), [("Relativities", table)], notes)
 
 
-def _is_coarse(term: RatingTerm, error: float) -> bool:
-    """Points that the user chose are as close as the user wanted."""
-    return error > TOLERANCE and not any(isinstance(axis, Curve) and axis.fixed for axis in term.axes)
-
-
-def _cells(rows: pd.DataFrame) -> str:
-    rows = rows.dropna(subset="level")
-    return listing(f"{term} {label_text(level)}" for term, level in zip(rows.term, rows.level, strict=True))
-
-
-def _row_notes(table: pd.DataFrame) -> list[str]:
-    rows = table[1:].dropna(subset="note")
-    return [f"{listing(own.term.unique())}: {note}" for note, own in rows.groupby("note", sort=False)]
-
-
-def _warn_of_gaps(table: pd.DataFrame, coarse: list[str]) -> None:
-    infinite = table[["frequency", "severity"]].isin([0, np.inf]).any(axis=1)
-    if (unknown := table.relativity.isna() & ~infinite).any():
-        warn(
-            f"The rate table has no relativity for {_cells(table[unknown])}: one of the fits had no rows "
-            "there. Merge levels with `group()`."
-        )
-    if infinite.any():
-        warn(
-            f"The rate table has a relativity of 0 or infinity for {_cells(table[infinite])}, since a fit "
-            "saw no claims in some level. That is no price: merge levels with `group()`."
-        )
-    if coarse:
-        warn(
-            f"No table of a usable size holds {listing(f'`{title}`' for title in coarse)} to "
-            f"{TOLERANCE:.2%}: between its points it is up to {table.error.max():.3%} from the model. The "
-            "column `error` states it."
-        )
-
-
-def _premium(quantile: float, claims: Any, size: Any) -> Any:
+def _premium(
+    quantile: float, claims: pd.Series | pd.DataFrame, size: pd.Series | pd.DataFrame
+) -> pd.Series | pd.DataFrame:
     if claims.ndim == 1:
         return (claims * size).rename("premium")
     spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
@@ -452,37 +424,6 @@ def _for_whole_exposure(frequency: Model) -> Model:
 
 def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
     return per_claim(model_of(severity), totals_of(severity), model_of(frequency), totals_of(frequency))
-
-
-def _infinite_notes(models: list[Model]) -> list[str]:
-    return [
-        f"The {part} fit has levels or cells with no claims, where the premium is 0: see its infinite "
-        f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}. "
-        "That is no price: merge levels with `group()`."
-        for part, model in zip(("frequency", "severity"), models, strict=True)
-        if (infinite := np.isinf(model.estimates.coefficients)).any()
-    ]
-
-
-def _model_notes(models: list[Model], posterior: bool) -> list[str]:
-    """What a user of the table must know. None of it depends on the rows."""
-    notes = _infinite_notes(models)
-    for part, model in zip(("frequency", "severity"), models, strict=True):
-        notes += [
-            f"The {part}'s `offset({offset.text})` is an imposed relativity, and is in every price."
-            for offset in model.recipe.roles.imposed
-        ]
-        if np.isnan(model.estimates.coefficients).any():
-            notes.append(
-                f"The {part} fit has aliased coefficients, taken as 0. The price is arbitrary for a "
-                "combination of levels that it did not see."
-            )
-    if models[0].is_mixed and not posterior:
-        notes.append(
-            f"The random effect of `{term_text(models[0].recipe.formula.groups[0])}` is left out, so these "
-            "are a priori prices. `posterior=True` lists each group's label and relativity."
-        )
-    return notes
 
 
 def _predicted_cost(frequency: Fit, severity: Model, effect: Posterior | None, doubts: list[str]) -> float:
@@ -569,7 +510,7 @@ def tariff(
     AxisFinder(models, values, ranges)  # a mistake in them is refused now
     doubts = list(amounts.doubts)
     totals = totals_of(frequency)
-    if totals is not None and abs(totals.weighted - amounts.claims) >= 0.5:
+    if totals is not None and abs(totals.weighted - amounts.claims) >= _HALF_A_CLAIM:
         doubts.append(
             f"The frequency fit saw {totals.weighted:,.0f} claims and the severity fit "
             f"{amounts.claims:,.0f}, so the premium level may be off by "
@@ -577,9 +518,9 @@ def tariff(
             "average claim by its number of claims."
         )
     predicted = _predicted_cost(frequency, amounts.model, effect, doubts) if has_rows(frequency) else np.nan
-    for doubt in (*doubts, *_infinite_notes(models)):
+    for doubt in (*doubts, *infinite_notes(models)):
         warn(doubt)
-    notes = [*doubts, *_model_notes(models, posterior)]
+    notes = [*doubts, *model_notes(models, posterior)]
     if not has_rows(frequency):
         notes.append("A saved model holds no rows, so the total cost was not checked.")
     if totals is None or np.isnan(amounts.claims):

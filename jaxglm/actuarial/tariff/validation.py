@@ -15,10 +15,12 @@ from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_count
 from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.residuals import row_figures
-from jaxglm.models.rows import Rows, RowSource, find_grouping
+from jaxglm.models.rows import Grouping, Rows, RowSource, find_grouping
 
 COLUMNS = ["exposure", "actual", "expected", "actual_rate", "model_rate", "ratio"]
 _EXACT_ROWS = 1_000_000
+_EXACT_BITS = 40
+_FOUR_DIGIT_BITS = 14
 
 
 def _compared(sums: pd.DataFrame) -> pd.DataFrame:
@@ -98,7 +100,7 @@ class Validation(Printable):
         """
         return self.deviance / self.rows
 
-    def _by(self, source: RowSource, grouping: Any) -> pd.DataFrame:
+    def _by(self, source: RowSource, grouping: Grouping | None) -> pd.DataFrame:
         model = source.model
         return _compared(totals(source.frames, grouping, lambda frame: _experience(Rows(model, frame))))
 
@@ -204,7 +206,7 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
     check_count("groups", groups)
     count = source.frames.sum(lambda frame: frame.size)
     # On large data, rates that agree to four digits count as one, which keeps this table small.
-    bits = 40 if count <= _EXACT_ROWS else 14
+    bits = _EXACT_BITS if count <= _EXACT_ROWS else _FOUR_DIGIT_BITS
 
     def by_rate(rows: Rows) -> pd.DataFrame:
         return sum_by(
@@ -216,7 +218,8 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
     if not np.isfinite(ordered.expected).all():
         raise InputError("The model has no finite mean for some of these rows. Check them with `predict`.")
     running = {name: np.append(0, column.cumsum()) for name, column in ordered.items()}
-    exposure, actual = running["exposure"], running["claims"]
+    exposure = running["exposure"]
+    actual = running["claims"]
     ends = np.linspace(0, exposure[-1], groups + 1)
     lift = pd.DataFrame(
         {

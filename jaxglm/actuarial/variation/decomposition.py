@@ -1,6 +1,7 @@
 """How much of the variation between policies a tariff explains (Hössjer et al., 2009)."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,15 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.variation.periods import Panel
+from jaxglm.actuarial.variation.periods import PolicyPeriods
 from jaxglm.actuarial.variation.terms import (
     FIGURES,
     NOISY,
     SHORT_SHARE,
+    Checks,
+    Kind,
     Measured,
-    Sums,
+    VarianceSums,
     Variation,
     figures_and_slopes,
 )
@@ -28,6 +31,10 @@ from jaxglm.models.fit import Fit, rows_of, state_of
 from jaxglm.models.model import Model
 from jaxglm.models.predict import estimate_table, normal_quantile
 from jaxglm.models.rows import Rows, node_for
+
+_MOST_SHORT_RESIDUALS = 0.5
+_MOST_SHORT_UNCERTAINTY = 0.8
+"""The shares of the squared residuals, and of their uncertainty, past which short exposures dominate."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,7 +151,8 @@ class Decomposition(Printable):
         return float(share / (1 - share) * self.unit_noise / self._individual())
 
     def _document(self) -> Document:
-        estimate, tables = self.table.estimate, [("", self.table)]
+        estimate = self.table.estimate
+        tables = [("", self.table)]
         if self.phi_gamma is not None:
             tables.append(("If each policy's risk is gamma", self.phi_gamma.to_frame("phi").T))
         if self.autocorrelation is not None:
@@ -160,7 +168,7 @@ class Decomposition(Printable):
         return Document("Variance decomposition", tables=tables, notes=[meaning, *self.notes])
 
 
-def _kind(model: Model, squares: str | None, overdispersed: bool) -> Any:
+def _kind(model: Model, squares: str | None, overdispersed: bool) -> Kind:
     if squares is None and not model.options.choice.counts_claims:
         raise InputError(
             "For claim cost, `decompose` needs `squares`: "
@@ -190,21 +198,30 @@ def _columns(given: Node | None, squares: Node | None, rows: Rows) -> tuple[np.n
 
 
 def _measure(
-    fit: Fit, variation: Variation, extras: Any, nodes: list[Node], power: float, adjust: bool
+    fit: Fit,
+    variation: Variation,
+    extras: Callable[[Rows], tuple[np.ndarray, ...]],
+    nodes: list[Node],
+    power: float,
+    adjust: bool,
 ) -> Measured:
     fitted = FittedSums(fit, variation, np.float64(power), extras, nodes)
-    sums, adjustments = Sums(*fitted.values[:-1]), np.zeros(3)
+    sums = VarianceSums(*fitted.values[:-1])
+    adjustments = np.zeros(3)
     xi = np.asarray(figures_and_slopes(variation, fitted.values, adjustments)[0])[FIGURES.index("xi")]
     shared = (power, *variation.centres(sums, xi), SHORT_SHARE * fitted.values[-1] / fit.nobs)
     covariance, checks = fitted.covariance(tuple(map(np.float64, shared)), NOISY)
     if adjust:
-        spread, own = fitted.trace(Variation.fitted_spread, True), fitted.trace(Variation.own_pull, False)
+        rate_variance = fitted.trace(Variation.rate_variance, robust=True)
+        rate_covariance = fitted.trace(Variation.rate_covariance, robust=False)
         mean = sums.rate / sums.weight
         # The mean is fitted too, and takes its share of the fitted rates' spread with it.
-        adjustments = np.array([spread - covariance[1, 1] / sums.weight, 2 * own - spread, fit.rank])
-        adjustments[0] -= (mean**2 * covariance[0, 0] - 2 * mean * covariance[0, 1]) / sums.weight
+        explained_bias = rate_variance - covariance[1, 1] / sums.weight
+        explained_bias -= (mean**2 * covariance[0, 0] - 2 * mean * covariance[0, 1]) / sums.weight
+        adjustments = np.array([explained_bias, 2 * rate_covariance - rate_variance, fit.rank])
     figures, slopes = jax.device_get(figures_and_slopes(variation, fitted.values, adjustments))
-    return Measured(np.array(figures), np.sqrt(np.abs(np.diag(slopes @ covariance @ slopes.T))), sums, checks)
+    errors = np.sqrt(np.abs(np.diag(slopes @ covariance @ slopes.T)))
+    return Measured(np.array(figures), errors, sums, Checks(*checks))
 
 
 def _doubts(table: pd.DataFrame, measured: Measured) -> list[str]:
@@ -215,13 +232,16 @@ def _doubts(table: pd.DataFrame, measured: Measured) -> list[str]:
         for name, root in (("unexplained", "cuiv"), ("explained", "ceiv"))
         if table.estimate[name] < 0
     ]
-    count, squares, excess, all_excess = measured.checks[:4]
-    if squares > measured.sums.squares / 2 or excess > 0.8 * all_excess:
+    checks = measured.checks
+    residual_squares = measured.sums.residual_squares
+    uncertainty_share = checks.short_excess_squares / (checks.excess_squares or 1)
+    has_most_residuals = checks.short_residual_squares > _MOST_SHORT_RESIDUALS * residual_squares
+    if has_most_residuals or uncertainty_share > _MOST_SHORT_UNCERTAINTY:
         doubts.append(
             "Very short exposures dominate these sums: "
-            f"{counted(count, 'row')} under {SHORT_SHARE:.0%} of the mean "
-            f"exposure give {squares / measured.sums.squares:.0%} of the squared residuals and "
-            f"{excess / (all_excess or 1):.0%} of the uncertainty in the unexplained variance. "
+            f"{counted(checks.short_rows, 'row')} under {SHORT_SHARE:.0%} of the mean "
+            f"exposure give {checks.short_residual_squares / residual_squares:.0%} of the squared "
+            f"residuals and {uncertainty_share:.0%} of the uncertainty in the unexplained variance. "
             "Drop or merge them."
         )
     return doubts
@@ -326,23 +346,45 @@ def decompose(
         raise InputError(
             "A level with no claims has a rate of 0, which these options divide by. Merge it with `group()`."
         )
-    extras, nodes = (
-        functools.partial(_columns, given, squared),
-        [node for node in (given, squared) if node is not None],
-    )
+    extras = functools.partial(_columns, given, squared)
+    nodes = [node for node in (given, squared) if node is not None]
     with computing_on(model.options.device), np.errstate(all="ignore"):
         if policy is None:
             measured = _measure(fit, variation, extras, nodes, float(power), adjust_df)
         else:
-            measured = Panel(fit, variation, extras, nodes, policy, period).measure(
+            measured = PolicyPeriods(fit, variation, extras, nodes, policy, period).measure(
                 by == "policy", float(power), adjust_df
             )
     return _present(measured, variation, level, independent=policy is None)
 
 
+def _phi_gamma(measured: Measured, variation: Variation, level: float) -> pd.Series | None:
+    """phi with the standard error of equation A.7, which takes each policy's risk as gamma."""
+    if variation.noise == "fitted" and variation.weights == "inverse_variance":
+        return None  # there the error of the fitted weights matters too
+    phi = measured.figures[FIGURES.index("phi")]
+    checks = measured.checks
+    if variation.noise == "fitted" and variation.weights != "exposure":
+        error = np.sqrt(checks.fourth_moment) / measured.sums.fitted_noise
+    else:
+        variance = checks.fourth_moment - 2 * phi * checks.third_moment + phi**2 * checks.second_moment
+        error = np.sqrt(variance) / measured.sums.observed_noise
+    return estimate_table([phi], error, level).iloc[0].rename("phi")
+
+
+def _unit_noise(sums: VarianceSums, kind: Kind) -> float:
+    """The noise variance if every size were 1."""
+    if kind == "overdispersed":
+        return np.nan
+    if kind == "average":
+        return float(sums.rate_squared * sums.observed_noise / sums.psi_divisor / sums.weight)
+    return float((sums.rate if kind == "counts" else sums.observed_unit_noise) / sums.weight)
+
+
 def _present(measured: Measured, variation: Variation, level: float, independent: bool) -> Decomposition:
-    sums, table = measured.sums, estimate_table(measured.figures, measured.errors, level, list(FIGURES))
-    if variation.kind == "average" and not sums.scale > 0:
+    sums = measured.sums
+    table = estimate_table(measured.figures, measured.errors, level, list(FIGURES))
+    if variation.kind == "average" and not sums.psi_divisor > 0:
         raise InputError(
             "No row has two claims, so chance in the amounts cannot be measured. "
             "Give the fit `weights=` the number of claims."
@@ -350,23 +392,14 @@ def _present(measured: Measured, variation: Variation, level: float, independent
     for name, root in (("unexplained", "cuiv"), ("explained", "ceiv")):
         if table.estimate[name] < 0:
             table.loc[root] = np.nan
-    notes, phi_gamma, phi = _doubts(table, measured), None, table.estimate["phi"]
+    notes = _doubts(table, measured)
     for note in notes:
         warn(note)
     if variation.kind == "overdispersed":
         table.loc["xi"] = np.nan
         notes.append("An overdispersed Poisson has no random effect, so it has no xi.")
-    if variation.kind == "counts" and independent:
-        second, third, fourth = measured.checks[4:]
-        by_fit = variation.noise == "fitted" and variation.weights != "exposure"
-        variance = fourth if by_fit else fourth - 2 * phi * third + phi**2 * second
-        error = np.sqrt(variance) / (sums.plain_noise if by_fit else sums.evidence)
-        exact = variation.weights != "inverse_variance" or not by_fit  # there the fitted weights matter
-        phi_gamma = estimate_table([phi], error, level).iloc[0].rename("phi") if exact else None
-    totals = {"counts": sums.rate, "cost": sums.sized_evidence, "overdispersed": np.nan}
-    unit_noise = (
-        totals[variation.kind] if variation.kind in totals else sums.rate_squared * sums.evidence / sums.scale
-    )
-    lags = measured.autocorrelation
-    by_lag = lags and estimate_table(lags[1], lags[2], level, pd.Index(lags[0], name="lag"))
-    return Decomposition(table, float(unit_noise / sums.weight), phi_gamma, by_lag, tuple(notes))
+    phi_gamma = _phi_gamma(measured, variation, level) if variation.kind == "counts" and independent else None
+    by_lag = None
+    if (found := measured.autocorrelation) is not None:
+        by_lag = estimate_table(found.estimates, found.errors, level, pd.Index(found.lags, name="lag"))
+    return Decomposition(table, _unit_noise(sums, variation.kind), phi_gamma, by_lag, tuple(notes))

@@ -1,5 +1,6 @@
 """Is there more variation than Poisson's? Charpentier's checks, and four tests."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from jaxglm.models.predict import normal_quantile
 from jaxglm.models.rows import Rows
 from jaxglm.models.sandwich import unit_inverse
 
+_MOST_SHORT_PART = 0.5
+"""The share of a statistic's sum past which short exposures dominate it."""
 _TITLES = {
     "excess": "Excess variance test",
     "pearson": "Pearson's test of overdispersion",
@@ -25,8 +28,9 @@ _TITLES = {
 }
 
 
-def _moments(frame: Frame) -> dict[str, Any]:
-    n, t = np.asarray(frame.response), np.ones(frame.size) if frame.exposure is None else frame.exposure
+def _moments(frame: Frame) -> dict[str, np.ndarray]:
+    n = np.asarray(frame.response)
+    t = np.ones(frame.size) if frame.exposure is None else frame.exposure
     return {"n": n, "t": t, "nn": n * n, "nt": n * t, "tt": t * t}
 
 
@@ -113,7 +117,8 @@ def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
     >>> round(float(test.estimate), 2), round(test.pvalue, 2)
     (0.26, 0.16)
     """
-    model, quantile = model_of(fit, "exposure_test"), normal_quantile(level)
+    model = model_of(fit, "exposure_test")
+    quantile = normal_quantile(level)
     unit = model.recipe.exposure or model.unit
     assert unit is not None
     text = unit.text
@@ -121,9 +126,11 @@ def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
     if len(np.unique(np.concatenate(sizes))) < 2:
         raise InputError(f"Every row has the same exposure `{text}`, so its coefficient cannot be estimated.")
     # The offset stays, so the new coefficient is the distance from 1.
-    free, key = fit.update(f". ~ . + log({text})"), parse(f"log({text})").key
+    free = fit.update(f". ~ . + log({text})")
+    key = parse(f"log({text})").key
     place = next(term.positions[0] for term in model_of(free).coding.terms if term.keys == {key})
-    gap, se = free.coef.iloc[place], free.se.iloc[place]
+    gap = free.coef.iloc[place]
+    se = free.se.iloc[place]
     if not np.isfinite(se):
         raise InputError(
             f"The other terms already determine `log({text})`, so it cannot be tested. Drop them."
@@ -142,16 +149,17 @@ def exposure_test(fit: Fit, level: float = 0.95) -> TestResult:
     )
 
 
-def _check_short_exposures(fit: Fit, part: Any) -> None:
+def _check_short_exposures(fit: Fit, part: Callable[[Rows], np.ndarray]) -> None:
     source = rows_of(fit, "dispersion_test")
     limit = SHORT_SHARE * source.sum(lambda rows: rows.exposure.sum()) / fit.nobs
 
     def shares(rows: Rows) -> np.ndarray:
-        short, values = rows.exposure < limit, np.nan_to_num(np.abs(part(rows)))
+        short = rows.exposure < limit
+        values = np.nan_to_num(np.abs(part(rows)))
         return np.array([short.sum(), values[short].sum(), values.sum()])
 
     count, short, whole = source.sum(shares)
-    if short > whole / 2:
+    if short > _MOST_SHORT_PART * whole:
         warn(
             "Very short exposures dominate this test: "
             f"{counted(count, 'row')} under {SHORT_SHARE:.0%} of the mean "
@@ -161,7 +169,8 @@ def _check_short_exposures(fit: Fit, part: Any) -> None:
 
 def _term(method: str, rows: Rows) -> np.ndarray:
     """Each row's part in the statistic. A level with no claims has none."""
-    claims, expected = rows.claims, rows.expected
+    claims = rows.claims
+    expected = rows.expected
     squares = (claims - expected) ** 2 - (0 if method == "pearson" else claims)
     return np.where(expected > 0, squares / (rows.exposure if method == "excess" else expected), 0)
 
@@ -215,7 +224,9 @@ def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -
     inverse = unit_inverse(state_of(fit, "dispersion_test")) if method == "pearson" or adjust_df else None
 
     def sums(rows: Rows) -> dict[str, Any]:
-        term, mu, live = _term(method, rows), rows.expected, rows.expected > 0
+        term = _term(method, rows)
+        mu = rows.expected
+        live = rows.expected > 0
         found = {"n": live.sum(), "term": term.sum()}
         if method == "excess":
             rate = mu / rows.exposure
@@ -228,32 +239,30 @@ def dispersion_test(fit: Fit, method: str = "excess", adjust_df: bool = False) -
             }
         if method == "pearson":
             return {**found, "inverse": (1 / mu[live]).sum(), "c": rows.design.T @ live.astype(float)}
-        x = mu if method == "nb2" else live * 1.0
+        x = mu if method == "nb2" else live.astype(float)
         return {**found, "xx": (x * x).sum(), "xy": (x * term).sum(), "yy": (term * term).sum()}
 
-    s = source.sum(sums)
-    if s["n"] <= model.rank:
+    total = source.sum(sums)
+    if total["n"] <= model.rank:
         raise InputError("No residual degrees of freedom are left to test. Use fewer terms or more rows.")
     if method == "excess":
-        statistic, details = (
-            (s["term"] + s["bias"]) / np.sqrt(2 * s["squares"]),
-            {"phi": 1 + (s["term"] + s["bias"]) / s["noise"]},
-        )
+        statistic = (total["term"] + total["bias"]) / np.sqrt(2 * total["squares"])
+        details = {"phi": 1 + (total["term"] + total["bias"]) / total["noise"]}
     elif method == "pearson":
         assert inverse is not None
-        df = s["n"] - adjust_df * model.estimates.estimable.sum()
-        statistic = (s["term"] - df) / np.sqrt(2 * df + s["inverse"] - s["c"] @ (inverse @ s["c"]))
+        df = total["n"] - model.estimates.estimable.sum() if adjust_df else total["n"]
+        statistic = (total["term"] - df) / np.sqrt(
+            2 * df + total["inverse"] - total["c"] @ (inverse @ total["c"])
+        )
         details = {
-            "chisq": s["term"],
-            "phi": s["term"] / df,
-            "paper_statistic": (s["term"] - df) / np.sqrt(2 * df),
+            "chisq": total["term"],
+            "phi": total["term"] / df,
+            "paper_statistic": (total["term"] - df) / np.sqrt(2 * df),
         }
     else:
-        alpha = s["xy"] / s["xx"]
-        statistic, details = (
-            alpha / np.sqrt((s["yy"] - alpha * s["xy"]) / (s["n"] - 1) / s["xx"]),
-            {"alpha": alpha},
-        )
+        alpha = total["xy"] / total["xx"]
+        statistic = alpha / np.sqrt((total["yy"] - alpha * total["xy"]) / (total["n"] - 1) / total["xx"])
+        details = {"alpha": alpha}
     _check_short_exposures(fit, lambda rows: _term(method, rows))
     verdicts = (
         "the claims vary more than a Poisson model allows.",

@@ -1,7 +1,6 @@
 """The decomposition where a policy has a row for each period (the appendix of Hössjer et al.)."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,16 @@ import pandas as pd
 from jax import Array, lax
 from scipy import sparse
 
-from jaxglm.actuarial.variation.terms import FIGURES, SHORT_SHARE, Measured, Sums, Units, Variation
+from jaxglm.actuarial.variation.terms import (
+    FIGURES,
+    SHORT_SHARE,
+    Autocorrelation,
+    Checks,
+    Measured,
+    Units,
+    VarianceSums,
+    Variation,
+)
 from jaxglm.engine.objectives.likelihood import row_score
 from jaxglm.errors import InputError
 from jaxglm.families.base import with_slope
@@ -22,6 +30,8 @@ from jaxglm.models.sandwich import unit_inverse
 
 _XI = FIGURES.index("xi")
 _MOST_LAGS = 10
+_LOWEST_LINK = -80
+"""Stands for the infinite linear predictor of a level with no claims."""
 
 
 def _pairs(policy: np.ndarray, period: np.ndarray, name: str) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -41,17 +51,20 @@ def _pairs(policy: np.ndarray, period: np.ndarray, name: str) -> dict[int, tuple
     }
 
 
-class Panel:
+class PolicyPeriods:
+    """The rows of all policies at once, so that the figures can be differentiated in every row's eta."""
+
     def __init__(
         self,
         fit: Fit,
         variation: Variation,
-        extras: Callable[[Rows], Any],
+        extras: Callable[[Rows], tuple[np.ndarray, ...]],
         nodes: list[Node],
-        policy: Any,
-        period: Any,
+        policy: str | Sequence[str],
+        period: str | None,
     ) -> None:
-        source, state = rows_of(fit, "decompose(policy=)"), state_of(fit, "decompose(policy=)")
+        source = rows_of(fit, "decompose(policy=)")
+        state = state_of(fit, "decompose(policy=)")
         times = [] if period is None else [node_for(source.table, period, "period")]
         source, grouping = source.having(*nodes, *times).grouped(policy, "policy")
 
@@ -60,7 +73,7 @@ class Panel:
             return (
                 grouping.cells(rows.frame),
                 when,
-                np.maximum(rows.link, -80),
+                np.maximum(rows.link, _LOWEST_LINK),
                 rows.response,
                 rows.weight,
                 *extras(rows),
@@ -70,16 +83,12 @@ class Panel:
             np.concatenate, zip(*source.gather(columns), strict=True)
         )
         self.policy = np.unique(cells, return_inverse=True)[1]
-        self.count, self.variation, self.family = (
-            self.policy.max() + 1,
-            variation,
-            state.solution.held.family,
-        )
-        self.pairs = _pairs(self.policy, when, period) if times else {}
-        self.design, self.inverse = (
-            sparse.vstack(source.gather(lambda rows: rows.design)).tocsr(),
-            unit_inverse(state),
-        )
+        self.count = self.policy.max() + 1
+        self.variation = variation
+        self.family = state.solution.held.family
+        self.pairs = _pairs(self.policy, when, period) if period is not None else {}
+        self.design = sparse.vstack(source.gather(lambda rows: rows.design)).tocsr()
+        self.inverse = unit_inverse(state)
         self.members = sparse.csr_array((np.ones(len(cells)), (self.policy, np.arange(len(cells)))))
         score = row_score(
             self.family,
@@ -88,7 +97,8 @@ class Panel:
             jnp.asarray(self.weight),
             source.model.theta,
         )
-        self.scores, self.rank = (self.members @ (self.design * np.asarray(score)[:, None])).tocsr(), fit.rank
+        self.scores = (self.members @ (self.design * np.asarray(score)[:, None])).tocsr()
+        self.rank = fit.rank
 
     def units(self, eta: Array, by_policy: bool) -> Units:
         extras = tuple(map(jnp.asarray, self.extras))
@@ -108,59 +118,73 @@ class Panel:
     def adjustments(self, by_policy: bool) -> np.ndarray:
         eta = jnp.asarray(self.eta)
         rows, slopes = with_slope(lambda eta: self.units(eta, False), eta)
-        units, moves = self.units(eta, by_policy), self.design * np.asarray(slopes.rate)[:, None]
+        units = self.units(eta, by_policy)
+        moves = self.design * np.asarray(slopes.rate)[:, None]
         if by_policy:
             moves = self.members @ (moves * np.asarray(rows.size / units.size[self.policy])[:, None])
-        weight, bread = np.asarray(self.variation.weight(units)), self.inverse.matrix()
-        covariance, total = bread @ (self.scores.T @ self.scores) @ bread, moves.T @ weight
-        spread = (moves.T @ (moves * weight[:, None])).multiply(covariance).sum()
+        weight = np.asarray(self.variation.weight(units))
+        bread = self.inverse.matrix()
+        covariance = bread @ (self.scores.T @ self.scores) @ bread
+        total = moves.T @ weight
+        rate_variance = (moves.T @ (moves * weight[:, None])).multiply(covariance).sum()
         pulled = moves * (weight * np.asarray(units.observed - units.rate))[:, None]
-        own = ((pulled if by_policy else self.members @ pulled).T @ self.scores).multiply(bread).sum()
-        return np.array([spread - total @ covariance @ total / weight.sum(), 2 * own - spread, self.rank])
+        pulled = pulled if by_policy else self.members @ pulled
+        rate_covariance = (pulled.T @ self.scores).multiply(bread).sum()
+        explained_bias = rate_variance - total @ covariance @ total / weight.sum()
+        return np.array([explained_bias, 2 * rate_covariance - rate_variance, self.rank])
 
-    def _figures(self, eta: Array, nudge: Array, by_policy: bool, power: float, adjustments: Any) -> Array:
-        """`nudge` scales each policy's noise, so the derivative in it is the policy's direct influence."""
-        variation, units = self.variation, self.units(eta, by_policy)
-        sums = Sums(*(term.sum() for term in variation.unit_terms(units, power)))
+    def _figures(
+        self, eta: Array, delta_weight: Array, by_policy: bool, power: float, adjustments: np.ndarray
+    ) -> Array:
+        """`delta_weight` scales each policy's noise, so the derivative in it is its direct influence."""
+        variation = self.variation
+        units = self.units(eta, by_policy)
+        sums = VarianceSums(*(term.sum() for term in variation.unit_terms(units, power)))
         centres = variation.centres(sums, variation.figures(sums, jnp.zeros(3))[_XI])
-        squares, evidence = lax.stop_gradient(variation.unit_noises(units, power, *centres))
-        nudge = nudge if by_policy else nudge[self.policy]
+        residual_squares, observed_noise = lax.stop_gradient(variation.unit_noises(units, power, *centres))
+        delta_weight = delta_weight if by_policy else delta_weight[self.policy]
         moved = sums._replace(
-            squares=sums.squares + nudge @ squares, evidence=sums.evidence + nudge @ evidence
+            residual_squares=sums.residual_squares + delta_weight @ residual_squares,
+            observed_noise=sums.observed_noise + delta_weight @ observed_noise,
         )
         return variation.figures(moved, adjustments)
 
-    def _covariances(self, eta: Array, nudge: Array, power: float) -> list[Array]:
+    def _covariances(self, eta: Array, delta_weight: Array, power: float) -> list[Array]:
         """xi times the autocorrelation, lag by lag (equation A.9)."""
-        rows, found = self.units(eta, False), []
-        residual, scale = (
-            lax.stop_gradient(rows.size * (rows.observed - rows.rate)),
-            rows.size * rows.rate ** (power / 2),
-        )
+        rows = self.units(eta, False)
+        found = []
+        residual = lax.stop_gradient(rows.size * (rows.observed - rows.rate))
+        scale = rows.size * rows.rate ** (power / 2)
         for first, second in self.pairs.values():
-            products, scales = residual[first] * residual[second], scale[first] * scale[second]
+            products = residual[first] * residual[second]
+            scales = scale[first] * scale[second]
             noise = lax.stop_gradient(products - scales * products.sum() / scales.sum())
-            found.append((products.sum() + nudge[self.policy[first]] @ noise) / scales.sum())
+            found.append((products.sum() + delta_weight[self.policy[first]] @ noise) / scales.sum())
         return found
 
     def measure(self, by_policy: bool, power: float, adjust: bool) -> Measured:
         adjustments = {by: self.adjustments(by) if adjust else np.zeros(3) for by in {False, by_policy}}
 
-        def everything(eta: Array, nudge: Array) -> Array:
-            figures = self._figures(eta, nudge, False, power, adjustments[False])
+        def everything(eta: Array, delta_weight: Array) -> Array:
+            figures = self._figures(eta, delta_weight, False, power, adjustments[False])
             xi = figures[_XI]
             if by_policy:  # xi belongs to one period's effect, whichever way the variance is split
-                figures = self._figures(eta, nudge, True, power, adjustments[True]).at[_XI].set(xi)
-            return jnp.concatenate([figures, jnp.array(self._covariances(eta, nudge, power), float) / xi])
+                figures = self._figures(eta, delta_weight, True, power, adjustments[True]).at[_XI].set(xi)
+            return jnp.concatenate(
+                [figures, jnp.array(self._covariances(eta, delta_weight, power), float) / xi]
+            )
 
         eta = jnp.asarray(self.eta)
         found, pull_back = jax.vjp(everything, eta, jnp.zeros(self.count))
-        values, errors = np.array(found), np.zeros(len(found))
+        values = np.array(found)
+        errors = np.zeros(len(found))
         for k, direction in enumerate(np.eye(len(values))):
             through_eta, direct = map(np.asarray, pull_back(jnp.asarray(direction)))
             errors[k] = np.linalg.norm(direct + self.scores @ (self.inverse @ (self.design.T @ through_eta)))
-        units, size = self.units(eta, by_policy), len(FIGURES)
-        sums = Sums(*(float(term.sum()) for term in self.variation.unit_terms(units, power)))
+        units = self.units(eta, by_policy)
+        size = len(FIGURES)
+        sums = VarianceSums(*(float(term.sum()) for term in self.variation.unit_terms(units, power)))
         checks = self.variation.checks(units, power, values[_XI], 1.0, SHORT_SHARE * units.size.mean())
-        lags = (list(self.pairs), values[size:], errors[size:]) if self.pairs else None
-        return Measured(values[:size], errors[:size], sums, np.array([check.sum() for check in checks]), lags)
+        lags = Autocorrelation(list(self.pairs), values[size:], errors[size:]) if self.pairs else None
+        totals = Checks(*np.array([check.sum() for check in checks]))
+        return Measured(values[:size], errors[:size], sums, totals, lags)

@@ -76,7 +76,9 @@ def regress(table: pd.DataFrame) -> VariancePower:
     if len(used) < 2:
         warn("Fewer than two premium groups have an excess variance above 0, so the power is undefined.")
         return VariancePower(np.nan, np.nan, np.nan, np.nan, table)
-    x, y, w = np.log(used.rate), np.log(used.excess), used.exposure / used.exposure.sum()
+    x = np.log(used.rate)
+    y = np.log(used.excess)
+    w = used.exposure / used.exposure.sum()
     centred = x - w @ x
     power = (w * centred) @ y / (w @ centred**2)
     intercept = w @ (y - power * x)
@@ -143,7 +145,8 @@ def variance_power(
             raise InputError("`groups` must be a number of groups, or three or more rising breaks.")
 
     def sums(rows: Rows) -> pd.DataFrame:
-        t, rate = rows.exposure, _rate(rows)
+        t = rows.exposure
+        rate = _rate(rows)
         squares = (
             (rows.claims - rows.expected) ** 2 - (rows.claims if noise == "observed" else rows.expected)
         ) / t

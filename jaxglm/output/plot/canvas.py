@@ -1,11 +1,18 @@
 """What all pictures share."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from jaxglm.data.labels import label_text
 from jaxglm.errors import InputError, missing_extra
 
-BLUE, ORANGE, GREY = "#2b6cb0", "#dd6b20", "#c9ced6"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+BLUE = "#2b6cb0"
+ORANGE = "#dd6b20"
+GREY = "#c9ced6"
 
 
 def require_matplotlib() -> None:
@@ -15,7 +22,7 @@ def require_matplotlib() -> None:
         raise missing_extra("A plot", "matplotlib", "plot") from error
 
 
-def axes_for(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
+def axes_for(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
     if ax is None:
         require_matplotlib()
         from matplotlib import pyplot
@@ -25,12 +32,12 @@ def axes_for(ax: Any, width: float = 6.4, height: float = 4.2) -> Any:
     return ax
 
 
-def literal(label: Any, most: int = 40) -> str:
+def literal(label: object, most: int = 40) -> str:
     """A user's text, shortened, that matplotlib will not read as mathematics."""
     text = label_text(label)
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
-def expect(value: Any, kind: type, source: str) -> None:
+def expect(value: object, kind: type, source: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"This plot needs a fit or the result of `{source}`, not a {type(value).__name__}.")

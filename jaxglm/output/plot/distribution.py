@@ -1,6 +1,8 @@
 """Pictures of how well the fitted distribution describes the responses."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -11,10 +13,16 @@ from jaxglm.errors import check_count
 from jaxglm.models.fit import Fit, rows_of
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _TAIL_POINTS = 200
+_MOST_BARS = 40
+_MEAN_BITS = 8
+"""Means that agree to so many bits share one distribution."""
 
 
-def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
+def qq(fit: Fit, seed: int | None = 0, *, ax: Axes | None = None) -> Axes:
     """Draw the sorted quantile residuals against normal quantiles.
 
     The residual of rank i among n stands at the normal quantile of (i - 0.5) / n, and the points follow the
@@ -45,7 +53,8 @@ def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
     """
     rows_of(fit, "plot.qq")
     residuals = np.sort(fit.residuals("quantile", seed=seed).to_numpy())
-    count, ax = len(residuals), axes_for(ax, 5.2)
+    count = len(residuals)
+    ax = axes_for(ax, 5.2)
     between = count * special.ndtr(np.linspace(-5, 5, 1000))
     ranks = np.unique(
         np.concatenate([np.arange(_TAIL_POINTS), between, count - 1 - np.arange(_TAIL_POINTS)])
@@ -58,7 +67,7 @@ def qq(fit: Fit, seed: int | None = 0, *, ax: Any = None) -> Any:
     return ax
 
 
-def rootogram(fit: Fit, most: int | None = None, *, ax: Any = None) -> Any:
+def rootogram(fit: Fit, most: int | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the observed numbers of rows with 0, 1, 2 or more claims, hung from the expected numbers.
 
     The expected number for a count is the sum of its fitted probabilities over the rows. Both are on a
@@ -93,23 +102,24 @@ def rootogram(fit: Fit, most: int | None = None, *, ax: Any = None) -> Any:
         check_count("most", most)
     observed = merged(source.gather(lambda rows: sum_by(np.rint(rows.claims), {"rows": 1}))).rows
     means = merged(
-        source.gather(lambda rows: sum_by(rounded(rows.expected, 8), {"rows": 1, "total": rows.expected}))
+        source.gather(
+            lambda rows: sum_by(rounded(rows.expected, _MEAN_BITS), {"rows": 1, "total": rows.expected})
+        )
     )
-    counts = np.arange(1 + int(most or min(observed.index.max() + 1, 40)))
+    counts = np.arange(1 + int(most or min(observed.index.max() + 1, _MOST_BARS)))
     law = model.family.distribution(
         (means.total / means.rows).to_numpy(), np.ones(len(means)), model.theta, 1.0
     ).law
-    expected, seen = (
-        np.sqrt(law.pmf(counts[:, None]) @ means.rows.to_numpy()),
-        np.sqrt(observed.reindex(counts, fill_value=0)),
-    )
+    expected = np.sqrt(law.pmf(counts[:, None]) @ means.rows.to_numpy())
+    seen = np.sqrt(observed.reindex(counts, fill_value=0))
     ax = axes_for(ax)
     ax.bar(counts, seen, bottom=expected - seen, color=GREY, label="observed")
     ax.plot(counts, expected, "o-", color=BLUE, markersize=4, label="expected")
     ax.axhline(0, color=ORANGE, linewidth=1)
     beyond = observed[observed.index > counts[-1]].sum()
     ax.set(
-        xlabel="claims" + f" ({beyond:,} rows have more)" * bool(beyond), ylabel="root of the number of rows"
+        xlabel=f"claims ({beyond:,} rows have more)" if beyond else "claims",
+        ylabel="root of the number of rows",
     )
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.use_sticky_edges = False

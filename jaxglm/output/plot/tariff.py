@@ -1,6 +1,9 @@
 """Pictures of relativities and of model against actual."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,17 @@ from jaxglm.errors import InputError, is_number, nearest
 from jaxglm.models.fit import Fit
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_LABELS = 100
+_MOST_BARS = 300
+_MOST_SEPARATE_POINTS = 12
+"""More numbers than this, in rising order, are drawn as a curve."""
+_MOST_ROOMY_LEVELS = 40
+_MOST_LEVEL_CHARACTERS = 60
+"""Labels that together are longer than this are set upright."""
+_MOST_LIFT_TICKS = 20
 
 
 def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]:
@@ -24,15 +37,17 @@ def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]
     return table.attrs.get("axes", {}).get(term, term), table[terms == term].droplevel(0)
 
 
-def _over_exposure(ax: Any, term: str, table: pd.DataFrame) -> tuple[Any, np.ndarray, str]:
+def _over_exposure(ax: Axes | None, term: str, table: pd.DataFrame) -> tuple[Axes, np.ndarray, str]:
     """Axes with the exposure bars behind them, the levels' places, and the line style that suits."""
-    labels, count = table.index.tolist(), len(table)
+    labels = table.index.tolist()
+    count = len(table)
     ax = axes_for(ax, float(np.clip(1.5 + 0.13 * count, 6.4, 14.5)))
-    is_curve = count > 12 and all(map(is_number, labels)) and labels == sorted(labels)
+    is_curve = count > _MOST_SEPARATE_POINTS and all(map(is_number, labels)) and labels == sorted(labels)
     x = np.array(labels, float) if is_curve else np.arange(count, dtype=float)
     if table.exposure.notna().any():
-        bars, width = ax.twinx(), 0.8 * (np.median(np.diff(x)) if count > 1 else 1)
-        if count > 3 * _MOST_LABELS:
+        bars = ax.twinx()
+        width = 0.8 * (np.median(np.diff(x)) if count > 1 else 1)
+        if count > _MOST_BARS:
             bars.fill_between(x, table.exposure, step="mid", color=GREY, linewidth=0)
         else:
             bars.bar(x, table.exposure, width, color=GREY)
@@ -41,20 +56,28 @@ def _over_exposure(ax: Any, term: str, table: pd.DataFrame) -> tuple[Any, np.nda
         ax.set_zorder(bars.get_zorder() + 1)
         ax.patch.set_visible(False)
     if not is_curve:
-        step, texts = -(-count // _MOST_LABELS), [literal(label, 24) for label in labels]
-        upright = sum(len(text) + 2 for text in texts) > 60
-        ax.set_xticks(x[::step], texts[::step], rotation=90 * upright, fontsize=7 if count > 40 else 9)
+        step = math.ceil(count / _MOST_LABELS)
+        texts = [literal(label, 24) for label in labels]
+        upright = sum(len(text) + 2 for text in texts) > _MOST_LEVEL_CHARACTERS
+        ax.set_xticks(
+            x[::step],
+            texts[::step],
+            rotation=90 if upright else 0,
+            fontsize=7 if count > _MOST_ROOMY_LEVELS else 9,
+        )
     ax.set_xlabel(literal(term, 70))
-    ax.margins(x=0.01 if count > 40 else 0.05)
+    ax.margins(x=0.01 if count > _MOST_ROOMY_LEVELS else 0.05)
     return ax, x, "-" if is_curve else "none"
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: Axes) -> Axes:
     ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 
-def relativities(result: Fit | Tariff | pd.DataFrame, term: str | None = None, *, ax: Any = None) -> Any:
+def relativities(
+    result: Fit | Tariff | pd.DataFrame, term: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Draw one term's relativities with their intervals, over bars of exposure.
 
     The one-way relativities are drawn too, where the table has them and they are comparable.
@@ -82,13 +105,12 @@ def relativities(result: Fit | Tariff | pd.DataFrame, term: str | None = None, *
     >>> jg.plot.relativities(fit, "zone", ax=Figure().subplots()).get_xlabel()
     'zone'
     """
-    whole = (
-        tables.relativities(result)
-        if isinstance(result, Fit)
-        else result.relativities
-        if isinstance(result, Tariff)
-        else result
-    )
+    if isinstance(result, Fit):
+        whole = tables.relativities(result)
+    elif isinstance(result, Tariff):
+        whole = result.relativities
+    else:
+        whole = result
     expect(whole, pd.DataFrame, "relativities")
     term, table = _one_term(whole, term)
     ax, x, line = _over_exposure(ax, term, table)
@@ -99,7 +121,7 @@ def relativities(result: Fit | Tariff | pd.DataFrame, term: str | None = None, *
         "o",
         linestyle=line,
         color=BLUE,
-        markersize=4 if len(x) <= 40 else 2.5,
+        markersize=4 if len(x) <= _MOST_ROOMY_LEVELS else 2.5,
         label="model",
     )
     if line == "-":
@@ -122,14 +144,14 @@ def _validated(result: Validation | Fit) -> Validation:
     return result
 
 
-def _rates(ax: Any, x: Any, table: pd.DataFrame, line: str) -> Any:
+def _rates(ax: Axes, x: np.ndarray | pd.Index, table: pd.DataFrame, line: str) -> Axes:
     ax.plot(x, table.model_rate, "o", linestyle=line, color=BLUE, markersize=4, label="model")
     ax.plot(x, table.actual_rate, "x", color=ORANGE, markersize=5, label="actual")
     ax.set(ylim=(min(0, table.actual_rate.min()), 1.08 * ax.get_ylim()[1]), ylabel="rate")
     return _legend(ax)
 
 
-def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax: Any = None) -> Any:
+def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the actual and model rates at each level of one term, over bars of exposure.
 
     Parameters
@@ -161,7 +183,7 @@ def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax:
     return _rates(ax, x, table, line)
 
 
-def lift(result: Validation | Fit, *, ax: Any = None) -> Any:
+def lift(result: Validation | Fit, *, ax: Axes | None = None) -> Axes:
     """Draw the actual and model rates by equal shares of exposure, from the lowest model rate to the highest.
 
     The actual rates should follow the model's. The steeper they climb, the better the model ranks the risks.
@@ -187,9 +209,10 @@ def lift(result: Validation | Fit, *, ax: Any = None) -> Any:
     >>> jg.plot.lift(fit, ax=Figure().subplots()).get_xlabel()
     "decile of the model's rate (Gini 0.250)"
     """
-    result, ax = _validated(result), axes_for(ax)
+    result = _validated(result)
+    ax = axes_for(ax)
     ax.set(
         xlabel=f"{result.lift.index.name} of the model's rate (Gini {result.gini:.3f})",
-        xticks=result.lift.index[:: -(-len(result.lift) // 20)],
+        xticks=result.lift.index[:: math.ceil(len(result.lift) / _MOST_LIFT_TICKS)],
     )
     return _rates(ax, result.lift.index, result.lift, "-")

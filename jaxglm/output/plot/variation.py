@@ -1,6 +1,8 @@
 """Pictures of overdispersion and unexplained variation."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,21 @@ from jaxglm.actuarial.variation.decomposition import Decomposition, decompose
 from jaxglm.models.fit import Fit
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_LABELS = 8
+_LABELLED_OUTLIERS = 3
 
 
 def mean_variance(
-    data: Any, claims: str | None = None, exposure: str | None = None, by: Any = None, *, ax: Any = None
-) -> Any:
+    data: Any,
+    claims: str | None = None,
+    exposure: str | None = None,
+    by: Any = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each level's variance against its mean, as a circle whose area grows with its exposure.
 
     Levels above the diagonal vary more than Poisson counts do.
@@ -54,14 +65,15 @@ def mean_variance(
     """
     table = data if claims is None else overdispersion.mean_variance(data, claims, exposure, by)
     expect(table, pd.DataFrame, "mean_variance")
-    ax, mean, variance = axes_for(ax), table["mean"], table["variance"]
+    ax = axes_for(ax)
+    mean = table["mean"]
+    variance = table["variance"]
     ax.scatter(
         mean, variance, 4 + 900 * table.exposure / table.exposure.max(), BLUE, alpha=0.45, edgecolors=BLUE
     )
     ax.axline((mean.min(), mean.min()), slope=1, color=ORANGE, label="Poisson: variance = mean")
-    for place in np.argsort(-(variance - mean).abs().to_numpy())[
-        : _MOST_LABELS if len(table) <= _MOST_LABELS else 3
-    ]:
+    farthest_first = np.argsort(-(variance - mean).abs().to_numpy())
+    for place in farthest_first if len(table) <= _MOST_LABELS else farthest_first[:_LABELLED_OUTLIERS]:
         point = (mean.iloc[place], variance.iloc[place])
         ax.annotate(literal(table.index[place]), point, (7, 7), textcoords="offset points", fontsize=8)
     ax.set(xlabel="mean", ylabel="variance", title="Mean and variance; area is exposure")
@@ -70,13 +82,13 @@ def mean_variance(
     return ax
 
 
-def _decomposed(result: Any) -> Decomposition:
+def _decomposed(result: Decomposition | Fit) -> Decomposition:
     result = decompose(result) if isinstance(result, Fit) else result
     expect(result, Decomposition, "decompose")
     return result
 
 
-def decomposition(result: Decomposition | Fit, *, ax: Any = None) -> Any:
+def decomposition(result: Decomposition | Fit, *, ax: Axes | None = None) -> Axes:
     """Draw the explained, unexplained and noise variances as shares of their total.
 
     The error bars are the variances' intervals, divided by the same total.
@@ -102,7 +114,8 @@ def decomposition(result: Decomposition | Fit, *, ax: Any = None) -> Any:
     >>> jg.plot.decomposition(fit, ax=Figure().subplots()).get_title()
     'R² 20.51%, CID 24.6%'
     """
-    table, ax = _decomposed(result).table, axes_for(ax, height=2.8)
+    table = _decomposed(result).table
+    ax = axes_for(ax, height=2.8)
     parts = table.loc[["noise", "unexplained", "explained"]]
     parts = parts / parts.estimate.sum()
     ax.barh(
@@ -119,7 +132,9 @@ def decomposition(result: Decomposition | Fit, *, ax: Any = None) -> Any:
     return ax
 
 
-def r2_by_duration(result: Decomposition | Fit, longest: float | None = None, *, ax: Any = None) -> Any:
+def r2_by_duration(
+    result: Decomposition | Fit, longest: float | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Draw R² as it climbs towards CID with the time for which policies are observed.
 
     The curve is `Decomposition.r2_at`, and a point marks where it reaches half of CID.
@@ -155,7 +170,9 @@ def r2_by_duration(result: Decomposition | Fit, longest: float | None = None, *,
     ['R²', 'CID', 'half of CID at 0.246']
     """
     result = _decomposed(result)
-    half, cid, ax = result.duration_for(0.5), result.table.estimate["cid"], axes_for(ax)
+    half = result.duration_for(0.5)
+    cid = result.table.estimate["cid"]
+    ax = axes_for(ax)
     durations = np.linspace(0, longest or 4 * half, 400)[1:]
     ax.plot(durations, result.r2_at(durations), color=BLUE, label="R²")
     ax.axhline(cid, color=ORANGE, linestyle=":", label="CID")
@@ -166,7 +183,7 @@ def r2_by_duration(result: Decomposition | Fit, longest: float | None = None, *,
     return ax
 
 
-def variance_power(result: powers.VariancePower | Fit, *, ax: Any = None) -> Any:
+def variance_power(result: powers.VariancePower | Fit, *, ax: Axes | None = None) -> Axes:
     """Draw the premium groups' excess variance against their rate, with the fitted curves.
 
     One curve has the estimated power, and the other the power 1. Groups outside the regression are grey.
@@ -201,8 +218,10 @@ def variance_power(result: powers.VariancePower | Fit, *, ax: Any = None) -> Any
     """
     result = powers.variance_power(result) if isinstance(result, Fit) else result
     expect(result, powers.VariancePower, "variance_power")
-    table, ax = result.table, axes_for(ax)
-    used, others = table[table.used], table[~table.used]
+    table = result.table
+    ax = axes_for(ax)
+    used = table[table.used]
+    others = table[~table.used]
     rates = np.linspace(0, 1.05 * (used if len(used) else table).rate.max(), 200)[1:]
     ax.plot(used.rate, used.excess, "o", color=BLUE, label="premium groups")
     ax.plot(rates, result.linear_scale * rates, color=ORANGE, label="power 1")

@@ -1,0 +1,78 @@
+"""What the user of a tariff is told: its notes, and the warnings of rows without a price."""
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.actuarial.tariff.axes import Curve
+from jaxglm.actuarial.tariff.points import TOLERANCE
+from jaxglm.actuarial.tariff.rating import RatingTerm
+from jaxglm.data.labels import label_text
+from jaxglm.errors import listing, warn
+from jaxglm.formula.terms import term_text
+from jaxglm.models.model import Model
+
+
+def is_coarse(term: RatingTerm, error: float) -> bool:
+    """Points that the user chose are as close as the user wanted."""
+    return error > TOLERANCE and not any(isinstance(axis, Curve) and axis.fixed for axis in term.axes)
+
+
+def _cells(rows: pd.DataFrame) -> str:
+    rows = rows.dropna(subset="level")
+    return listing(f"{term} {label_text(level)}" for term, level in zip(rows.term, rows.level, strict=True))
+
+
+def row_notes(table: pd.DataFrame) -> list[str]:
+    rows = table[1:].dropna(subset="note")
+    return [f"{listing(own.term.unique())}: {note}" for note, own in rows.groupby("note", sort=False)]
+
+
+def warn_of_gaps(table: pd.DataFrame, coarse: list[str]) -> None:
+    infinite = table[["frequency", "severity"]].isin([0, np.inf]).any(axis=1)
+    if (unknown := table.relativity.isna() & ~infinite).any():
+        warn(
+            f"The rate table has no relativity for {_cells(table[unknown])}: one of the fits had no rows "
+            "there. Merge levels with `group()`."
+        )
+    if infinite.any():
+        warn(
+            f"The rate table has a relativity of 0 or infinity for {_cells(table[infinite])}, since a fit "
+            "saw no claims in some level. That is no price: merge levels with `group()`."
+        )
+    if coarse:
+        warn(
+            f"No table of a usable size holds {listing(f'`{title}`' for title in coarse)} to "
+            f"{TOLERANCE:.2%}: between its points it is up to {table.error.max():.3%} from the model. The "
+            "column `error` states it."
+        )
+
+
+def infinite_notes(models: list[Model]) -> list[str]:
+    return [
+        f"The {part} fit has levels or cells with no claims, where the premium is 0: see its infinite "
+        f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}. "
+        "That is no price: merge levels with `group()`."
+        for part, model in zip(("frequency", "severity"), models, strict=True)
+        if (infinite := np.isinf(model.estimates.coefficients)).any()
+    ]
+
+
+def model_notes(models: list[Model], posterior: bool) -> list[str]:
+    """What a user of the table must know. None of it depends on the rows."""
+    notes = infinite_notes(models)
+    for part, model in zip(("frequency", "severity"), models, strict=True):
+        notes += [
+            f"The {part}'s `offset({offset.text})` is an imposed relativity, and is in every price."
+            for offset in model.recipe.roles.imposed
+        ]
+        if np.isnan(model.estimates.coefficients).any():
+            notes.append(
+                f"The {part} fit has aliased coefficients, taken as 0. The price is arbitrary for a "
+                "combination of levels that it did not see."
+            )
+    if models[0].is_mixed and not posterior:
+        notes.append(
+            f"The random effect of `{term_text(models[0].recipe.formula.groups[0])}` is left out, so these "
+            "are a priori prices. `posterior=True` lists each group's label and relativity."
+        )
+    return notes
