@@ -131,6 +131,17 @@ class CodedTerm:
         positions = self.columns.astype(np.int32)[cell_of(self.factors, codes, count)]
         return np.maximum(positions, 0), product_of(self.numerics, codes, count).T * (positions >= 0)
 
+    def dense(self, codes: Codes, count: int) -> np.ndarray:
+        """The term's columns of X in full, columns by rows."""
+        if not self.factors:
+            return product_of(self.numerics, codes, count)
+        own = self.positions
+        positions = self.columns[cell_of(self.factors, codes, count)]
+        row, value = np.nonzero(positions >= 0)
+        result = np.zeros((len(own), count))
+        result[positions[row, value] - own[0], row] = product_of(self.numerics, codes, count)[value, row]
+        return result
+
     def cell_labels(self) -> list[Any]:
         cells = [
             cell[::-1]

@@ -11,7 +11,14 @@ from jaxglm.design.coding import CodedTerm, Codes, Coding, Variable, cell_of, pr
 from jaxglm.design.frames import Frame
 from jaxglm.design.levels import codes_of
 from jaxglm.design.limits import check_cost, refusing_if_memory_runs_out
-from jaxglm.design.standardization import SAMPLE_ROWS, Standardization, Whitening, learn_whitening
+from jaxglm.design.standardization import (
+    SAMPLE_ROWS,
+    Standardization,
+    Whitening,
+    exact_whitening,
+    learn_whitening,
+    triangle_of,
+)
 from jaxglm.design.survey import Cross
 from jaxglm.engine.matrix.chunks import Chunk, Columns, buffer, code_type, padded, spans
 from jaxglm.engine.matrix.design import (
@@ -83,9 +90,14 @@ def _selecting(group: ColumnBlock, columns: np.ndarray) -> CoefficientMap:
 
 @dataclass
 class Encoder:
-    """Which codes and value blocks a chunk holds. Terms without factors share the `dense` block."""
+    """Which codes and value blocks a chunk holds. Terms without factors share the `dense` block.
+
+    So do any terms that are named as `nearly_aliased`, and the block is then made orthogonal on all rows.
+    """
 
     variables: dict[str, Variable]
+    nearly_aliased: frozenset[str] = frozenset()
+    dense_terms: list[CodedTerm] = field(default_factory=list)
     codes: list[Cross] = field(default_factory=list)
     blocks: list[ValueBlock] = field(default_factory=list)
     dense: int | None = None
@@ -98,7 +110,9 @@ class Encoder:
         return self.codes.index(cross)
 
     def arrange(self, coding: Coding, before: "Encoder | None") -> Layout:
-        plain = [term for term in coding.terms if not term.numerics]
+        self.dense_terms = [t for t in coding.terms if not t.factors or t.name in self.nearly_aliased]
+        coded = [term for term in coding.terms if term not in self.dense_terms]
+        plain = [term for term in coded if not term.numerics]
         small = [term for term in plain if len(term.columns) <= FUSED_CELLS]
         limit = (
             _SMALL_CODE_CELLS if any(len(term.columns) > _VERY_WIDE_CELLS for term in plain) else FUSED_CELLS
@@ -119,8 +133,8 @@ class Encoder:
                 intercept = False
         if intercept:
             loadings.append(_selecting(ColumnBlock(None, 1, None, 1), np.zeros((1, 1), int)))
-        for term in coding.terms:
-            if term.factors and (term.numerics or len(term.columns) > FUSED_CELLS):
+        for term in coded:
+            if term.numerics or len(term.columns) > FUSED_CELLS:
                 cells, width = term.columns.shape
                 values = None
                 if term.numerics:
@@ -131,11 +145,11 @@ class Encoder:
                         ColumnBlock(self.code(term.factors), rounded_size(cells), values, width), term.columns
                     )
                 )
-        if numeric := [term for term in coding.terms if not term.factors]:
-            columns = np.hstack([term.columns for term in numeric])
+        if self.dense_terms:
+            columns = np.concatenate([term.positions for term in self.dense_terms])[None]
             self.dense = len(self.blocks)
             self.centred = coding.formula.intercept
-            self.blocks.append(tuple(term.numerics for term in numeric))
+            self.blocks.append(tuple(term.variables for term in self.dense_terms))
             loadings.append(
                 _selecting(ColumnBlock(None, 1, self.dense, rounded_width(columns.size)), columns)
             )
@@ -147,17 +161,37 @@ class Encoder:
     def identities(self) -> list[Hashable]:
         """Equal for two codes or blocks that hold the same numbers on the same rows."""
         blocks: list[Hashable] = [
-            (i == self.dense, self.centred, *map(_identity, block)) for i, block in enumerate(self.blocks)
+            (i == self.dense, self.centred, self.nearly_aliased, *map(_identity, block))
+            for i, block in enumerate(self.blocks)
         ]
         return [_identity(cross) for cross in self.codes] + blocks
+
+    def _pieces(self, position: int, codes: Codes, span: slice) -> list[np.ndarray]:
+        """A value block's raw columns, by rows."""
+        rows = span.stop - span.start
+        block = self.blocks[position]
+        own = {variable.key: codes[variable.key][span] for product in block for variable in product}
+        if position == self.dense:
+            return [term.dense(own, rows) for term in self.dense_terms]
+        return [product_of(product, own, rows) for product in block]
+
+    def triangles(self, frame: Frame) -> list[np.ndarray]:
+        """For each chunk, R in the QR factorisation of a column of ones and the dense block."""
+        assert self.dense is not None
+        codes = codes_of(self.variables, frame)
+        triangles = []
+        for span in spans(frame.size):
+            columns = [np.ones(span.stop - span.start), *self._pieces(self.dense, codes, span)]
+            triangles.append(triangle_of(np.vstack(columns).T))
+        return triangles
 
     def describe(self, frame: Frame) -> list[tuple[np.ndarray, ...]] | None:
         """For each value block: a sample of its rows, and its least and greatest values."""
         codes = codes_of({v.key: v for block in self.blocks for product in block for v in product}, frame)
         stride = max(1, frame.size // SAMPLE_ROWS)
         described = []
-        for block in self.blocks if frame.size else []:
-            pieces = [product_of(product, codes, frame.size) for product in block]
+        for position in range(len(self.blocks) if frame.size else 0):
+            pieces = self._pieces(position, codes, slice(0, frame.size))
             summaries = [(piece[:, ::stride], piece.min(axis=1), piece.max(axis=1)) for piece in pieces]
             described.append(tuple(np.concatenate(part) for part in zip(*summaries, strict=True)))
         return described or None
@@ -173,11 +207,10 @@ class Encoder:
 
     def _value_block(self, position: int, codes: Codes, span: slice) -> np.ndarray:
         rows = span.stop - span.start
-        block = self.blocks[position]
-        own = {variable.key: codes[variable.key][span] for product in block for variable in product}
-        width = sum(math.prod(variable.size for variable in product) for product in block)
+        pieces = self._pieces(position, codes, span)
+        width = sum(map(len, pieces))
         result = buffer(width=rounded_width(width) if position == self.dense else width)
-        np.concatenate([product_of(product, own, rows) for product in block], out=result[:width, :rows])
+        np.concatenate(pieces, out=result[:width, :rows])
         if position == self.dense and self.whitening is not None:
             self.whitening.apply(result[:width, :rows])
         return result
@@ -223,6 +256,7 @@ def encode(
     placement: Placement,
     before: Encoded | None = None,
     like: Encoder | None = None,
+    nearly_aliased: frozenset[str] = frozenset(),
 ) -> Encoded:
     """`before` is a design on the same rows and response, whose columns are shared where they fit.
 
@@ -231,7 +265,7 @@ def encode(
     # A fit's rows are those that it read, so no result for them may come from a second run of the source.
     frames.derivation = None
     placement = Placement(on_workers=True) if frames.on_cluster else placement
-    encoder = Encoder(coding.variables)
+    encoder = Encoder(coding.variables, nearly_aliased)
     layout = encoder.arrange(coding, before.encoder if before else like)
     check_cost(coding, layout, frames, rows)
     with refusing_if_memory_runs_out(coding):
@@ -263,6 +297,10 @@ def _encode_rows(
             scale[loading.columns] = np.where(size > 0, size, 1)[
                 np.asarray(loading.cells) % loading.group.width
             ]
+        elif encoder.nearly_aliased:
+            triangles = [triangle for block in frames.gather(encoder.triangles) for triangle in block]
+            dense_columns = loading.columns
+            encoder.whitening = exact_whitening(triangle_of(np.vstack(triangles)), encoder.centred)
         elif before and sources[len(encoder.codes) + position] is not None:
             dense_columns = loading.columns
             encoder.whitening = before.encoder.whitening
@@ -274,13 +312,16 @@ def _encode_rows(
         lambda *blocks: encoder.encode(sources, *blocks), *([before.design.parts] if before else [])
     )
     row_bytes = 8 * (4 + sum(group.width for group in layout.groups))
+    standardization = Standardization.of(encoder.whitening, dense_columns, coding.formula.intercept)
+    ones = coding.constant()
     design = Design(
-        layout, parts, scale, coding.constant(), placement.holding(rows * row_bytes), coding.simple_factors()
+        layout=layout,
+        parts=parts,
+        scale=scale,
+        constant=None if ones is None else standardization.to_working(ones),
+        placement=placement.holding(rows * row_bytes),
+        factors=tuple(own for own in coding.simple_factors() if not np.isin(own, dense_columns).any()),
     )
     constant = dense_columns if encoder.whitening is None else dense_columns[encoder.whitening.constant]
-    return Encoded(
-        design,
-        Standardization.of(encoder.whitening, dense_columns, coding.formula.intercept),
-        encoder,
-        constant,
-    )
+    in_cells = [position for term in encoder.dense_terms if term.factors for position in term.positions]
+    return Encoded(design, standardization, encoder, np.setdiff1d(constant, in_cells).astype(int))

@@ -9,6 +9,7 @@ _CONSTANT_RANGE = 1e-13  # of the column's size
 # A column's own part is mere rounding below these shares of its size and of its spread.
 _ROUNDING_OF_SIZE = 1e-11
 _ROUNDING_OF_SPREAD = 1e-9
+_ROUNDING_OF_OTHERS = 1e-14  # of the columns that make up the rest of it
 _NEARLY_COLLINEAR = 0.02  # the sine of a column's angle to those before it
 _CANCELLED = 1e-8  # of the sum of the terms' sizes
 SAMPLE_ROWS = 1024
@@ -51,14 +52,33 @@ def learn_whitening(sample: np.ndarray, low: np.ndarray, high: np.ndarray, centr
     columns /= relative[:, None] * np.sqrt(columns.shape[1])
     spread = relative * np.where(size > 0, size, 1)
     # The two made-up rows would hide collinearity.
-    return Whitening(
-        centre, _orthogonalising(columns[:, :-2], relative, ~constant) / spread[:, None], constant
-    )
+    matrix = _orthogonalising(columns[:, :-2], relative, ~constant, _ROUNDING_OF_SPREAD)
+    return Whitening(centre, matrix / spread[:, None], constant)
 
 
-def _orthogonalising(columns: np.ndarray, relative: np.ndarray, varies: np.ndarray) -> np.ndarray:
+def triangle_of(rows: np.ndarray) -> np.ndarray:
+    """R in their QR factorisation. Several stacked triangles have the same one as all their rows."""
+    return np.asarray(np.linalg.qr(rows, "r"))
+
+
+def exact_whitening(triangle: np.ndarray, centred: bool) -> Whitening:
+    """From all rows: `triangle` is R in the QR factorisation of a column of ones and then the columns."""
+    triangle = triangle / triangle[0, 0]
+    size = np.linalg.norm(triangle[:, 1:], axis=0)
+    constant = np.linalg.norm(triangle[1:, 1:], axis=0) <= _CONSTANT_RANGE * size
+    columns = triangle[int(centred) :, 1:].T
+    is_empty = constant if centred else size == 0
+    spread = np.where(is_empty, 1, np.linalg.norm(columns, axis=1))
+    relative = np.where(is_empty, 1, spread / np.where(size > 0, size, 1))
+    matrix = _orthogonalising(columns / spread[:, None], relative, ~is_empty, 0.0)
+    return Whitening(triangle[0, 1:] * centred, matrix / spread[:, None], constant)
+
+
+def _orthogonalising(
+    columns: np.ndarray, relative: np.ndarray, varies: np.ndarray, least: float
+) -> np.ndarray:
     """Gram-Schmidt, as a matrix. A column whose own part is mere rounding is left alone, not magnified."""
-    triangle = np.eye(len(columns))
+    inverse = np.eye(len(columns))
     done = np.zeros(columns.shape)
     smallest = 1.0
     for j in np.flatnonzero(varies):
@@ -66,16 +86,16 @@ def _orthogonalising(columns: np.ndarray, relative: np.ndarray, varies: np.ndarr
         along += done[:j] @ (columns[j] - along @ done[:j])
         own = columns[j] - along @ done[:j]
         length = np.linalg.norm(own)
-        if length * relative[j] > _ROUNDING_OF_SIZE and length > _ROUNDING_OF_SPREAD:
-            triangle[:j, j] = along
-            triangle[j, j] = length
+        others = inverse[:j, :j] @ along
+        rounding = max(
+            _ROUNDING_OF_SIZE / relative[j], _ROUNDING_OF_OTHERS * np.abs(others) @ (1 / relative[:j])
+        )
+        if length > max(rounding, least):
+            inverse[:j, j] = -others / length
+            inverse[j, j] = 1 / length
             done[j] = own / length
             smallest = min(smallest, float(length / np.linalg.norm(columns[j])))
-    return (
-        np.eye(len(columns))
-        if smallest > _NEARLY_COLLINEAR
-        else solve_triangular(triangle, np.eye(len(columns)))
-    )
+    return np.eye(len(columns)) if smallest > _NEARLY_COLLINEAR else inverse
 
 
 @dataclass(frozen=True)

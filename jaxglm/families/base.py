@@ -31,6 +31,18 @@ class Support(NamedTuple):
     includes_high: bool = True
 
 
+class Edge(NamedTuple):
+    """A linear predictor at which the valid means end, though the likelihood is still finite.
+
+    They lie above it if `side` is 1, and below it if -1. Only rows with this `response` can reach it, or any
+    row if that is None.
+    """
+
+    predictor: float
+    side: int
+    response: float | None
+
+
 class HeldFamily(NamedTuple):
     """A family with its parameters held at `theta`."""
 
@@ -92,6 +104,12 @@ class Family:
     measure: ClassVar[Measure] = Measure.OTHER
     default_link: ClassVar[str] = "log"
     canonical_link: ClassVar[str | None] = None
+    concave_links: ClassVar[tuple[str, ...]] = ()
+    """Links beside the canonical one with which the family `is_log_concave`."""
+    needs_positive_mean: ClassVar[bool] = False
+    """Even though the response may be negative."""
+    survives_infinite_mean: ClassVar[bool] = False
+    """Whether the density stays above 0 as the mean grows without bound."""
     has_dispersion: ClassVar[bool] = False
     """Whether the variance has a factor that Pearson's statistic estimates."""
     takes_trials: ClassVar[bool] = False
@@ -153,6 +171,30 @@ class Family:
         reaches_high = self.support.includes_high and high == self.support.high
         return (low if reaches_low else None, high if reaches_high else None)
 
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        """Where the best fit may lie on the edge of the valid means."""
+        link = self.link
+        support = self.support
+        side = 1 if link.rises else -1
+        with np.errstate(all="ignore"):
+            at_zero, at_high, at_infinity = link.apply(np.array([0.0, support.high, math.inf]))
+        edges = []
+        if support.low == 0 and support.includes_low and np.isfinite(at_zero):
+            edges.append(Edge(float(at_zero), side, 0.0))
+        if support.low < 0 and np.isfinite(at_zero) and (self.needs_positive_mean or link.breaks_at_zero):
+            edges.append(Edge(float(at_zero), side, None))
+        if support.high < math.inf and support.includes_high and np.isfinite(at_high):
+            edges.append(Edge(float(at_high), -side, support.high))
+        if self.survives_infinite_mean and np.isfinite(at_infinity):
+            edges.append(Edge(float(at_infinity), -side, None))
+        return tuple(edges)
+
+    @property
+    def is_log_concave(self) -> bool:
+        """Whether the log-density is concave in the linear predictor, so that it has only one peak."""
+        return self.has_canonical_link or self.link.name in self.concave_links
+
     # Its density, row by row
 
     @property
@@ -202,6 +244,10 @@ class Family:
     def start(self, pilot: FittedRows, guess: tuple[float, ...]) -> tuple[float, ...] | None:
         """Where the `joint` family's parameters start. None if the maximum is the pilot, `at_boundary`."""
         return tuple(pilot.theta)
+
+    def survey(self, fitted: FittedRows) -> list[tuple[float, ...]]:
+        """Values of the parameters, in order, close enough that a second peak of the profile would show."""
+        return []
 
     @property
     def joint(self) -> "Family":

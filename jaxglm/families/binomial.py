@@ -16,6 +16,7 @@ class Binomial(Family):
     support = Support(0.0, 1.0)
     default_link = "logit"
     canonical_link = "logit"
+    concave_links = ("probit", "cloglog", "log", "identity")
     takes_trials = True
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:

@@ -37,6 +37,7 @@ class Gamma(Family):
     measure = Measure.AMOUNT
     support = Support(0.0, includes_low=False)
     canonical_link = "inverse"
+    concave_links = ("log",)
     has_dispersion = True
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
@@ -58,6 +59,8 @@ class Gamma(Family):
 
 class InverseGaussian(Family):
     name = "invgauss"
+    concave_links = ("inverse",)
+    survives_infinite_mean = True
     measure = Measure.AMOUNT
     support = Support(0.0, includes_low=False)
     has_dispersion = True

@@ -17,6 +17,8 @@ from jaxglm.families.parameters import Parameter, ParameterEstimate, Theta
 _LEAST_SCORE = 1e-6
 """In standard errors. Below it, the score for alpha at 0 is rounding."""
 _LARGEST_FIRST_ALPHA = 1e12
+_SURVEY_STEP = 3.0
+_LEAST_SURVEYED_SHAPE = 0.05
 
 
 class Poisson(Family):
@@ -24,6 +26,7 @@ class Poisson(Family):
     support = Support(0.0)
     measure = Measure.COUNT
     canonical_link = "log"
+    concave_links = ("identity", "sqrt")
     variance_is_mean = True
     takes_random_effect = True
 
@@ -70,6 +73,10 @@ class _ScoreAtZero:
         return unit * ((count - expected) ** 2 - count), (unit * expected) ** 2
 
 
+def _counts(y: Array, mean: Mean, w: Array) -> tuple[Array]:
+    return (w * y,)
+
+
 class NegativeBinomial(Family):
     """A gamma mixture of Poissons. The two forms differ in how the gamma's shape follows the mean."""
 
@@ -108,6 +115,16 @@ class NegativeBinomial(Family):
             return None
         return guess or (min(score / information, _LARGEST_FIRST_ALPHA),)
 
+    def survey(self, fitted: FittedRows) -> list[tuple[float, ...]]:
+        """From barely more than a Poisson's variance, at the mean count, to a very long tail."""
+        mean_count = max(fitted.sum(_counts)[0] / fitted.count, _SURVEY_STEP**-2)
+        shape = _SURVEY_STEP * max(mean_count, _SURVEY_STEP)
+        alphas: list[tuple[float, ...]] = []
+        while shape > _LEAST_SURVEYED_SHAPE * min(mean_count, 1):
+            alphas.append((float(self.size(mean_count, 1.0)) / shape,))  # type: ignore[arg-type]
+            shape /= _SURVEY_STEP
+        return alphas
+
     def log_density(self, y: Array, mean: Mean, w: Array, theta: Theta, dispersion: Array) -> Array:
         count, expected = w * y, w * mean.value
         size = self.size(expected, theta[0])
@@ -128,6 +145,7 @@ class NB2(NegativeBinomial):
     """Variance mu + alpha mu^2."""
 
     name = "nb2"
+    concave_links = ("log",)
     takes_random_effect = True
     orthogonal_parameters = True
     sums_saturated_apart = True

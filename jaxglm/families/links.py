@@ -62,6 +62,11 @@ class Link:
     least_predictor: float = -np.inf
 
     @property
+    def rises(self) -> bool:
+        """Whether a higher linear predictor gives a higher mean."""
+        return bool(self.apply(0.75) > self.apply(0.25))
+
+    @property
     def unit_free(self) -> bool:
         return self.limits[0] is not None
 

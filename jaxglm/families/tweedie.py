@@ -33,6 +33,7 @@ class Tweedie(Family):
     measure = Measure.AMOUNT
     options = ("power",)
     has_dispersion = True
+    survives_infinite_mean = True
 
     def holding(self, given: Mapping[str, float]) -> HeldFamily:
         power = given["power"]
@@ -70,6 +71,8 @@ class Tweedie(Family):
 class NegativePower(Tweedie):
     support = Support()
     measure = Measure.COST
+    needs_positive_mean = True
+    survives_infinite_mean = False
 
 
 class CompoundPoisson(Tweedie):
@@ -77,6 +80,8 @@ class CompoundPoisson(Tweedie):
 
     support = Support(0.0)
     measure = Measure.COST
+    concave_links = ("log",)
+    survives_infinite_mean = False
 
     @property
     def has_likelihood(self) -> bool:

@@ -97,6 +97,12 @@ def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
     if (aliased := np.isnan(estimates.coefficients)).any():
         names = _named(state.prepared.coding, aliased, 20)
         yield f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {names}."
+    if solution.rows_on_edge:
+        yield (
+            f"The optimum is on the edge of the valid means: {counted(solution.rows_on_edge, 'row')} on the "
+            "boundary. Standard errors take those means as fixed, so prefer profile intervals or "
+            "another link."
+        )
     if options.choice.fixed is None and solution.held.family == options.choice.family.at_boundary:
         yield options.choice.family.boundary_note
     if solution.has_random_effect or not solution.held.family.has_expected_information:

@@ -14,6 +14,7 @@ from jaxglm.engine.objectives.mixed_likelihood import Grouped, MixedLikelihood
 from jaxglm.errors import InputError
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import term_text
+from jaxglm.models.conditioning import better_conditioned
 from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.grouping import find_grouping
 from jaxglm.models.prepare import Prepared
@@ -62,6 +63,12 @@ def _check_identified(prepared: Prepared, groups: Parts[np.ndarray], count: int)
 
 def solve_glmm(prepared: Prepared, start: Start | None = None) -> tuple[FitState, int]:
     """With the number of groups. At a variance of 0, the solution is that of the model without the effect."""
+    state, groups = _solved(prepared, start)
+    better = better_conditioned(prepared, state.solution)
+    return (state, groups) if better is None else _solved(better, start)
+
+
+def _solved(prepared: Prepared, start: Start | None) -> tuple[FitState, int]:
     design = prepared.encoded.design
     choice = prepared.options.choice
     require_factorable(design, "`glmm`")

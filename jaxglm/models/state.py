@@ -8,8 +8,8 @@ import numpy as np
 from jaxglm.design.limits import check_crossed_factors, check_work, refusing_if_memory_runs_out
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.estimate import choose_solver
-from jaxglm.engine.estimation.family_parameters import maximise
 from jaxglm.engine.estimation.information import FitInformation
+from jaxglm.engine.estimation.peaks import maximise
 from jaxglm.engine.estimation.solution import FitSettings, Solution, Start
 from jaxglm.engine.estimation.statistics import FitStatistics, GlmStatistics
 from jaxglm.engine.estimation.submodels import GlmSubmodels, Submodels
@@ -17,6 +17,7 @@ from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.errors import InputError
+from jaxglm.models.conditioning import better_conditioned
 from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.prepare import Prepared
 from jaxglm.runtime.parts import Parts
@@ -67,7 +68,10 @@ def _solved(prepared: Prepared, likelihood: Likelihood, settings: FitSettings) -
 
 
 def solve_glm(prepared: Prepared, start: Start | None = None) -> FitState:
-    return _solved(prepared, *pose(prepared, start, prepared.options.solver))
+    state = _solved(prepared, *pose(prepared, start, prepared.options.solver))
+    if (better := better_conditioned(prepared, state.solution)) is None:
+        return state
+    return _solved(better, *pose(better, start, prepared.options.solver))
 
 
 def solve_repeated(state: FitState, repeats: Parts[np.ndarray]) -> FitState:

@@ -1,25 +1,56 @@
-"""Linear equality constraints on the parameters, and Newton's step inside them."""
+"""Linear constraints on the parameters, and Newton's step inside the equations among them."""
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxglm.engine.algebra.information import Covariance, Information
 
 
+class Inequalities(NamedTuple):
+    """`rows` x >= `floors`. They need not be independent."""
+
+    rows: np.ndarray
+    floors: np.ndarray
+
+    @staticmethod
+    def none(size: int) -> "Inequalities":
+        return Inequalities(np.zeros((0, size)), np.zeros(0))
+
+    def slack(self, x: np.ndarray) -> np.ndarray:
+        return self.rows @ x - self.floors
+
+    def select(self, which: np.ndarray) -> "Inequalities":
+        return Inequalities(self.rows[which], self.floors[which])
+
+    def joined(self, other: "Inequalities") -> "Inequalities":
+        return Inequalities(np.vstack([self.rows, other.rows]), np.concatenate([self.floors, other.floors]))
+
+    def resized(self, size: int) -> "Inequalities":
+        return Inequalities(_with_columns(self.rows, size), self.floors)
+
+
+def _with_columns(rows: np.ndarray, size: int) -> np.ndarray:
+    return np.hstack([rows, np.zeros((len(rows), max(0, size - rows.shape[1])))])[:, :size]
+
+
 @dataclass(frozen=True)
 class Constraints:
-    """Where `fixed`, x equals `values`; and `rows` x = `targets`, with orthonormal rows."""
+    """Where `fixed`, x equals `values`; `rows` x = `targets`, with orthonormal rows; and `inequalities`."""
 
     fixed: np.ndarray
     values: np.ndarray
     rows: np.ndarray
     targets: np.ndarray
+    inequalities: Inequalities
 
     @staticmethod
     def none(size: int) -> "Constraints":
-        return Constraints(np.zeros(size, bool), np.zeros(size), np.zeros((0, size)), np.zeros(0))
+        return Constraints(
+            np.zeros(size, bool), np.zeros(size), np.zeros((0, size)), np.zeros(0), Inequalities.none(size)
+        )
 
     @staticmethod
     def of(rows: np.ndarray, targets: np.ndarray) -> "Constraints":
@@ -51,9 +82,13 @@ class Constraints:
         return Constraints(
             np.concatenate([self.fixed, np.zeros(more, bool)])[:size],
             np.concatenate([self.values, np.zeros(more)])[:size],
-            np.hstack([self.rows, np.zeros((len(self.rows), more))])[:, :size],
+            _with_columns(self.rows, size),
             self.targets,
+            self.inequalities.resized(size),
         )
+
+    def within(self, more: Inequalities) -> "Constraints":
+        return dataclasses.replace(self, inequalities=self.inequalities.joined(more.resized(len(self.fixed))))
 
     def enforce(self, x: np.ndarray) -> np.ndarray:
         x = np.where(self.fixed, self.values, x)

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxglm.engine.estimation.aliasing import find_null_space
+from jaxglm.engine.estimation.edges import ValidMeans
 from jaxglm.engine.estimation.log_step import log_corrected_step
 from jaxglm.engine.estimation.separation import Remaining, SeparationWatch, known_direction, set_aside_known
 from jaxglm.engine.estimation.solution import FitSettings, Solution, active_parameters, without_aliased
@@ -12,14 +13,18 @@ from jaxglm.engine.estimation.start import common_level, first_point
 from jaxglm.engine.matrix.cell_totals import summed_by_cell
 from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.engine.matrix.design import Layout
-from jaxglm.engine.objectives.likelihood import Likelihood
-from jaxglm.engine.solvers.lbfgs import lbfgs
-from jaxglm.engine.solvers.newton import NewtonControl, newton
+from jaxglm.engine.objectives.likelihood import Curvature, Likelihood
+from jaxglm.engine.solvers import lbfgs
+from jaxglm.engine.solvers.newton import MAX_ITERATIONS, NewtonControl, newton
 from jaxglm.engine.solvers.objective import SolverResult, Status
 from jaxglm.errors import InputError
 
 NEWTON_COLUMNS = 4_000
 """Past this many columns beside the widest factor, `auto` picks L-BFGS."""
+_ITERATIONS_INSIDE = 15
+_TRIES_INSIDE = 12
+"""A fit that needs more of either is probably crawling towards an edge of the valid means."""
+_BACK_INSIDE = 1e-6
 
 
 def choose_solver(solver: str, layout: Layout) -> str:
@@ -52,7 +57,7 @@ def estimate(likelihood: Likelihood, settings: FitSettings) -> Solution:
         # The standard errors need the matrix anyway. It also finds aliasing and settles the last digits.
     if first is None:
         return _by_newton(likelihood, settings)
-    solution = _by_newton(likelihood, dataclasses.replace(settings, start=first.as_start))
+    solution = _by_newton(likelihood, settings.continuing(first.as_start, first.iterations))
     return dataclasses.replace(solution, iterations=first.iterations + solution.iterations)
 
 
@@ -74,6 +79,7 @@ class _Problem:
         layout = likelihood.layout
         level = common_level(likelihood.design, likelihood.family)
         self.constraints = settings.constraints.resized(layout.size)
+        self.unit = level.unit
         self.scale = layout.join(likelihood.design.scale / level.unit, 1.0)
         self.x, point = first_point(likelihood, settings.start, self.constraints, level)
         self.nulls = find_null_space(likelihood.design, point.information, self.constraints)
@@ -81,7 +87,44 @@ class _Problem:
         if (direction := known_direction(settings.direction, self.constraints, self.nulls)) is not None:
             self.remaining = set_aside_known(self.remaining, self.x, direction, self.constraints)
 
+    def _valid_means(self, likelihood: Likelihood) -> ValidMeans:
+        return ValidMeans(likelihood.design, likelihood.family.edges, self.unit)
+
+    def climb(
+        self, remaining: Remaining, x: np.ndarray, active: np.ndarray, control: NewtonControl
+    ) -> SolverResult:
+        """Inside the valid means first, since an edge can be a peak of its own; then along the edges."""
+        likelihood = remaining.likelihood
+        if not likelihood.family.edges:
+            return newton(likelihood, x, remaining.point, active, self.constraints, self.scale, control)
+        brief = dataclasses.replace(
+            control, max_iterations=min(control.max_iterations, _ITERATIONS_INSIDE), tries=_TRIES_INSIDE
+        )
+        inside = newton(likelihood, x, remaining.point, active, self.constraints, self.scale, brief)
+        valid = self._valid_means(likelihood)
+        if (
+            inside.status is Status.SEPARATED
+            or inside.status is Status.CONVERGED
+            and not valid.is_near_edge(inside.x)
+        ):
+            return inside
+        # Near an edge the expected information is huge, and would never let a row leave it.
+        bounded = dataclasses.replace(likelihood, stand_in=Curvature.POSITIVE_PART)
+        x = inside.x + _BACK_INSIDE * (x - inside.x)
+        control = dataclasses.replace(
+            control,
+            max_iterations=control.max_iterations - inside.iterations,
+            corrected=None,
+            cuts=valid.cuts,
+        )
+        result = newton(bounded, x, bounded.evaluate(x, True), active, self.constraints, self.scale, control)
+        return result._replace(
+            point=likelihood.evaluate(result.x, observed=True),
+            iterations=inside.iterations + result.iterations,
+        )
+
     def solution(self, remaining: Remaining, result: SolverResult) -> Solution:
+        valid = self._valid_means(remaining.likelihood)
         return Solution(
             objective=remaining.likelihood,
             rows=remaining.likelihood.rows,
@@ -94,6 +137,7 @@ class _Problem:
             constraints=self.constraints,
             at_edge=result.at_edge,
             directions=list(remaining.directions),
+            rows_on_edge=valid.rows_on_edge(result.x) if valid.edges else 0,
         )
 
 
@@ -110,10 +154,12 @@ def _by_newton(likelihood: Likelihood, settings: FitSettings) -> Solution:
         active = active_parameters(likelihood.layout, remaining.nulls, constraints)
         watch = SeparationWatch(remaining, x, constraints)
         control = NewtonControl(
+            tolerance=settings.stopping.tolerance,
+            max_iterations=settings.stopping.after(iterations).limit(MAX_ITERATIONS),
             corrected=log_corrected_step(likelihood, active, constraints),
             is_separated=watch if likelihood.family.boundaries != (None, None) else None,
         )
-        result = newton(remaining.likelihood, x, remaining.point, active, constraints, problem.scale, control)
+        result = problem.climb(remaining, x, active, control)
         iterations += result.iterations
         if result.status is not Status.SEPARATED:
             return problem.solution(remaining, result._replace(iterations=iterations))
@@ -125,5 +171,8 @@ def _by_lbfgs(likelihood: Likelihood, settings: FitSettings) -> Solution:
     remaining = problem.remaining
     x = without_aliased(likelihood.layout, remaining.nulls, problem.x)
     device = likelihood.design.placement.device()
-    result = lbfgs(remaining.likelihood, x, remaining.point, problem.constraints, problem.scale, device)
+    limits = (settings.stopping.tolerance, settings.stopping.limit(lbfgs.MAX_ITERATIONS))
+    result = lbfgs.lbfgs(
+        remaining.likelihood, x, remaining.point, problem.constraints, problem.scale, *limits, device
+    )
     return problem.solution(remaining, result)

@@ -8,6 +8,7 @@ from jaxglm.engine.estimation.estimate import estimate
 from jaxglm.engine.estimation.solution import FitSettings, Solution, Start
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.objectives.saturated import Saturated
+from jaxglm.families.base import HeldFamily
 
 
 def _guess(likelihood: Likelihood, start: Start | None) -> tuple[float, ...]:
@@ -17,27 +18,21 @@ def _guess(likelihood: Likelihood, start: Start | None) -> tuple[float, ...]:
     return tuple(float(parameter.constrain(value, np)) for parameter, value in pairs)
 
 
-def maximise(likelihood: Likelihood, settings: FitSettings) -> Solution:
-    """The maximum over the coefficients and any free parameters. It may be that of the family's boundary."""
-    family = likelihood.family
-    guess = _guess(likelihood, settings.start)
-    if likelihood.fixed_parameters is not None or (held := family.pilot(guess)) is None:
-        return estimate(likelihood, settings)
-    coefficients = None if settings.start is None else Start(settings.start.coefficients)
-    pilot = estimate(
-        dataclasses.replace(likelihood, family=held.family, fixed_parameters=held.theta),
-        dataclasses.replace(settings, start=coefficients),
-    )
-    values = family.start(pilot.fitted, guess)
-    if values is None:
-        return pilot
-    joint = family.joint
+def holding(likelihood: Likelihood, held: HeldFamily) -> Likelihood:
+    return dataclasses.replace(likelihood, family=held.family, fixed_parameters=held.theta)
+
+
+def estimate_jointly(
+    likelihood: Likelihood, settings: FitSettings, pilot: Solution, values: tuple[float, ...]
+) -> Solution:
+    """From a `pilot`'s coefficients and these `values`, on the rows that it has not fitted exactly."""
+    joint = likelihood.family.joint
     free = [parameter.unconstrain(value) for parameter, value in zip(joint.parameters, values, strict=True)]
     saturated = Saturated(pilot.design, joint) if joint.sums_saturated_apart else None
-    # On the rows that the pilot kept: it has settled which are fitted exactly.
+    settings = settings.continuing(Start(pilot.coefficients, np.array(free)), pilot.iterations)
     together = estimate(
         dataclasses.replace(likelihood, design=pilot.design, family=joint, saturated_term=saturated),
-        dataclasses.replace(settings, start=Start(pilot.coefficients, np.array(free)), direction=None),
+        dataclasses.replace(settings, direction=None),
     )
     return dataclasses.replace(
         together,
@@ -45,3 +40,15 @@ def maximise(likelihood: Likelihood, settings: FitSettings) -> Solution:
         directions=pilot.directions + together.directions,
         iterations=pilot.iterations + together.iterations,
     )
+
+
+def nearest_peak(likelihood: Likelihood, settings: FitSettings) -> Solution:
+    """A maximum over the coefficients and any free parameters. It may be that of the family's boundary."""
+    family = likelihood.family
+    guess = _guess(likelihood, settings.start)
+    if likelihood.fixed_parameters is not None or (held := family.pilot(guess)) is None:
+        return estimate(likelihood, settings)
+    coefficients = None if settings.start is None else Start(settings.start.coefficients)
+    pilot = estimate(holding(likelihood, held), dataclasses.replace(settings, start=coefficients))
+    values = family.start(pilot.fitted, guess)
+    return pilot if values is None else estimate_jointly(likelihood, settings, pilot, values)

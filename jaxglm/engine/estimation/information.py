@@ -18,15 +18,6 @@ class FitInformation:
     solution: Solution
 
     @functools.cached_property
-    def expected(self) -> Evaluation:
-        """For the coefficients alone."""
-        solution = self.solution
-        is_expected = solution.held.family.has_canonical_link or not solution.point.observed
-        if is_expected and not solution.objective.parameters and solution.converged:
-            return solution.point
-        return solution.at_fitted_parameters.evaluate(solution.coefficients, observed=False)
-
-    @functools.cached_property
     def observed(self) -> Evaluation:
         """For all the parameters."""
         solution = self.solution
@@ -49,7 +40,7 @@ class FitInformation:
         solution = self.solution
         family = solution.held.family
         if not observed and family.has_expected_information and not solution.has_random_effect:
-            return self.inverse_of(self.expected)
+            return self.inverse_of(solution.expected)
         if family.has_dispersion:  # its parameters are held, to go with Pearson's dispersion
             return self.inverse_of(
                 solution.at_fitted_parameters.evaluate(solution.coefficients, observed=True)

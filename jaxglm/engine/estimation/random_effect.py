@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxglm.engine.estimation.family_parameters import maximise
+from jaxglm.engine.estimation.peaks import maximise
 from jaxglm.engine.estimation.solution import FitSettings, Solution, active_parameters, without_aliased
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
 from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
 from jaxglm.engine.solvers.line_search import MAX_TRIES
-from jaxglm.engine.solvers.newton import NewtonControl, newton
+from jaxglm.engine.solvers.newton import MAX_ITERATIONS, NewtonControl, newton
 from jaxglm.engine.solvers.objective import Status
 
 QUADRATURE_TOLERANCE = 1e-6
@@ -18,7 +18,8 @@ QUADRATURE_TOLERANCE = 1e-6
 _RELATIVE_TOLERANCE = 1e-10
 _HARMLESS_ERROR = 1e-3
 """With no finer rule left, this much is no cause for a warning."""
-_STEP_TOLERANCE = 1e-6
+_LOOSER_TOLERANCE = 100
+"""Than a GLM's, since quadrature leaves an error of its own."""
 _TRIES_BEFORE_REFINING = 3
 """The slopes of too coarse a rule disagree with its values, and ever shorter steps would only crawl."""
 _NEARLY_ZERO = 1e-6
@@ -41,6 +42,7 @@ class _MixedFitter:
         self.pilot = pilot
         self.mixed = mixed.on(pilot.design) if pilot.directions else mixed
         self.constraints = settings.constraints
+        self.stopping = settings.stopping
         self.held_variance = held_variance
 
     def start(self, *parameters: float) -> np.ndarray:
@@ -66,7 +68,8 @@ class _MixedFitter:
             likelihood = dataclasses.replace(likelihood, nodes=nodes)
             is_last = nodes == NODE_COUNTS[-2] or exact
             control = NewtonControl(
-                tolerance=_STEP_TOLERANCE,
+                tolerance=_LOOSER_TOLERANCE * self.stopping.tolerance,
+                max_iterations=self.stopping.after(iterations).limit(MAX_ITERATIONS),
                 tries=MAX_TRIES if is_last else _TRIES_BEFORE_REFINING,
                 rough=nodes == NODE_COUNTS[0] and not exact,
             )
@@ -86,7 +89,7 @@ class _MixedFitter:
             objective=likelihood,
             x=x,
             point=result.point,
-            status=result.status if settled else Status.QUADRATURE,
+            status=result.status if settled or result.status is Status.ITERATION_LIMIT else Status.QUADRATURE,
             iterations=iterations,
             constraints=constraints,
             at_edge=result.at_edge,

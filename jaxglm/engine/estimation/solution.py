@@ -1,5 +1,6 @@
 """What a fit is asked to do, and what it found."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, Self
@@ -13,6 +14,7 @@ from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.objectives.fitted import FittedDesign
 from jaxglm.engine.objectives.likelihood import Likelihood
+from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.engine.solvers.objective import Evaluation, Objective, Status
 from jaxglm.families.base import Family, HeldFamily
 from jaxglm.families.parameters import Parameter
@@ -25,6 +27,21 @@ class Start(NamedTuple):
     family: np.ndarray = np.zeros(0)
 
 
+class Stopping(NamedTuple):
+    """`max_iterations` is for all of a fit's stages together. Without it, each solver has its own."""
+
+    tolerance: float = STEP_TOLERANCE
+    max_iterations: int | None = None
+
+    def limit(self, solvers_own: int) -> int:
+        return solvers_own if self.max_iterations is None else self.max_iterations
+
+    def after(self, iterations: int) -> "Stopping":
+        if self.max_iterations is None:
+            return self
+        return self._replace(max_iterations=max(self.max_iterations - iterations, 0))
+
+
 @dataclass(frozen=True)
 class FitSettings:
     """`constraints` are on the coefficients. `direction` is a known way to fit some rows exactly."""
@@ -33,6 +50,11 @@ class FitSettings:
     solver: str = "newton"
     start: Start | None = None
     direction: np.ndarray | None = None
+    stopping: Stopping = Stopping()
+
+    def continuing(self, start: Start, iterations: int) -> "FitSettings":
+        """For the next stage of a fit that has taken some `iterations`."""
+        return dataclasses.replace(self, start=start, stopping=self.stopping.after(iterations))
 
 
 class ModelLikelihood(Objective, Protocol):
@@ -57,7 +79,8 @@ class Solution:
     """`x` is the finite part of the estimate, and `directions` the infinite part, strongest first.
 
     `objective` holds only those of the `rows` that the directions leave. `nulls` is the null space of all
-    rows, and `remaining_nulls` that of the rows left.
+    rows, and `remaining_nulls` that of the rows left. `at_edge` marks parameters at the end of their
+    range, and `rows_on_edge` counts the rows whose mean is at the end of its own.
     """
 
     objective: ModelLikelihood
@@ -71,6 +94,7 @@ class Solution:
     constraints: Constraints
     at_edge: np.ndarray
     directions: list[np.ndarray] = field(default_factory=list)
+    rows_on_edge: int = 0
 
     @property
     def design(self) -> Design:
@@ -117,6 +141,14 @@ class Solution:
         return Likelihood(
             self.design, family, theta, self.rows, cross_products=can_factor(self.design.layout)
         )
+
+    @functools.cached_property
+    def expected(self) -> Evaluation:
+        """With the expected information, for the coefficients alone."""
+        is_expected = self.held.family.has_canonical_link or not self.point.observed
+        if is_expected and not self.objective.parameters and self.converged:
+            return self.point
+        return self.at_fitted_parameters.evaluate(self.coefficients, observed=False)
 
     @functools.cached_property
     def fitted(self) -> FittedDesign:

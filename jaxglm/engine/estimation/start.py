@@ -19,10 +19,12 @@ from jaxglm.families.base import Family
 
 _SHIFTS = (0, *(sign * 4.0**power for power in range(8) for sign in (1, -1)))
 """Of the intercept, in the linear predictor's units, to reach means that are all in range."""
+_SAMPLE_ROWS = 1024
 
 
 def _sample_sums(rows: Columns) -> np.ndarray:
-    weight, stride = rows.weight, max(1, len(rows.weight) // 1024)
+    weight = rows.weight
+    stride = max(1, len(weight) // _SAMPLE_ROWS)
     sample, offset = weight[::stride], rows.offset[::stride]
     return np.array(
         [
@@ -37,10 +39,11 @@ def _sample_sums(rows: Columns) -> np.ndarray:
 
 
 class CommonLevel(NamedTuple):
-    """A value for the intercept, and the size of the linear predictor in its own units."""
+    """A value for the intercept, the size of the linear predictor in its own units, and the mean."""
 
     intercept: float
     unit: float
+    mean: float
 
 
 def common_level(design: Design, family: Family) -> CommonLevel:
@@ -56,7 +59,7 @@ def common_level(design: Design, family: Family) -> CommonLevel:
     by_exposure = low is not None and 0 < exposure < np.inf
     level = link.apply(mean) - (np.log(exposure / sample) if by_exposure else offset / sample)
     unit = 1.0 if link.unit_free else abs(float(link.apply(max(size, abs(mean)) or 1.0)))
-    return CommonLevel(float(level), unit)
+    return CommonLevel(float(level), unit, float(mean))
 
 
 def _ones(eta: Array, rows: Columns, shared: Any) -> RowTerms:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.estimate import exact_solver
-from jaxglm.engine.estimation.family_parameters import maximise
 from jaxglm.engine.estimation.information import FitInformation
+from jaxglm.engine.estimation.peaks import maximise
 from jaxglm.engine.estimation.solution import FitSettings, Solution
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.objectives.fitted import FittedDesign
@@ -44,7 +44,7 @@ class GlmStatistics:
     @functools.cached_property
     def pearson(self) -> float:
         solution = self.solution
-        pearson = self.information.expected.pearson
+        pearson = solution.expected.pearson
         if np.isnan(pearson) and solution.held.family.has_variance:  # the fit ran on cell totals
             pearson = solution.at_fitted_parameters.evaluate(solution.coefficients, observed=False).pearson
         return float(pearson)

@@ -1,5 +1,6 @@
 """Other fits on the same encoded rows, as deviance tables, profiles and score tests need them."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +10,7 @@ import numpy as np
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.estimation.estimate import exact_solver
-from jaxglm.engine.estimation.family_parameters import maximise
+from jaxglm.engine.estimation.peaks import maximise
 from jaxglm.engine.estimation.random_effect import maximise_mixed
 from jaxglm.engine.estimation.solution import FitSettings, Solution, Start
 from jaxglm.engine.matrix.design import Design
@@ -60,7 +61,9 @@ class GlmSubmodels:
         with design.host_work():
             coefficients = self._nearest_inside(constraints) if coefficients is None else coefficients
             start = Start(coefficients, self.solution.as_start.family)
-            settings = FitSettings(constraints, exact_solver(design.layout), start, self.settings.direction)
+            settings = dataclasses.replace(
+                self.settings, constraints=constraints, solver=exact_solver(design.layout), start=start
+            )
             return maximise(self._refitted, settings)
 
     def minus_two_loglik(self, solution: Solution) -> float:
@@ -74,11 +77,11 @@ class MixedSubmodels:
     mixed: MixedLikelihood
 
     def fit_constrained(self, constraints: Constraints, coefficients: np.ndarray | None = None) -> Solution:
-        settings = FitSettings(constraints, direction=self.settings.direction)
+        settings = dataclasses.replace(self.settings, constraints=constraints, start=None)
         return maximise_mixed(self.likelihood, self.mixed, settings)
 
     def fit_at_variance(self, variance: float) -> Solution:
-        settings = FitSettings(self.settings.constraints, direction=self.settings.direction)
+        settings = dataclasses.replace(self.settings, start=None)
         return maximise_mixed(self.likelihood, self.mixed, settings, variance)
 
     def minus_two_loglik(self, solution: Solution) -> float:

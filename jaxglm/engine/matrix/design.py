@@ -148,6 +148,18 @@ class Layout:
         blocks = block_products(self.groups, tables, columns)
         return np.asarray(linear_predictor(np.zeros(len(columns.response)), blocks))
 
+    def rows_at(self, columns: Columns, which: np.ndarray) -> np.ndarray:
+        """A few rows of X."""
+        result = np.zeros((len(which), self.size))
+        for loading in self.loadings:
+            block = loading.group
+            entries = np.zeros((block.size, block.width, len(which)))
+            code = 0 if block.code is None else columns.codes[block.code][which]
+            values = 1.0 if block.values is None else columns.values[block.values][:, which].T
+            entries[code, :, np.arange(len(which))] = values
+            result[:, loading.columns] = loading.fold(entries.reshape(-1, len(which))).T
+        return result
+
     def fold(self, sums: TableSums, cross_products: bool) -> SweepTotals:
         vectors = np.zeros((1 + max((v for v, _ in sums.vectors), default=-1), self.size))
         for (v, g), table in sums.vectors.items():
@@ -261,11 +273,14 @@ class Design:
     def sum_on_host(self, function: Callable[[Columns], Any]) -> Any:
         return self.parts.sum(lambda chunks: total(function(chunk.trimmed()) for chunk in chunks))
 
+    def with_chunks(self, function: Callable[..., list[Chunk]], *others: Parts[Any]) -> "Design":
+        return dataclasses.replace(self, parts=self.parts.map(function, *others))
+
     def with_repeats(self, function: Callable[[Columns], np.ndarray]) -> "Design":
         def change(chunks: list[Chunk]) -> list[Chunk]:
             return [chunk.replace(repeats=padded(function(chunk.trimmed()))) for chunk in chunks]
 
-        return dataclasses.replace(self, parts=self.parts.map(change))
+        return self.with_chunks(change)
 
     def with_columns(self, function: Callable[..., dict[str, Any]], *others: Parts[Any]) -> "Design":
         """Replace columns with those that `function` makes from each block of `others`."""
@@ -278,4 +293,4 @@ class Design:
                 for chunk, span in zip(chunks, spans(rows), strict=True)
             ]
 
-        return dataclasses.replace(self, parts=self.parts.map(change, *others))
+        return self.with_chunks(change, *others)

@@ -1,6 +1,7 @@
 """A family's log-density on a design: its value, gradient and information, by autodiff row by row."""
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -68,17 +69,31 @@ def row_derivatives(
     return RowDerivatives(value, score, -curvature, expected, (y - mean.value) ** 2 * precision)
 
 
+class Curvature(enum.IntEnum):
+    """Which weights make X'WX."""
+
+    EXPECTED = 0
+    OBSERVED = 1
+    POSITIVE_PART = 2
+
+
+def _weight(row: RowDerivatives, curvature: Array) -> Array:
+    observed = jnp.where(
+        curvature == Curvature.POSITIVE_PART.value, jnp.maximum(row.observed, 0.0), row.observed
+    )
+    return jnp.where(curvature == Curvature.EXPECTED.value, row.expected, observed)
+
+
 @dataclass(frozen=True)
 class Scoring:
-    """Shared numbers: the extra parameters, and whether to use observed information."""
+    """Shared numbers: the extra parameters, and the `Curvature`."""
 
     family: Family
 
     def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
-        theta, observed = shared
+        theta, curvature = shared
         row = row_derivatives(self.family, eta, rows.response, rows.weight, theta)
-        weight = jnp.where(observed, row.observed, row.expected)
-        return RowTerms((row.value, row.pearson), (row.score,), weight)
+        return RowTerms((row.value, row.pearson), (row.score,), _weight(row, curvature))
 
 
 @dataclass(frozen=True)
@@ -88,7 +103,7 @@ class JointScoring:
     family: Family
 
     def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
-        free, observed = shared
+        free, curvature = shared
         family = self.family
         y = rows.response
         w = rows.weight
@@ -108,7 +123,7 @@ class JointScoring:
             slope_in(functools.partial(score, eta, i=i), free, j)[1] for i in each for j in each if j <= i
         ]
         scalars = (row.value, row.pearson, *scores, *(s**2 for s in scores), *second)
-        return RowTerms(scalars, (row.score, *cross), jnp.where(observed, row.observed, row.expected))
+        return RowTerms(scalars, (row.score, *cross), _weight(row, curvature))
 
 
 @dataclass(frozen=True)
@@ -116,6 +131,7 @@ class Likelihood:
     """`fixed_parameters` holds the family's extra parameters, or is None to estimate them.
 
     `saturated_term` is a further term in those parameters alone: it gives a value, a gradient and a Hessian.
+    `stand_in` is used where observed information is not.
     """
 
     design: Design
@@ -124,6 +140,7 @@ class Likelihood:
     rows: float
     saturated_term: Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]] | None = None
     cross_products: bool = True
+    stand_in: Curvature = Curvature.EXPECTED
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -141,10 +158,13 @@ class Likelihood:
             return np.array(self.fixed_parameters, float)
         return constrain(self.parameters, x[self.layout.family], np)
 
+    def _curvature(self, observed: bool) -> np.int32:
+        return np.int32(Curvature.OBSERVED if observed else self.stand_in)
+
     def evaluate(self, x: np.ndarray, observed: bool) -> Evaluation:
         if self.fixed_parameters is None:
             return self._evaluate_jointly(x, observed)
-        shared = (self.theta(x), np.bool_(observed))
+        shared = (self.theta(x), self._curvature(observed))
         (value, pearson), vectors, information = self.design.sweep(
             Scoring(self.family), x, shared, self.cross_products
         )
@@ -156,7 +176,7 @@ class Likelihood:
         free = x[self.layout.family]
         count = len(free)
         sums = self.design.sweep(
-            JointScoring(self.family), coefficients, (free, np.bool_(observed)), self.cross_products
+            JointScoring(self.family), coefficients, (free, self._curvature(observed)), self.cross_products
         )
         value, pearson = sums.scalars[:2]
         scores, squares, second = np.split(sums.scalars[2:], [count, 2 * count])

@@ -14,7 +14,8 @@ from jaxglm.runtime.fork import require_unforked
 from jaxglm.runtime.parts import default_device
 
 MAX_ITERATIONS = 3000
-_TOLERANCE = 1e-9
+_STEP_SHARE = 0.1
+"""Of the tolerance. A step falls short of Newton's, so it understates the distance that is left."""
 _MEMORY = 30
 
 
@@ -42,6 +43,8 @@ def lbfgs(
     point: Evaluation,
     constraints: Constraints,
     scale: np.ndarray,
+    tolerance: float,
+    max_iterations: int,
     device: jax.Device | None = None,
 ) -> SolverResult:
     """`objective` must give only the diagonal of its information, which sets the units of the search."""
@@ -53,7 +56,7 @@ def lbfgs(
     no_edge = np.zeros(len(x), bool)
     with _for_optax(device):
         state = _transform().init(np.pad(position, padding))
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    for iteration in range(1, max_iterations + 1):
         gradient = point.gradient * unit
         gradient -= across @ (across.T @ gradient)
         with _for_optax(device):
@@ -62,11 +65,11 @@ def lbfgs(
         if move @ gradient <= 0:
             move = gradient
         size = np.abs(move * unit * scale).max()
-        if max(size, np.abs(gradient * unit * scale).max()) < _TOLERANCE:
+        if max(size, np.abs(gradient * unit * scale).max()) < _STEP_SHARE * tolerance:
             return SolverResult(x, point, Status.CONVERGED, iteration, no_edge)
         found = line_search(objective, x, point, move * unit, size, Acceptance(by_slope=True))
         if found is None:
             return SolverResult(x, point, Status.NO_PROGRESS, iteration, no_edge)
         position += found.length * move
         x, point = found.x, found.point
-    return SolverResult(x, point, Status.ITERATION_LIMIT, MAX_ITERATIONS, no_edge)
+    return SolverResult(x, point, Status.ITERATION_LIMIT, max_iterations, no_edge)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxglm.engine.algebra.constraints import Constraints
-from jaxglm.engine.algebra.information import Covariance, Information
 from jaxglm.engine.solvers.line_search import MAX_TRIES, Acceptance, line_search
 from jaxglm.engine.solvers.objective import Evaluation, Objective, SolverResult, Status
+from jaxglm.engine.solvers.steps import Cuts, Stepper
 
 MAX_ITERATIONS = 100
 STEP_TOLERANCE = 1e-8
@@ -27,7 +27,6 @@ _NO_STEP = 1e-14
 _SMALL_STEP = 1e-3
 _DRIFTING_COEFFICIENT = 0.02
 _DRIFTING_PARAMETER = 0.05
-_DAMPINGS = 10.0 ** np.arange(-10, 6)
 _TINY = 1e-300
 
 
@@ -36,24 +35,21 @@ class NewtonControl:
     """With `rough`, the search stops within a tenth of a standard error, where it stands.
 
     `corrected` may give a better step than Newton's, which is tried first. When the value has levelled off
-    but the coefficients still move, `is_separated` is asked about their direction.
+    but the coefficients still move, `is_separated` is asked about their direction. `cuts` are inequalities
+    beside those of the constraints.
     """
 
     tolerance: float = STEP_TOLERANCE
+    max_iterations: int = MAX_ITERATIONS
     tries: int = MAX_TRIES
     rough: bool = False
     corrected: Callable[[Evaluation, np.ndarray], np.ndarray | None] | None = None
     is_separated: Callable[[np.ndarray], bool] | None = None
-
-
-def _damped_inverse(information: Information, active: np.ndarray) -> Covariance | None:
-    size = np.abs(information.main_diagonal()) + _TINY
-    inverses = (information.plus_diagonal(damping * size).invert(active) for damping in _DAMPINGS)
-    return next((inverse for inverse in inverses if inverse is not None), None)
+    cuts: Cuts | None = None
 
 
 def _has_converged(size: float, decrement: float, previous: float, tolerance: float) -> bool:
-    if size < _NO_STEP or size < tolerance and decrement < _SETTLED:
+    if size < _NO_STEP or size < tolerance and decrement < max(_SETTLED, tolerance):
         return True
     is_rounding = decrement < _DECREMENT_TOLERANCE or previous / 2 < decrement < _ROUNDING_FLOOR
     return is_rounding and size < _SMALL_STEP
@@ -76,17 +72,16 @@ def newton(
     at_edge = np.zeros(layout.size, bool)
     previous_decrement = np.inf
     corrected = control.corrected
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    stepper = Stepper(constraints, scale, control.cuts)
+    for iteration in range(1, control.max_iterations + 1):
         free = active & ~at_edge
-        inverse = constraints.add_curvature(point.information).invert(free)
-        if inverse is None and point.observed:
+        step = stepper.step(x, point, free)
+        if step is None and point.observed:
             point = objective.evaluate(x, observed=False)
-            inverse = constraints.add_curvature(point.information).invert(free)
-        inverse = inverse or _damped_inverse(constraints.add_curvature(point.information), free)
-        if inverse is None:
+            step = stepper.step(x, point, free)
+        if step is None and (step := stepper.damped_step(x, point, free)) is None:
             return SolverResult(x, point, Status.NO_PROGRESS, iteration, at_edge)
 
-        step = constraints.step(inverse, point.gradient)
         sizes = np.abs(step) * scale
         size = sizes.max(initial=0)
         decrement = abs(step @ point.gradient) / max(point.dispersion, _TINY)
@@ -118,4 +113,4 @@ def newton(
             return SolverResult(x, point, Status.NO_PROGRESS, iteration, at_edge)
         x, point = found.x, found.point
         previous_decrement = decrement
-    return SolverResult(x, point, Status.ITERATION_LIMIT, MAX_ITERATIONS, at_edge)
+    return SolverResult(x, point, Status.ITERATION_LIMIT, control.max_iterations, at_edge)

@@ -38,7 +38,7 @@ class Objective(Protocol):
 class Status(enum.Enum):
     CONVERGED = "converged"
     ITERATION_LIMIT = "the iteration limit was reached"
-    NO_PROGRESS = "no step improved the likelihood, so the best mean may lie at the edge of its range"
+    NO_PROGRESS = "no step improved the likelihood"
     UNBOUNDED = "the likelihood keeps rising as some coefficients grow without bound"
     QUADRATURE = "the integral over the random effect did not settle with 256 nodes"
     SEPARATED = "some rows are fitted exactly in the limit"
