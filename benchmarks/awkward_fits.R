@@ -20,7 +20,8 @@ family_of <- function(case) {
     gamma = Gamma(link),
     invgauss = inverse.gaussian(link),
     nb2 = negative.binomial(1 / case$alpha, link),
-    tweedie = tweedie(case$power, link_power[[case$link]])
+    # statmod lets a square root's linear predictor go negative, which R's own link does not.
+    tweedie = modifyList(tweedie(case$power, link_power[[case$link]]), list(valideta = link$valideta))
   )
 }
 

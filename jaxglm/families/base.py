@@ -2,7 +2,7 @@
 
 import enum
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -169,26 +169,35 @@ class Family:
         low, high = self.link.limits
         reaches_low = self.support.includes_low and low == self.support.low
         reaches_high = self.support.includes_high and high == self.support.high
+        if not self.link.rises and self.support.includes_low and self.support.low == 0:
+            return (None, 0.0)
         return (low if reaches_low else None, high if reaches_high else None)
 
-    @property
-    def edges(self) -> tuple[Edge, ...]:
-        """Where the best fit may lie on the edge of the valid means."""
+    def _ends(self) -> Iterator[tuple[Edge, bool]]:
+        """Each end of the valid linear predictors, and whether the likelihood can be finite there."""
         link = self.link
         support = self.support
         side = 1 if link.rises else -1
         with np.errstate(all="ignore"):
-            at_zero, at_high, at_infinity = link.apply(np.array([0.0, support.high, math.inf]))
-        edges = []
-        if support.low == 0 and support.includes_low and np.isfinite(at_zero):
-            edges.append(Edge(float(at_zero), side, 0.0))
-        if support.low < 0 and np.isfinite(at_zero) and (self.needs_positive_mean or link.breaks_at_zero):
-            edges.append(Edge(float(at_zero), side, None))
-        if support.high < math.inf and support.includes_high and np.isfinite(at_high):
-            edges.append(Edge(float(at_high), -side, support.high))
-        if self.survives_infinite_mean and np.isfinite(at_infinity):
-            edges.append(Edge(float(at_infinity), -side, None))
-        return tuple(edges)
+            at_zero, at_high, at_infinity = link.apply(np.array([0.0, support.high, math.inf])).tolist()
+        if math.isfinite(at_zero) and support.low == 0:
+            yield Edge(at_zero, side, 0.0), support.includes_low
+        elif math.isfinite(at_zero) and (self.needs_positive_mean or link.breaks_at_zero):
+            yield Edge(at_zero, side, None), True
+        if math.isfinite(at_high) and support.high < math.inf:
+            yield Edge(at_high, -side, support.high), support.includes_high
+        if math.isfinite(at_infinity) and support.low == 0:
+            yield Edge(at_infinity, -side, None), self.survives_infinite_mean
+
+    @property
+    def valid_range(self) -> tuple[Edge, ...]:
+        """What every row's linear predictor must stay inside."""
+        return tuple(edge._replace(response=None) for edge, _ in self._ends())
+
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        """Where the best fit may lie on the edge of the valid means."""
+        return tuple(edge for edge, is_reached in self._ends() if is_reached)
 
     @property
     def is_log_concave(self) -> bool:

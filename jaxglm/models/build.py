@@ -54,6 +54,8 @@ def _estimates(state: FitState, parameters: dict[str, ParameterEstimate]) -> Est
     with refusing_if_memory_runs_out(state.prepared.coding):
         inverse = state.information.inverse()
     estimates = state.coordinates.estimates(inverse, state.statistics.dispersion)
+    if state.solution.edge is not None:
+        estimates = dataclasses.replace(estimates, edge_distance=state.solution.edge.distance)
     if (mixing := state.prepared.options.mixing) is None:
         return estimates
     shift = MIXINGS[mixing].log_mean(parameters[VARIANCE.name].value)
@@ -70,7 +72,7 @@ def _doubts(state: FitState, estimates: Estimates) -> Iterator[str]:
     if (doubt := state.prepared.recipe.roles.doubt) is not None:
         yield doubt
     if estimates.directions:
-        yield _infinite_note(coding, estimates, solution.held.family.boundaries[1] is not None)
+        yield _infinite_note(coding, estimates, 1 in solution.held.family.boundaries)
     is_constant = np.isin(np.arange(coding.size), state.prepared.encoded.constant_columns)
     if (constant := is_constant & np.isnan(estimates.coefficients)).any():
         yield f"{_named(coding, constant)} is constant in the rows used, so its coefficient is NaN. Drop it."
@@ -97,9 +99,9 @@ def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
     if (aliased := np.isnan(estimates.coefficients)).any():
         names = _named(state.prepared.coding, aliased, 20)
         yield f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {names}."
-    if solution.rows_on_edge:
+    if solution.edge is not None:
         yield (
-            f"The optimum is on the edge of the valid means: {counted(solution.rows_on_edge, 'row')} on the "
+            f"The optimum is on the edge of the valid means: {counted(solution.edge.rows, 'row')} on the "
             "boundary. Standard errors take those means as fixed, so prefer profile intervals or "
             "another link."
         )

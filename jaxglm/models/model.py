@@ -25,6 +25,9 @@ _NULL_TOLERANCE = 1e-6
 
 DesignRows: TypeAlias = np.ndarray | sparse.csr_array
 
+_ROUNDING = 1e-14
+"""Of the sum of the sizes of a linear predictor's terms."""
+
 
 @dataclass(frozen=True)
 class Estimates:
@@ -32,7 +35,8 @@ class Estimates:
 
     The rows gave no information on `empty` columns, nor along the columns of `nulls`. The `aliased`
     coefficients are held at zero for that. A random effect adds `shift` to the log of the a priori
-    mean; `shift_factor` is its row in the covariance's factor.
+    mean; `shift_factor` is its row in the covariance's factor. Where the optimum is on the edge of the
+    valid means, a linear predictor within `edge_distance` of it is on it.
     """
 
     finite: np.ndarray
@@ -43,6 +47,7 @@ class Estimates:
     directions: tuple[np.ndarray, ...] = ()
     shift: float = 0.0
     shift_factor: np.ndarray | None = None
+    edge_distance: float = 0.0
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
@@ -149,4 +154,13 @@ class Model:
         if self.estimates.directions:
             sign = self.estimates.limits(self.coding.rows(codes, rows))
             eta[sign != 0] = np.inf * sign[sign != 0]
-        return eta if offset is None else np.where(offset == -np.inf, offset, eta + offset)
+        if offset is not None:
+            eta = np.where(offset == -np.inf, offset, eta + offset)
+        return self._onto_edges(eta, codes) if self.estimates.edge_distance else eta
+
+    def _onto_edges(self, eta: np.ndarray, codes: Codes) -> np.ndarray:
+        rounding = _ROUNDING * (abs(self.coding.rows(codes, len(eta))) @ np.abs(self.estimates.finite))
+        for edge in self.family.edges:
+            if edge.response is not None:
+                eta[np.abs(eta - edge.predictor) < self.estimates.edge_distance + rounding] = edge.predictor
+        return eta

@@ -14,6 +14,11 @@ from jaxglm.models.state import FitState
 from jaxglm.models.status import warn_unless_converged
 
 _FARTHEST_STANDARD_ERRORS = 1e4
+_FARTHEST_FROM_EDGE = 1e10
+"""A mean that an edge holds has a standard error of all but 0."""
+# In the linear predictor, for an infinite coefficient.
+_FIRST_DISTANCE = 4.0
+_NO_FINITE_LIMIT = 40.0
 _LARGEST_VARIANCE = 1e3
 _FIRST_VARIANCE_STEP = 0.01
 
@@ -42,8 +47,39 @@ class _Profile:
         )
 
 
+def _limits_of_infinite(model: Model, state: FitState, position: int, quantile: float) -> tuple[float, float]:
+    """The profile is level far out, and is followed in from there."""
+    estimates = model.estimates
+    standardization = state.coordinates.standardization
+    row = np.eye(1, model.coding.size, position)
+    zeros = np.flatnonzero(np.isnan(estimates.coefficients))
+    direction = next(direction for direction in estimates.directions if direction[position])
+    unit = abs(standardization.to_user(row[0])[position]) / state.solution.design.scale[position]
+    outwards = unit * np.sign(direction[position])
+    shift = standardization.to_working(direction * unit / abs(direction[position]))
+
+    def fit(distance: float) -> Solution:
+        constraints = state.coordinates.constraints(
+            zeros, row, estimates.finite[position] + distance * outwards
+        )
+        return state.submodels.fit_constrained(
+            constraints, state.solution.coefficients + max(distance, 0) * shift
+        )
+
+    profile = _Profile(state, model.dispersion, fit)
+    far = _FIRST_DISTANCE
+    while profile(far) > quantile / 2 and far < _FARTHEST_FROM_EDGE:
+        far *= 2
+    inwards = find_crossing(lambda distance: profile(far - distance), quantile, far, far + _NO_FINITE_LIMIT)
+    profile.check(model.coding.names[position])
+    lower, upper = sorted([estimates.finite[position] + (far - inwards) * outwards, np.inf * outwards])
+    return lower, upper
+
+
 def profile_limits(model: Model, state: FitState, position: int, quantile: float) -> tuple[float, float]:
     estimates = model.estimates
+    if np.isinf(estimates.coefficients[position]):
+        return _limits_of_infinite(model, state, position, quantile)
     if not estimates.estimable[position]:
         return np.nan, np.nan
     row = np.eye(1, model.coding.size, position)
@@ -59,8 +95,9 @@ def profile_limits(model: Model, state: FitState, position: int, quantile: float
         return state.submodels.fit_constrained(constraints, state.solution.coefficients + distance * shift)
 
     profile = _Profile(state, model.dispersion, fit)
-    below = find_crossing(lambda distance: profile(-distance), quantile, quantile, _FARTHEST_STANDARD_ERRORS)
-    above = find_crossing(profile, quantile, quantile, _FARTHEST_STANDARD_ERRORS)
+    farthest = _FARTHEST_STANDARD_ERRORS if state.solution.edge is None else _FARTHEST_FROM_EDGE
+    below = find_crossing(lambda distance: profile(-distance), quantile, quantile, farthest)
+    above = find_crossing(profile, quantile, quantile, farthest)
     profile.check(model.coding.names[position])
     return estimate - below * se, estimate + above * se
 

@@ -36,7 +36,7 @@ def row_figures(rows: Rows) -> dict[str, np.ndarray]:
     figures = apply_rows(
         _RowFigures(rows.model.family), rows.link, rows.response, rows.weight, shared=rows.model.theta
     )
-    limit = np.isinf(rows.link)
+    limit = rows.at_limit
     exact = rows.response == rows.mean
     return {
         name: np.where(limit, np.where(exact | (name == "weight"), 0, np.inf), x)

@@ -116,6 +116,7 @@ def _estimates(saved: dict[str, Any], size: int) -> Estimates:
         tuple(array(direction, size) for direction in saved["directions"]),
         saved["shift"],
         None if saved["shift_factor"] is None else np.array(saved["shift_factor"], float),
+        saved.get("edge_distance", 0.0),
     )
 
 

@@ -77,6 +77,12 @@ class Rows:
         return self.model.family.link.invert(self.link)
 
     @property
+    def at_limit(self) -> np.ndarray:
+        """Rows whose mean is at an end of its range, where the likelihood has no derivatives."""
+        edges = [edge.predictor for edge in self.model.family.edges if edge.response is not None]
+        return np.isinf(self.link) | np.isin(self.link, edges)
+
+    @property
     def claims(self) -> np.ndarray:
         return self._total(self.response)
 

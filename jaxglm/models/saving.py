@@ -79,7 +79,10 @@ def _sections(
             "names": model.coding.names,
         },
         "estimates": {
-            **{name: getattr(estimates, name) for name in ("finite", "shift", "shift_factor")},
+            **{
+                name: getattr(estimates, name)
+                for name in ("finite", "shift", "shift_factor", "edge_distance")
+            },
             **{name: np.flatnonzero(getattr(estimates, name)) for name in ("aliased", "empty")},
             "nulls": estimates.nulls.T,
             "directions": list(estimates.directions),

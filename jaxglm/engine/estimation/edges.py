@@ -6,12 +6,16 @@ only of those that a step would break. The optimum is kept just inside, where ev
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxglm.engine.algebra.constraints import Inequalities
+from jaxglm.engine.algebra.constraints import Constraints, Inequalities
+from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns
 from jaxglm.engine.matrix.design import Design, Layout
+from jaxglm.engine.solvers.objective import Evaluation
+from jaxglm.engine.solvers.steps import Stepper
 from jaxglm.families.base import Edge
 
 # In the units of the linear predictor.
@@ -53,6 +57,23 @@ def _deepest_cuts(
     return found
 
 
+def _off_edge(
+    layout: Layout, edges: list[Edge], coefficients: np.ndarray, distance: float, rows: Columns
+) -> np.ndarray:
+    repeats = rows.repeats
+    for edge in edges:
+        repeats = repeats * (_slack(layout, edge, coefficients, rows) >= distance)
+    return repeats
+
+
+class EdgeContact(NamedTuple):
+    """Some `rows` are within `distance` of an edge. `others` lacks those that are fitted exactly there."""
+
+    rows: int
+    distance: float
+    others: Design
+
+
 @dataclass(frozen=True)
 class ValidMeans:
     """The coefficients that keep every row inside `edges`. `unit` is the size of the linear predictor."""
@@ -60,6 +81,7 @@ class ValidMeans:
     design: Design
     edges: tuple[Edge, ...]
     unit: float
+    margin: float = _MARGIN
 
     def _rows_within(self, x: np.ndarray, distance: float) -> float:
         arguments = (self.design.layout, self.edges, x[: self.design.size], distance * self.unit)
@@ -68,13 +90,27 @@ class ValidMeans:
     def is_near_edge(self, x: np.ndarray) -> bool:
         return self._rows_within(x, _NEAR_EDGE) > 0
 
-    def rows_on_edge(self, x: np.ndarray) -> int:
-        return round(self._rows_within(x, _ON_EDGE))
+    def contact(self, x: np.ndarray) -> EdgeContact | None:
+        if not self.edges or not (rows := round(self._rows_within(x, _ON_EDGE))):
+            return None
+        distance = _ON_EDGE * self.unit
+        exact = [edge for edge in self.edges if edge.response is not None]
+        repeats = functools.partial(_off_edge, self.design.layout, exact, x[: self.design.size], distance)
+        return EdgeContact(rows, distance, self.design.with_repeats(repeats))
+
+    def nearest(self, x: np.ndarray, constraints: Constraints) -> np.ndarray:
+        """The closest coefficients that are inside, if there are any."""
+        size = self.design.size
+        distance = Evaluation(
+            0.0, np.zeros(size), Information.of(np.diag(self.design.scale**2)), observed=False
+        )
+        step = Stepper(constraints, self.design.scale, self.cuts).step(x, distance, ~constraints.fixed)
+        return x if step is None else x + step
 
     def cuts(self, x: np.ndarray) -> Inequalities:
         """The inequalities that x breaks most."""
         size = self.design.size
-        arguments = (self.design.layout, self.edges, x[:size], _MARGIN * self.unit)
+        arguments = (self.design.layout, self.edges, x[:size], self.margin * self.unit)
         by_block = self.design.parts.gather(functools.partial(_deepest_cuts, *arguments))
         broken = Inequalities.none(size)
         for found in (found for block in by_block for found in block):

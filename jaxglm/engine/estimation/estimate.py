@@ -124,7 +124,6 @@ class _Problem:
         )
 
     def solution(self, remaining: Remaining, result: SolverResult) -> Solution:
-        valid = self._valid_means(remaining.likelihood)
         return Solution(
             objective=remaining.likelihood,
             rows=remaining.likelihood.rows,
@@ -137,7 +136,7 @@ class _Problem:
             constraints=self.constraints,
             at_edge=result.at_edge,
             directions=list(remaining.directions),
-            rows_on_edge=valid.rows_on_edge(result.x) if valid.edges else 0,
+            edge=self._valid_means(remaining.likelihood).contact(result.x),
         )
 
 

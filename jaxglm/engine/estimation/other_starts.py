@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxglm.engine.algebra.constraints import Constraints
+from jaxglm.engine.estimation.edges import ValidMeans
 from jaxglm.engine.estimation.solution import Solution
 from jaxglm.engine.estimation.start import common_level, first_point
 from jaxglm.engine.matrix.chunks import Chunk, Columns, padded
@@ -20,6 +21,9 @@ _OWN_SHARES = (1.0, 0.9, 0.5)
 _OFF_BOUNDARY = 0.1
 _HALVINGS = 30
 _UNDAMPED_STEPS = 25
+_MOST_TILTS = 6
+_TILT = 1.0
+_TILT_MARGIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,16 @@ class OtherStarts:
             if is_settled:
                 break
         return best[1]
+
+    def tilted(self) -> Iterator[np.ndarray]:
+        """Steep in one coefficient, up to near any edge: there a few small responses can hold up a peak."""
+        design = self.likelihood.design
+        valid = ValidMeans(design, self.likelihood.family.valid_range, self.level.unit, _TILT_MARGIN)
+        for position in np.flatnonzero(self.active)[-_MOST_TILTS:]:
+            for sign in (1, -1):
+                x = self.common.copy()
+                x[position] += sign * _TILT * self.level.unit / design.scale[position]
+                yield valid.nearest(self.constraints.enforce(x), self.constraints)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         yield self.common

@@ -1,6 +1,7 @@
 """The highest of a likelihood's peaks. Only a doubtful result is checked from other starts."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -46,7 +47,7 @@ def _curvatures_differ(solution: Solution) -> bool:
 def _doubts_coefficients(likelihood: Likelihood, solution: Solution) -> bool:
     if solution.held.family.is_log_concave and likelihood.family.is_log_concave:
         return False
-    if not solution.converged or solution.rows_on_edge or _is_small(solution):
+    if not solution.converged or solution.edge is not None or _is_small(solution):
         return True
     return _curvatures_differ(solution)
 
@@ -62,7 +63,8 @@ def _doubts_parameters(likelihood: Likelihood, solution: Solution) -> bool:
 def _from_other_coefficients(
     likelihood: Likelihood, settings: FitSettings, first: Solution
 ) -> Iterator[Solution]:
-    for coefficients in OtherStarts(first):
+    starts = OtherStarts(first)
+    for coefficients in itertools.chain(starts, starts.tilted() if _is_small(first) else ()):
         start = Start(coefficients, first.as_start.family)
         yield nearest_peak(likelihood, dataclasses.replace(settings, start=start))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.parameters import ParameterLayout
 from jaxglm.engine.estimation.aliasing import NullSpace
+from jaxglm.engine.estimation.edges import EdgeContact
 from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.objectives.fitted import FittedDesign
@@ -80,7 +81,7 @@ class Solution:
 
     `objective` holds only those of the `rows` that the directions leave. `nulls` is the null space of all
     rows, and `remaining_nulls` that of the rows left. `at_edge` marks parameters at the end of their
-    range, and `rows_on_edge` counts the rows whose mean is at the end of its own.
+    range, and `edge` tells of rows whose mean is at the end of its own.
     """
 
     objective: ModelLikelihood
@@ -94,7 +95,7 @@ class Solution:
     constraints: Constraints
     at_edge: np.ndarray
     directions: list[np.ndarray] = field(default_factory=list)
-    rows_on_edge: int = 0
+    edge: EdgeContact | None = None
 
     @property
     def design(self) -> Design:
@@ -152,7 +153,8 @@ class Solution:
 
     @functools.cached_property
     def fitted(self) -> FittedDesign:
-        return FittedDesign(self.design, self.held, self.coefficients, self.rows)
+        design = self.design if self.edge is None else self.edge.others
+        return FittedDesign(design, self.held, self.coefficients, self.rows)
 
     @functools.cached_property
     def unit_loglik(self) -> float:

@@ -1,5 +1,6 @@
 """Starting values: the model with one mean for all, as near as the design allows."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.aliasing import find_null_space
+from jaxglm.engine.estimation.edges import ValidMeans
 from jaxglm.engine.estimation.solution import Start
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
@@ -17,7 +19,8 @@ from jaxglm.engine.solvers.objective import Evaluation
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
 
-_SHIFTS = (0, *(sign * 4.0**power for power in range(8) for sign in (1, -1)))
+_START_MARGINS = (0.1, 1e-3, 1e-6)
+_SHIFTS = tuple(sign * 4.0**power for power in range(8) for sign in (1, -1))
 """Of the intercept, in the linear predictor's units, to reach means that are all in range."""
 _SAMPLE_ROWS = 1024
 
@@ -76,20 +79,31 @@ def nearest_constant(design: Design, constraints: Constraints) -> np.ndarray:
     return np.zeros(design.size) if inverse is None else constraints.step(inverse, vectors[0])
 
 
+def _candidates(
+    likelihood: Likelihood, start: Start | None, constraints: Constraints, level: CommonLevel
+) -> Iterator[np.ndarray]:
+    if start is not None:
+        yield start.coefficients
+    constant = nearest_constant(likelihood.design, constraints)
+    yield constant * level.intercept
+    if valid_range := likelihood.family.valid_range:
+        common = constraints.enforce(constant * level.intercept)
+        for margin in _START_MARGINS:
+            yield ValidMeans(likelihood.design, valid_range, level.unit, margin).nearest(common, constraints)
+    for shift in _SHIFTS:
+        yield constant * (level.intercept + shift * level.unit)
+
+
 def first_point(
     likelihood: Likelihood, start: Start | None, constraints: Constraints, level: CommonLevel
 ) -> tuple[np.ndarray, Evaluation]:
     """The given `start`, or else the first common mean at which the likelihood is finite."""
     layout = likelihood.layout
     parameters = np.array([parameter.unconstrain(parameter.start) for parameter in likelihood.parameters])
-    if start is not None:
-        parameters = start.family if len(start.family) == len(parameters) else parameters
-        x = constraints.enforce(layout.join(start.coefficients, parameters))
-        if (point := likelihood.evaluate(x, observed=False)).is_finite:
-            return x, point
-    constant = nearest_constant(likelihood.design, constraints.resized(layout.coefficient_count))
-    for shift in _SHIFTS:
-        x = constraints.enforce(layout.join(constant * (level.intercept + shift * level.unit), parameters))
+    if start is not None and len(start.family) == len(parameters):
+        parameters = start.family
+    for coefficients in _candidates(likelihood, start, constraints.resized(layout.coefficient_count), level):
+        x = constraints.enforce(layout.join(coefficients, parameters))
         if (point := likelihood.evaluate(x, observed=False)).is_finite:
             return x, point
     raise InputError(
