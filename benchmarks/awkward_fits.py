@@ -34,6 +34,10 @@ MODELS = [
     *(("invgauss", link, {}) for link in AMOUNT_LINKS),
     *(("tweedie", link, {"power": 1.5}) for link in AMOUNT_LINKS),
     ("tweedie", "log", {"power": 2.5}),
+    *(("quasibinomial", link, {}) for link in ("logit", "probit", "log")),
+    ("binomial", "cauchit", {}),
+    *((family, "power(1/3)", {}) for family in ("poisson", "gamma", "gaussian")),
+    ("invgauss", "1/mu^2", {}),
 ]
 FORMULAS = {
     "plain": ("x + g", "x * g"),

@@ -186,11 +186,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--family",
         default="poisson",
-        choices=FAMILIES,
         metavar="NAME",
         help=f"{', '.join(FAMILIES)} (default: poisson)",
     )
-    add("--link", choices=LINKS, metavar="NAME", help=", ".join(LINKS))
+    add("--link", metavar="NAME", help=f"{', '.join(LINKS)}, or a power such as power(1/3)")
     add("--power", type=float, help="fix Tweedie's power")
     add("--alpha", type=float, help="fix the negative binomial's alpha")
     add("--mixing", choices=MIXINGS, help="the distribution of (1 | group) (default: normal)")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxglm.data.amounts import are_numbers, parse_numbers
 from jaxglm.data.columns import Column, Factor, is_missing
 from jaxglm.data.dates import is_date, parse_dates
 from jaxglm.data.schema import ColumnType, distinct_texts, glance, kind_of, read_blocks, without_missing_marks
@@ -44,8 +45,21 @@ def _see(column: Column) -> _Seen:
     return _Seen(ColumnType(kind, categorical=column.kind == "declared"), False, bool(column.labels))
 
 
+def _are_shares(name: str, type: ColumnType, texts: list[str]) -> bool:
+    """Whether a binomial response is numbers written as text. A stray word among them is then an error."""
+    known = without_missing_marks(texts)
+    is_number = are_numbers(known)
+    if not type.categorical:
+        return any(is_number)
+    return all(is_number) and all(0 <= share <= 1 for share in parse_numbers(known, name))
+
+
 def _as_used(name: str, type: ColumnType, uses: set[Use], texts: list[str]) -> ColumnType:
     """Text is dates where the formula uses it as dates, and numbers where it uses it only as numbers."""
+    if Use.OUTCOME in uses:
+        if type.kind == "text" and not _are_shares(name, type, texts):
+            return type
+        uses = uses - {Use.OUTCOME} | {Use.NUMBER}
     if type.kind == "boolean" and uses == {Use.NUMBER}:  # such as a response, which may be a share elsewhere
         return ColumnType("number")
     sample = texts[:_TEXTS_TO_TELL_BY]

@@ -1,13 +1,15 @@
 """A block of the table becomes a frame: the model's variables on the rows that count."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.data.columns import Column, Factor, is_missing
+from jaxglm.data.columns import Column, Factor, factorize, is_missing
+from jaxglm.data.matching import match_labels
 from jaxglm.data.table import Block
 from jaxglm.design.findings import MISSING, NO_EXPOSURE, NO_WEIGHT, Findings, Tally, format_messages
 from jaxglm.design.recipe import Recipe
@@ -146,6 +148,17 @@ class FrameMaker:
             terms.append(np.log(exposure))
         return sum(terms[1:], terms[0]) if terms else None
 
+    def successes(self, node: Node, outcomes: list[Hashable]) -> np.ndarray:
+        """0 for the first of the `outcomes`, and 1 for the others."""
+        factor = self.screen(node, factorize(self.evaluator.column(node)))
+        places = factor.lookup(match_labels(factor.labels, outcomes, node.title), -1)
+        self.refuse(
+            f"`{node.title}` has a label that the fit did not see in {{rows}}. "
+            f"It saw {listing(map(repr, outcomes))}. Correct or drop those rows.",
+            (places < 0) & ~is_missing(factor),
+        )
+        return np.where(places < 0, np.nan, places > 0)
+
     def outcome(
         self, allowed: ResponseRange, exposure: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -153,12 +166,15 @@ class FrameMaker:
         name = self.recipe.weights
         assert node is not None
         weight = self.amount(None if name is None else column_node(name), "weight")
-        response = self.screen(node, self.evaluator.numbers(node))
+        if self.recipe.outcomes is None:
+            response = self.screen(node, self.evaluator.numbers(node))
+        else:
+            response = self.successes(node, list(self.recipe.outcomes))
         if response.ndim > 1:
             if not allowed.takes_trials or response.shape[1] != 2:
                 raise InputError(
-                    f'`{node.text}` has several columns. Only family="binomial" takes `cbind(successes, '
-                    "failures)`."
+                    f'`{node.text}` has several columns. Only family="binomial" and "quasibinomial" take '
+                    "`cbind(successes, failures)`."
                 )
             self.refuse(
                 f"`{node.title}` is negative in {{rows}}. Correct or drop them.",

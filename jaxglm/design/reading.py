@@ -10,12 +10,13 @@ from jaxglm.data.table import Block, Table
 from jaxglm.design.column_types import learn_types
 from jaxglm.design.findings import MISSING, Findings, format_messages
 from jaxglm.design.frames import Frame, FrameMaker, ResponseRange, fitting_frame, review
+from jaxglm.design.outcomes import learn_outcomes
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import WeightEvidence, settle_weights, weight_evidence
 from jaxglm.design.schema import Schema, TrainingColumns
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.syntax import Node
-from jaxglm.formula.usage import check_date_constants, column_uses
+from jaxglm.formula.usage import Use, check_date_constants, column_uses
 from jaxglm.runtime.parts import Parts
 
 
@@ -57,10 +58,13 @@ def _frames(
 def learn_frames(recipe: Recipe, table: Table, allowed: ResponseRange, missing: str = "drop") -> ModelFrames:
     """For a new model, whose types, knots and breaks come from this table."""
     uses = recipe.uses()
+    if allowed.takes_trials and recipe.response_column in uses:
+        uses[recipe.response_column] = uses[recipe.response_column] - {Use.NUMBER} | {Use.OUTCOME}
     blocks, types, rows = learn_types(table.blocks(uses), uses)
     if not rows:
         raise InputError("The data has no rows. Check the filter or the file that it came from.")
     recipe = _with_learnt_calls(recipe, recipe.nodes(), blocks, types)
+    recipe = recipe.with_outcomes(learn_outcomes(recipe, blocks, allowed))
     return _frames(recipe, types, blocks, allowed, missing)
 
 

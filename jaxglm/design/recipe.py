@@ -1,7 +1,7 @@
 """A formula with its weights, exposure and learnt calls: what a model reads from a table."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 from jaxglm.data.table import Table
@@ -22,6 +22,8 @@ class Recipe:
     exposure_column: str | None
     scope: Scope
     roles: Roles
+    outcomes: tuple[Hashable, ...] | None = None
+    """The labels of a binomial response that holds labels. The first is failure."""
 
     @staticmethod
     def resolve(
@@ -53,6 +55,15 @@ class Recipe:
         """For a formula with the same response and offsets. What calls have learnt is kept."""
         changed = dataclasses.replace(self, formula=formula)
         return dataclasses.replace(changed, scope=self.scope.extended(changed.nodes(), table.names, env))
+
+    def with_outcomes(self, outcomes: tuple[Hashable, ...] | None) -> "Recipe":
+        return dataclasses.replace(self, outcomes=outcomes)
+
+    @property
+    def response_column(self) -> str | None:
+        """None if the response is an expression."""
+        response = self.formula.response
+        return response.bare.value if response is not None and response.bare.kind == "name" else None
 
     @property
     def exposure(self) -> Node | None:

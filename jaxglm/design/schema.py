@@ -116,7 +116,7 @@ class Schema:
             return self
         recipe = self._training.recipe
         labels = {
-            name: self.labels(name) for name in recipe.scope.columns(recipe.rated_nodes(), learning=False)
+            name: self.labels(name) for name in recipe.scope.columns(_labelled_nodes(recipe), learning=False)
         }
         extents = {node.key: self.extent(node) for node in self._rated_numbers(recipe)}
         return Schema(self.types, labels, extents)
@@ -135,9 +135,15 @@ class Schema:
                 yield common_input(scope, node)
 
 
+def _labelled_nodes(recipe: Recipe) -> list[Node]:
+    """The expressions whose columns keep their labels."""
+    response = recipe.formula.response
+    return recipe.rated_nodes() + ([] if response is None or recipe.outcomes is None else [response])
+
+
 def _learn_labels(training: TrainingColumns, name: str, type: ColumnType) -> list[Any] | None:
     recipe = training.recipe
-    uses = column_uses(recipe.scope, recipe.rated_nodes()).get(name, set())
+    uses = column_uses(recipe.scope, _labelled_nodes(recipe)).get(name, set())
     makes_levels = Use.LEVELS in uses or type.holds_labels and Use.TERM in uses
     if not makes_levels and not (type.holds_labels and uses):
         return None

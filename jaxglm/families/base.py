@@ -106,6 +106,8 @@ class Family:
     canonical_link: ClassVar[str | None] = None
     concave_links: ClassVar[tuple[str, ...]] = ()
     """Links beside the canonical one with which the family `is_log_concave`."""
+    concave_powers: ClassVar[tuple[float, float] | None] = None
+    """The least and the greatest exponent of a power link with which it is so too."""
     needs_positive_mean: ClassVar[bool] = False
     """Even though the response may be negative."""
     survives_infinite_mean: ClassVar[bool] = False
@@ -113,7 +115,7 @@ class Family:
     has_dispersion: ClassVar[bool] = False
     """Whether the variance has a factor that Pearson's statistic estimates."""
     takes_trials: ClassVar[bool] = False
-    """Whether the response may be `cbind(successes, failures)`."""
+    """Whether the response may be `cbind(successes, failures)`, or labels."""
     variance_is_mean: ClassVar[bool] = False
     """Up to the dispersion. With the log link, sums by tariff cell then have the estimate of the rows."""
     takes_random_effect: ClassVar[bool] = False
@@ -136,7 +138,7 @@ class Family:
 
     @property
     def has_whole_totals(self) -> bool:
-        return self.takes_trials or self.counts_claims and not self.has_dispersion
+        return (self.takes_trials or self.counts_claims) and not self.has_dispersion
 
     @property
     def has_variance(self) -> bool:
@@ -202,6 +204,9 @@ class Family:
     @property
     def is_log_concave(self) -> bool:
         """Whether the log-density is concave in the linear predictor, so that it has only one peak."""
+        if self.concave_powers is not None and self.link.exponent is not None:
+            least, greatest = self.concave_powers
+            return least <= self.link.exponent <= greatest
         return self.has_canonical_link or self.link.name in self.concave_links
 
     # Its density, row by row

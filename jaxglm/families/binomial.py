@@ -16,7 +16,8 @@ class Binomial(Family):
     support = Support(0.0, 1.0)
     default_link = "logit"
     canonical_link = "logit"
-    concave_links = ("probit", "cloglog", "log", "identity")
+    concave_links = ("probit", "cloglog")
+    concave_powers = (0.0, 1.0)
     takes_trials = True
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
@@ -38,3 +39,12 @@ class Binomial(Family):
         if not np.allclose(trials, w):
             raise InputError("A binomial distribution needs whole numbers of trials in `weights`.")
         return Distribution(scipy_law("binom", trials.astype(np.int64), mu), trials, discrete=True)
+
+
+class QuasiBinomial(Binomial):
+    name = "quasibinomial"
+    has_dispersion = True
+
+    @property
+    def has_likelihood(self) -> bool:
+        return False

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxglm.errors import InputError, check_choice, nearest
+from jaxglm.errors import InputError, nearest
 from jaxglm.families import beta, binomial, continuous, counts, tweedie
 from jaxglm.families.base import Family
 from jaxglm.families.custom import CustomFamily
-from jaxglm.families.links import LINKS
+from jaxglm.families.links import LINKS, link_named
 from jaxglm.families.parameters import ParameterEstimate
 
 FAMILIES: dict[str, type[Family]] = {
@@ -24,9 +24,17 @@ FAMILIES: dict[str, type[Family]] = {
         tweedie.CompoundPoisson,
         continuous.Gaussian,
         binomial.Binomial,
+        binomial.QuasiBinomial,
         beta.Beta,
     )
 }
+
+_NAMES_IN_R = {
+    "Gamma": ("gamma", "inverse"),
+    "inverse.gaussian": ("invgauss", "1/mu^2"),
+    "negative.binomial": ("nb2", "log"),
+}
+"""The name here, and R's default link."""
 
 
 @dataclass(frozen=True)
@@ -70,18 +78,41 @@ def families_that(have: Callable[[Family], bool]) -> list[str]:
     return [name for name, kind in FAMILIES.items() if have(kind(LINKS[kind.default_link]))]
 
 
+def _own_name(family: str, link: str | None) -> str:
+    """R's name for a family is taken only where it leaves no doubt about the link."""
+    if family == "quasi":
+        raise InputError(
+            '`family` "quasi" is not supported. Name the family that has its variance: "gaussian", '
+            '"quasipoisson", "quasibinomial", "gamma" or "invgauss", and give its `link`.'
+        )
+    if "(" in family:
+        raise InputError(
+            f'`family` {family!r} is a call. Give the name and the link apart: family="Gamma", link="log".'
+        )
+    if family not in _NAMES_IN_R:
+        return family
+    name, link_in_r = _NAMES_IN_R[family]
+    default = FAMILIES[name].default_link
+    if link is None and link_in_r != default:
+        raise InputError(
+            f'`family` "{family}" has the {link_in_r} link in R, but "{name}" has the {default} link here. '
+            f'Add link="{link_in_r}" for the model that R fits, or write family="{name}".'
+        )
+    return name
+
+
 def _requested(family: object, link: str | None) -> Family:
     if isinstance(family, CustomFamily):
-        return family if link is None else family.with_link(LINKS[link])
+        return family if link is None else family.with_link(link_named(link))
+    if isinstance(family, str):
+        family = _own_name(family, link)
     if not isinstance(family, str) or family not in FAMILIES:
         raise InputError(f"`family` {family!r} is unknown. {nearest(family, FAMILIES)}")
-    return FAMILIES[family](LINKS[link or FAMILIES[family].default_link])
+    return FAMILIES[family](link_named(FAMILIES[family].default_link if link is None else link))
 
 
 def choose_family(family: object, link: str | None, options: Mapping[str, float | None]) -> FamilyChoice:
     """`options` are the arguments that fix a parameter, with None for those left out."""
-    if link is not None:
-        check_choice("link", link, LINKS)
     requested = _requested(family, link)
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:

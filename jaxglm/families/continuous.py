@@ -59,6 +59,7 @@ class Gamma(Family):
 
 class InverseGaussian(Family):
     name = "invgauss"
+    canonical_link = "1/mu^2"
     concave_links = ("inverse",)
     survives_infinite_mean = True
     measure = Measure.AMOUNT

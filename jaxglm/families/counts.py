@@ -26,7 +26,7 @@ class Poisson(Family):
     support = Support(0.0)
     measure = Measure.COUNT
     canonical_link = "log"
-    concave_links = ("identity", "sqrt")
+    concave_powers = (0.0, 1.0)
     variance_is_mean = True
     takes_random_effect = True
 

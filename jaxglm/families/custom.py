@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxglm.errors import InputError, check_choice
+from jaxglm.errors import InputError
 from jaxglm.families.base import Distribution, Family
-from jaxglm.families.links import LINKS, Link, Mean
+from jaxglm.families.links import Link, Mean, link_named
 from jaxglm.families.parameters import Parameter, Theta
 from jaxglm.runtime.fork import require_unforked
 
@@ -187,14 +187,13 @@ def family(
     >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, exponential).fitted.round(4).tolist()
     [4.0, 4.0, 4.0, 4.0]
     """
-    check_choice("link", link, LINKS)
     if params is not None and not isinstance(params, Mapping):
         raise InputError(f"`params` must map names to (start, low, high), not {params!r}.")
     extra = tuple(_parameter(name, given) for name, given in (params or {}).items())
     for name, function in {"logpdf": logpdf, "variance": variance, "cdf": cdf, "sample": sample}.items():
         if not callable(function) and (function is not None or name == "logpdf"):
             raise InputError(f"`{name}` must be a function, not {function!r}.")
-    made = CustomFamily(LINKS[link], logpdf, extra, variance, cdf, sample, discrete)
+    made = CustomFamily(link_named(link), logpdf, extra, variance, cdf, sample, discrete)
 
     def trial(y: Array, theta: Array) -> tuple[Array, Array]:
         mean = made.link.mean(y)

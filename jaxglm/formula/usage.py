@@ -17,6 +17,7 @@ class Use(enum.Enum):
     TERM = "a term of its own, which takes labels or numbers"
     LEVELS = "made into a factor's levels"
     NUMBER = "in arithmetic"
+    OUTCOME = "a binomial response, which takes labels or numbers"
     CONVERTED = "in `as.numeric`, which takes anything"
     DATE = "compared with a date"
     ORDERED = "compared by size with text or with another column"

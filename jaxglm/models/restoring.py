@@ -143,6 +143,8 @@ def load_model(
         else:
             roles = _roles(_section(body, "roles"), formula, options.exposure)
         recipe = Recipe(formula, options.weights, options.exposure, scope, roles)
+        if version > 1:
+            recipe = recipe.with_outcomes(_section(body, "roles").get("outcomes"))
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
         options = dataclasses.replace(options, env={**env, **scope.constants})
         variables = {

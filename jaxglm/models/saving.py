@@ -49,6 +49,7 @@ def _roles_section(recipe: Recipe) -> dict[str, Any]:
         "exposure_offset": places[0] if places else None,
         "weights_are_exposure": recipe.roles.weights_are_exposure,
         "scale_totals": recipe.roles.scale_totals,
+        "outcomes": recipe.outcomes,
     }
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm.data.labels import label_text
 from jaxglm.display import Document, Printable, format_number, pvalue_text
 from jaxglm.engine.solvers.objective import Status
-from jaxglm.errors import counted
+from jaxglm.errors import counted, listing
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.model import Model
 
@@ -67,6 +68,9 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
         f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items()
     )
     facts = [("Formula", recipe.formula.text), ("Family", f"{model.name}, {family.link.name} link")]
+    if recipe.outcomes:
+        failure, *successes = map(label_text, recipe.outcomes)
+        facts.append(("Success", f"{listing(successes)} (failure is {failure})"))
     facts += [
         (name, column)
         for name, column in [("Weights", recipe.weights), ("Exposure", recipe.exposure_column)]

@@ -29,6 +29,7 @@ KINDS = {
     "tweedie": ("cost / t ~ a + b", {"family": "tweedie", "power": 1.5, "weights": "t"}),
     "gaussian": ("amount ~ a + b", {"family": "gaussian"}),
     "binomial": ("any ~ a + b", {"family": "binomial"}),
+    "quasibinomial": ("factor(any + 1) ~ a + b", {"family": "quasibinomial"}),
     "beta": ("plogis(x) ~ a + b", {"family": "beta"}),
     "custom": ("n ~ a + b", {"family": OWN, "exposure": "t"}),
     "poisson with an effect": ("n ~ a + b + (1 | policy)", {"exposure": "t", "mixing": "gamma"}),
