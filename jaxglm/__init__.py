@@ -6,9 +6,11 @@ from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
 from jaxglm.actuarial.tariff.relativities import compare_levels, one_way, relativities
 from jaxglm.actuarial.tariff.splitting import split
 from jaxglm.actuarial.tariff.tariff import tariff
+from jaxglm.actuarial.tariff.two_way import two_way
 from jaxglm.actuarial.tariff.validation import validate
 from jaxglm.actuarial.variation.decomposition import decompose
-from jaxglm.actuarial.variation.overdispersion import dispersion_test, exposure_test, mean_variance
+from jaxglm.actuarial.variation.dispersion_tests import dispersion_test
+from jaxglm.actuarial.variation.overdispersion import exposure_test, mean_variance
 from jaxglm.actuarial.variation.variance_power import variance_power
 from jaxglm.data import datasets
 from jaxglm.data.files.tables import read_table
@@ -16,6 +18,7 @@ from jaxglm.errors import FitWarning, InputError
 from jaxglm.families.custom import family
 from jaxglm.inference.anova import anova
 from jaxglm.inference.compare import compare
+from jaxglm.inference.goodness import goodness_of_fit
 from jaxglm.inference.influence import cooks_distance, leverage
 from jaxglm.inference.resampling import bootstrap, cross_validate
 from jaxglm.inference.score import score_test
@@ -56,6 +59,7 @@ __all__ = [
     "full_credibility",
     "glm",
     "glmm",
+    "goodness_of_fit",
     "leverage",
     "load",
     "mean_variance",
@@ -70,6 +74,7 @@ __all__ = [
     "simulate",
     "split",
     "tariff",
+    "two_way",
     "validate",
     "variance_power",
     "wald_test",

@@ -12,7 +12,8 @@ from jaxglm.design.reading import learn_frames, warn_of_lost_rows
 from jaxglm.design.recipe import Recipe
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
-from jaxglm.models.rows import Grouping, find_grouping, node_for, nodes_for
+from jaxglm.models.grouping import Grouping, find_grouping
+from jaxglm.models.rows import node_for, nodes_for
 from jaxglm.runtime.parts import Parts
 
 CLAIM_COUNTS = ResponseRange("a number of claims", 0.0)

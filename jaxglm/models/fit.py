@@ -619,12 +619,7 @@ class Fit(Printable):
         zone[b]       1.466  0.641      2.289   0.022
         """
         statistics = {name: getattr(self, name) for name in (*STATISTICS, "aic", "bic")}
-        note = None
-        if cluster is not None:
-            note = f"Standard errors are clustered by `{cluster}`."
-        elif kind != "expected":
-            note = f"Standard errors: {kind}."
-        return summarise(self._model, statistics, self._errors(kind, cluster), note)
+        return summarise(self._model, statistics, self._errors(kind, cluster), kind, cluster)
 
     def _document(self) -> Document:
         return self.summary()._document()

@@ -97,6 +97,7 @@ QUESTIONS: dict[str, Question] = {
     'vcov("HC3")': Question((FIXED,), "yes"),
     "vcov(cluster=)": Question((FIXED,), "yes", local=True),
     'confint(method="profile")': Question(rows="yes"),
+    "goodness_of_fit": Question(),
     "anova": Question(rows="yes"),
     "compare": Question(rows="yes"),
     "score_test": Question(rows="yes"),
@@ -110,6 +111,7 @@ QUESTIONS: dict[str, Question] = {
     "exposure_test": Question((LOG_LINK, EXPOSURE), "yes"),
     "dispersion_test": Question((FIXED, POISSON, LOG_LINK), "yes"),
     'dispersion_test(method="excess")': Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
+    "dispersion_test(weights=)": Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
     "variance_power": Question((FIXED, FREQUENCY._replace(advice=_FIT_COUNTS), CLEAR_EXPOSURE), "yes"),
     "decompose": Question((FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes"),
     "decompose(policy=)": Question((FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True),
@@ -119,6 +121,8 @@ QUESTIONS: dict[str, Question] = {
     "bonus_malus_table": Question((MIXED,)),
     "buhlmann": Question((MIXED,), "history", local=True),
     "relativities": Question((LOG_LINK, CLEAR_EXPOSURE)),
+    "relativities(kind=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes"),
+    "relativities(cluster=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True),
     "compare_levels": Question((LOG_LINK,)),
     "validate": Question((CLEAR_EXPOSURE,), "data"),
     "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE)),
@@ -127,6 +131,7 @@ QUESTIONS: dict[str, Question] = {
     "report": Question(),
     "plot.qq": Question((FIXED, QUANTILES), "yes", local=True),
     "plot.rootogram": Question((FIXED, COUNT_DISTRIBUTION), "yes"),
+    "plot.two_way": Question((CLEAR_EXPOSURE,), "yes"),
 }
 
 

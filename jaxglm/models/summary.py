@@ -113,11 +113,21 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
     return [*facts, ("Solver", f"{solver}, {outcome} in {counted(model.iterations, 'iteration')}")]
 
 
+def _errors_note(model: Model, kind: str, cluster: str | None) -> str:
+    if cluster is not None:
+        return f"Standard errors are clustered by `{cluster}`."
+    if kind not in ("expected", "observed"):
+        return f"Standard errors: {kind} sandwich."
+    if model.estimates.covariance is None:
+        return "Standard errors: none."
+    return f"Standard errors: from the {'observed' if model.has_observed_errors else kind} information."
+
+
 def summarise(
-    model: Model, statistics: dict[str, float], se: np.ndarray, covariance_note: str | None
+    model: Model, statistics: dict[str, float], se: np.ndarray, kind: str, cluster: str | None
 ) -> Summary:
     estimate = model.estimates.coefficients
-    student = model.family.has_dispersion and covariance_note is None
+    student = model.family.has_dispersion and kind == "expected" and cluster is None
     with np.errstate(all="ignore"):
         statistic = estimate / se
     pvalue = 2 * (
@@ -141,7 +151,7 @@ def summarise(
     )
     notes = [
         "Significance: " + ", ".join(f"{mark} {limit}" for mark, limit in _SIGNIFICANCE.items()),
-        *filter(None, [covariance_note]),
+        _errors_note(model, kind, cluster),
         *model.notes,
     ]
     title = "Generalized linear mixed model" if model.is_mixed else "Generalized linear model"

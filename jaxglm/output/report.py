@@ -15,7 +15,7 @@ from jaxglm.actuarial.credibility.sample_size import claims_needed
 from jaxglm.actuarial.tariff.relativities import relativities
 from jaxglm.actuarial.tariff.validation import validate
 from jaxglm.actuarial.variation.decomposition import decompose
-from jaxglm.actuarial.variation.overdispersion import dispersion_test
+from jaxglm.actuarial.variation.dispersion_tests import dispersion_test
 from jaxglm.data.atomic import output_path, replacing
 from jaxglm.display import table_html
 from jaxglm.errors import FitWarning, InputError

@@ -68,6 +68,7 @@ def asking(frame, folder):
         },
         "vcov(cluster=)": lambda fit, _: fit.vcov(cluster="policy"),
         'confint(method="profile")': lambda fit, _: fit.confint(method="profile", coefficients="a[q]"),
+        "goodness_of_fit": lambda fit, _: jg.goodness_of_fit(fit),
         "anova": lambda fit, _: jg.anova(fit),
         "compare": lambda fit, _: jg.compare(fit, fit),
         "score_test": lambda fit, _: jg.score_test(fit, "factor(age > 50)"),
@@ -81,6 +82,7 @@ def asking(frame, folder):
         "exposure_test": lambda fit, _: jg.exposure_test(fit),
         "dispersion_test": lambda fit, _: jg.dispersion_test(fit, "pearson"),
         'dispersion_test(method="excess")': lambda fit, _: jg.dispersion_test(fit),
+        "dispersion_test(weights=)": lambda fit, _: jg.dispersion_test(fit, weights="age"),
         "variance_power": lambda fit, _: jg.variance_power(fit, 3),
         "decompose": lambda fit, _: jg.decompose(fit, **squares(fit)),
         "decompose(policy=)": lambda fit, _: jg.decompose(fit, policy="policy", **squares(fit)),
@@ -90,6 +92,8 @@ def asking(frame, folder):
         "bonus_malus_table": lambda fit, _: jg.bonus_malus_table(fit, 0.1),
         "buhlmann": jg.buhlmann,
         "relativities": lambda fit, _: jg.relativities(fit),
+        "relativities(kind=)": lambda fit, data: jg.relativities(fit, data=data, kind="HC1"),
+        "relativities(cluster=)": lambda fit, data: jg.relativities(fit, data=data, cluster="policy"),
         "compare_levels": lambda fit, _: jg.compare_levels(fit, "a"),
         "validate": jg.validate,
         "tariff(frequency=)": lambda fit, _: jg.tariff(fit, severity).rate_table(),
@@ -98,6 +102,7 @@ def asking(frame, folder):
         "report": lambda fit, data: [jg.report(fit, folder / "report.html", data)],
         "plot.qq": lambda fit, _: jg.plot.qq(fit, ax=axes()),
         "plot.rootogram": lambda fit, _: jg.plot.rootogram(fit, ax=axes()),
+        "plot.two_way": lambda fit, _: jg.plot.two_way(fit, ["a", "b"], ax=axes()),
     }
 
 

@@ -56,9 +56,14 @@ def test_questions_about_a_fit(client, rows):
         lambda fit: jg.decompose(fit, adjust_df=True).table,
         lambda fit: fit.vcov("HC3"),
         lambda fit: jg.validate(fit).lift,
+        jg.goodness_of_fit,
+        lambda fit: jg.relativities(fit, kind="HC0"),
+        lambda fit: pd.DataFrame([jg.dispersion_test(fit, adjust_df=True, weights="age").details]),
+        lambda fit: pd.DataFrame(line.get_ydata() for line in jg.plot.two_way(fit, "a:b").lines),
     ]
     for ask in [*questions, lambda fit: jg.compare(fit.update(". ~ . - b"), fit)]:
         pd.testing.assert_frame_equal(ask(spread), ask(local), rtol=1e-7, check_index_type=False)
+    pd.testing.assert_frame_equal(*(jg.two_way(data, "a:b", "n", "t") for data in rows))
     assert isinstance(lazy := spread.predict(rows[1], se=True), dd.DataFrame)
     np.testing.assert_allclose(lazy.compute(), local.predict(se=True), rtol=1e-8)
     np.testing.assert_allclose(spread.residuals().compute(), local.residuals(), atol=1e-8)
@@ -96,6 +101,7 @@ def test_glmm_after_a_shuffle(client, rows):
         jg.bootstrap,
         jg.plot.qq,
         lambda fit: fit.vcov(cluster="policy"),
+        lambda fit: jg.relativities(fit, cluster="policy"),
         lambda fit: jg.shared_effect_test(fit, "policy"),
     ],
 )

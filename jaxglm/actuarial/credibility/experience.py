@@ -13,8 +13,9 @@ from jaxglm.display import explained, format_number
 from jaxglm.errors import InputError, check_count, is_number, warn
 from jaxglm.models.fit import model_of
 from jaxglm.models.glmm import MixedFit, history_of, posterior_of
+from jaxglm.models.grouping import Grouping, find_grouping
 from jaxglm.models.posterior import effects
-from jaxglm.models.rows import Grouping, Rows, RowSource, find_grouping
+from jaxglm.models.rows import Rows, RowSource
 
 
 def bonus_malus(fit: MixedFit, history: Any = None) -> pd.Series:

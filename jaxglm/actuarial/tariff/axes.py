@@ -305,5 +305,6 @@ def unknown_range(node: Node) -> InputError:
     column = node.names[0]
     return InputError(
         f"A curve for `{node.title}` needs the range of `{column}`, which a model saved in format 1 lacks. "
-        f'Pass its points, as in `values={{"{column}": [10, 20, 30]}}`, or refit the model and save it again.'
+        f'Pass its points, as in `values={{"{column}": [10, 20, 30]}}`, '
+        "or fit the model again with `update(data=data)` and save that."
     )

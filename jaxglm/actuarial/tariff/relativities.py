@@ -13,12 +13,15 @@ from jaxglm.actuarial.tariff.rating import Rating, by_term, link_of, with_interv
 from jaxglm.actuarial.totals import CLAIM_COUNTS, read_columns, totals
 from jaxglm.data.opening import as_table
 from jaxglm.design.frames import Frame
-from jaxglm.errors import InputError, nearest
+from jaxglm.engine.algebra.information import Covariance
+from jaxglm.errors import InputError, check_choice, nearest
 from jaxglm.formula.syntax import parse, quote_name
 from jaxglm.formula.values import numbers
-from jaxglm.models.fit import Fit, has_rows, model_of, rows_of
+from jaxglm.models.fit import Fit, covariance_of, has_rows, model_of, rows_of
+from jaxglm.models.model import Model
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.rows import RowSource
+from jaxglm.models.sandwich import KINDS
 
 _MOST_PAIRED_LEVELS = 500
 
@@ -60,6 +63,13 @@ def one_way(
     a          4.0     8.0        2.0
     b          4.0    24.0        6.0
     """
+    return with_ratios(experience_by(data, by, claims, exposure, cost, "`one_way`"))
+
+
+def experience_by(
+    data: Any, by: Any, claims: str, exposure: str | None, cost: str | None, purpose: str
+) -> pd.DataFrame:
+    """The sums of exposure, claims and any cost in each occupied cell."""
     table = as_table(data)
     others = []
     if cost is not None:
@@ -71,9 +81,12 @@ def one_way(
         return {**found, "cost": numbers(frame.values[others[0].key])} if others else found
 
     allowed = CLAIM_COUNTS._replace(needs_exposure=False)
-    sums = totals(*read_columns(table, "`one_way`", claims, exposure, by, allowed, others=others), columns)
-    sums["frequency"] = sums.claims / sums.exposure
-    if cost is None:
+    return totals(*read_columns(table, purpose, claims, exposure, by, allowed, others=others), columns)
+
+
+def with_ratios(sums: pd.DataFrame) -> pd.DataFrame:
+    sums = sums.assign(frequency=sums.claims / sums.exposure)
+    if "cost" not in sums:
         return sums
     return sums.assign(
         severity=sums.cost / sums.claims.where(sums.claims > 0), pure_premium=sums.cost / sums.exposure
@@ -85,8 +98,38 @@ def rating_on(source: RowSource, values: Mapping[str, Any] | None = None) -> Rat
     return Rating([dataclasses.replace(source.model, schema=source.ranged_schema())], values)
 
 
+def _factored(matrix: np.ndarray) -> Covariance:
+    """A sandwich can be singular, as with few clusters, so it may have no Cholesky factor."""
+    if not np.isfinite(matrix).all():
+        return Covariance(np.full(len(matrix), np.nan), np.zeros((len(matrix), 0)))
+    # On the scale of correlations, so that a column's units cost the others no digits.
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    variances, directions = np.linalg.eigh(matrix / scale / scale[:, None])
+    return Covariance(np.zeros(len(matrix)), scale[:, None] * directions * np.sqrt(variances.clip(0)))
+
+
+def _with_errors(fit: Fit, kind: str, cluster: str | None) -> Model:
+    """The fit's model, with the covariance that was asked for in place of its own."""
+    check_choice("kind", kind, KINDS)
+    model = model_of(fit, "relativities")
+    if cluster is not None:
+        rows_of(fit, "relativities(cluster=)")
+    elif kind == "expected" or kind == "observed" and model.has_observed_errors:
+        return model
+    else:
+        rows_of(fit, "relativities(kind=)")
+    covariance = _factored(covariance_of(fit, kind, cluster))
+    return dataclasses.replace(model, estimates=dataclasses.replace(model.estimates, covariance=covariance))
+
+
 def relativities(
-    fit: Fit, level: float = 0.95, *, values: Mapping[str, Any] | None = None, data: Any = None
+    fit: Fit,
+    level: float = 0.95,
+    *,
+    values: Mapping[str, Any] | None = None,
+    data: Any = None,
+    kind: str = "expected",
+    cluster: str | None = None,
 ) -> pd.DataFrame:
     """The factor by which each level multiplies the base level's rate, with the other terms held equal.
 
@@ -106,6 +149,11 @@ def relativities(
     data : table, optional
         The rows for `one_way`, `exposure` and `claims`. By default they are the fitted rows. A saved model
         has none, so without `data` those columns are NaN.
+    kind : {"expected", "observed", "HC0", "HC1", "HC3"}, default "expected"
+        The covariance behind the intervals, as in `Fit.vcov`. A sandwich, such as "HC0", holds for
+        overdispersed claims too. It comes from the fitted rows, never from `data`.
+    cluster : str, optional
+        A column to cluster that covariance by, as in `Fit.vcov`.
 
     Returns
     -------
@@ -128,11 +176,16 @@ def relativities(
     term level
     zone a             1.0   1.00   1.00      1.0       4.0     8.0
          b             3.0   1.35   6.68      3.0       4.0    24.0
+    >>> jg.relativities(fit, kind="HC0").upper.round(2).tolist()
+    [1.0, 12.93]
     """
-    model = model_of(fit, "relativities")
     quantile = normal_quantile(level)
+    model = _with_errors(fit, kind, cluster)
     source = rows_of(fit, "relativities", data) if data is not None or has_rows(fit) else None
-    rating = Rating([model], values) if source is None else rating_on(source, values)
+    if source is None:
+        rating = Rating([model], values)
+    else:
+        rating = rating_on(dataclasses.replace(source, model=model), values)
     tables = []
     for term, seen in zip(rating.terms, experience(rating.terms, source), strict=True):
         rate = seen.claims / seen.exposure

@@ -14,8 +14,9 @@ from jaxglm.actuarial.totals import merged, sum_by, totals
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_count
 from jaxglm.models.fit import Fit, rows_of
+from jaxglm.models.grouping import Grouping, find_grouping
 from jaxglm.models.residuals import row_figures
-from jaxglm.models.rows import Grouping, Rows, RowSource, find_grouping
+from jaxglm.models.rows import Rows, RowSource
 
 COLUMNS = ["exposure", "actual", "expected", "actual_rate", "model_rate", "ratio"]
 _EXACT_ROWS = 1_000_000
@@ -31,6 +32,11 @@ def _compared(sums: pd.DataFrame) -> pd.DataFrame:
 
 def _experience(rows: Rows) -> dict[str, np.ndarray]:
     return {"exposure": rows.exposure, "claims": rows.claims, "expected": rows.expected}
+
+
+def compared_by(source: RowSource, grouping: Grouping | None) -> pd.DataFrame:
+    model = source.model
+    return _compared(totals(source.frames, grouping, lambda frame: _experience(Rows(model, frame))))
 
 
 def rounded(values: np.ndarray, bits: int) -> np.ndarray:
@@ -100,10 +106,6 @@ class Validation(Printable):
         """
         return self.deviance / self.rows
 
-    def _by(self, source: RowSource, grouping: Grouping | None) -> pd.DataFrame:
-        model = source.model
-        return _compared(totals(source.frames, grouping, lambda frame: _experience(Rows(model, frame))))
-
     def by(self, *names: str) -> pd.DataFrame:
         """Actual against expected by any columns, in the model or not.
 
@@ -128,7 +130,7 @@ class Validation(Printable):
         1       4.0    20.0      16.0          5.0         4.0   1.25
         2       4.0    12.0      16.0          3.0         4.0   0.75
         """
-        return self._by(*self._source.grouped(list(names), "names", allow_missing=True))
+        return compared_by(*self._source.grouped(list(names), "names", allow_missing=True))
 
     @functools.cached_property
     def cells(self) -> pd.DataFrame:
@@ -149,8 +151,8 @@ class Validation(Printable):
         """
         factors = [v for v in self._source.model.coding.variables.values() if v.levels is not None]
         if not factors:
-            return self._by(self._source, None)
-        table = self._by(
+            return compared_by(self._source, None)
+        table = compared_by(
             self._source, find_grouping(self._source.frames, [factor.node for factor in factors])
         )
         return table.rename_axis([factor.name for factor in factors])
@@ -167,6 +169,10 @@ class Validation(Printable):
         ]
         meaning = f"The model expects {self.expected / (self.actual or np.nan):.1%} of the actual total."
         return Document("Validation", facts, [("Lift", self.lift)], [meaning])
+
+
+def source_of(validation: Validation) -> RowSource:
+    return validation._source  # noqa: SLF001  (its own module's)
 
 
 def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:

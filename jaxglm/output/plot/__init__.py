@@ -1,7 +1,7 @@
 """Pictures. Each function draws on `ax`, or on new axes, and returns them. They need matplotlib."""
 
 from jaxglm.output.plot.distribution import qq, rootogram
-from jaxglm.output.plot.tariff import actual_vs_expected, lift, relativities
+from jaxglm.output.plot.tariff import actual_vs_expected, lift, relativities, two_way
 from jaxglm.output.plot.variation import decomposition, mean_variance, r2_by_duration, variance_power
 
 __all__ = [
@@ -13,5 +13,6 @@ __all__ = [
     "r2_by_duration",
     "relativities",
     "rootogram",
+    "two_way",
     "variance_power",
 ]

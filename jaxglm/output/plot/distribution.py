@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxglm.actuarial.tariff.validation import rounded
 from jaxglm.actuarial.totals import merged, sum_by
-from jaxglm.errors import check_count
+from jaxglm.errors import check_count, counted
 from jaxglm.models.fit import Fit, rows_of
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for
 
@@ -117,8 +117,9 @@ def rootogram(fit: Fit, most: int | None = None, *, ax: Axes | None = None) -> A
     ax.plot(counts, expected, "o-", color=BLUE, markersize=4, label="expected")
     ax.axhline(0, color=ORANGE, linewidth=1)
     beyond = observed[observed.index > counts[-1]].sum()
+    verb = "has" if beyond == 1 else "have"
     ax.set(
-        xlabel=f"claims ({beyond:,} rows have more)" if beyond else "claims",
+        xlabel=f"claims ({counted(beyond, 'row')} {verb} more)" if beyond else "claims",
         ylabel="root of the number of rows",
     )
     ax.xaxis.get_major_locator().set_params(integer=True)

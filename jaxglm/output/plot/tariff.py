@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff import relativities as tables
 from jaxglm.actuarial.tariff.tariff import Tariff
-from jaxglm.actuarial.tariff.validation import Validation, validate
+from jaxglm.actuarial.tariff.two_way import as_grid, check_two_factors
+from jaxglm.actuarial.tariff.validation import Validation, compared_by, source_of, validate
 from jaxglm.errors import InputError, is_number, nearest
-from jaxglm.models.fit import Fit
+from jaxglm.models.fit import Fit, rows_of
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ _MOST_ROOMY_LEVELS = 40
 _MOST_LEVEL_CHARACTERS = 60
 """Labels that together are longer than this are set upright."""
 _MOST_LIFT_TICKS = 20
+_MOST_LINES = 20
+_MOST_DISTINCT_COLOURS = 10
 
 
 def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]:
@@ -181,6 +184,77 @@ def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax:
     term, table = _one_term(_validated(result).levels, term)
     ax, x, line = _over_exposure(ax, term, table)
     return _rates(ax, x, table, line)
+
+
+def _line_colours(count: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    if count <= _MOST_DISTINCT_COLOURS:
+        return [colormaps["tab10"](place) for place in range(count)]
+    return list(colormaps["turbo"](np.linspace(0, 1, count)))
+
+
+def two_way(result: Validation | Fit, by: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the actual and model rates by one factor, in a colour for each level of another.
+
+    The model's lines are solid and the actual ones dotted. Without an interaction, a multiplicative model's
+    lines are about proportional, so actual lines of different shapes suggest one.
+
+    Parameters
+    ----------
+    result : Validation or Fit
+        A fit with its rows, or the result of `jg.validate`, which also serves a hold-out or a saved model.
+    by : list of str, or str
+        Two columns or expressions, in the model or not, in a list or as "a:b". The first goes along the
+        axis. The second may have up to 20 levels.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import jaxglm as jg
+    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+    >>> fit = jg.glm("N ~ zone", rows, exposure="t")
+    >>> ax = jg.plot.two_way(fit, ["zone", "t"], ax=Figure().subplots())
+    >>> [line.get_ydata().round(2).tolist() for line in ax.lines[:2]]
+    [[2.0, 6.0], [3.0, 7.0]]
+    """
+    source = rows_of(result, "plot.two_way") if isinstance(result, Fit) else source_of(_validated(result))
+    check_two_factors(source.table, by)
+    cells = compared_by(*source.grouped(by, "by", allow_missing=True))
+    along, across = cells.index.names
+    count = len(cells.index.levels[1])
+    if count > _MOST_LINES:
+        raise InputError(
+            f"`{across}` has {count:,} levels, and at most {_MOST_LINES} lines can be told apart. "
+            "Put it first in `by`, or merge its levels with `cut()` or `group()`."
+        )
+    model = as_grid(cells.model_rate, np.nan)
+    actual = as_grid(cells.actual_rate, np.nan)
+    exposure = as_grid(cells.exposure, 0.0).sum(axis=1)
+    ax, x, _ = _over_exposure(ax, along, exposure.to_frame("exposure"))
+    handles = []
+    for place, colour in enumerate(_line_colours(count)):
+        handles += ax.plot(x, model.to_numpy()[:, place], "o-", color=colour, markersize=3.5)
+        ax.plot(x, actual.to_numpy()[:, place], "x:", color=colour, markersize=5, linewidth=1)
+    ax.set(ylim=(min(0, cells.actual_rate.min()), 1.04 * ax.get_ylim()[1]), ylabel="rate")
+    ax.set_title("Model (solid) and actual (dotted)", loc="left", fontsize=10)
+    ax.legend(
+        handles,
+        [literal(level, 24) for level in model.columns],
+        title=literal(across, 24),
+        frameon=False,
+        fontsize=9 if count <= _MOST_DISTINCT_COLOURS else 7,
+        loc="upper left",
+        bbox_to_anchor=(1.22, 1),  # clear of the exposure's scale
+    )
+    return ax
 
 
 def lift(result: Validation | Fit, *, ax: Axes | None = None) -> Axes:

@@ -16,8 +16,20 @@ from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, lite
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS = 8
-_LABELLED_OUTLIERS = 3
+_MOST_LABELS = 100
+_LABELLED_OUTLIERS = 10
+_MOST_ROOMY_LABELS = 25
+_LABEL_ROOM = 0.02
+"""Labels that are closer than this share of both axes overlap."""
+
+
+def _legible(points: np.ndarray) -> np.ndarray:
+    """Which labels to print in full black, so that none of those overlap. Earlier ones come first."""
+    room = _LABEL_ROOM * np.ptp(points, axis=0)
+    chosen = np.zeros(len(points), bool)
+    for place, point in enumerate(points):
+        chosen[place] = not (np.abs(points[chosen] - point) <= room).all(axis=1).any()
+    return chosen
 
 
 def mean_variance(
@@ -26,11 +38,13 @@ def mean_variance(
     exposure: str | None = None,
     by: Any = None,
     *,
+    join: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each level's variance against its mean, as a circle whose area grows with its exposure.
 
-    Levels above the diagonal vary more than Poisson counts do.
+    Levels above the diagonal vary more than Poisson counts do. Each circle has its level's name. Of more
+    than 100 levels, only the 10 farthest from the diagonal do.
 
     Parameters
     ----------
@@ -42,6 +56,9 @@ def mean_variance(
         The column of exposures. By default each row counts as 1.
     by : str or list of str, optional
         Columns or expressions to group by.
+    join : bool, optional
+        Whether a line joins the levels in their order, to show the path of ages, say. By default it does for
+        a number, a date, the bands of `cut()` or an ordered categorical. Codes, such as zones, need False.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default they are those of a new pyplot figure.
 
@@ -65,17 +82,30 @@ def mean_variance(
     """
     table = data if claims is None else overdispersion.mean_variance(data, claims, exposure, by)
     expect(table, pd.DataFrame, "mean_variance")
+    if join is None:
+        join = table.attrs.get("ordered", False)
     ax = axes_for(ax)
     mean = table["mean"]
     variance = table["variance"]
-    ax.scatter(
-        mean, variance, 4 + 900 * table.exposure / table.exposure.max(), BLUE, alpha=0.45, edgecolors=BLUE
-    )
+    is_crowded = len(table) > _MOST_ROOMY_LABELS
+    area = 4 + (300 if is_crowded else 900) * table.exposure / table.exposure.max()
+    ax.scatter(mean, variance, area, BLUE, alpha=0.25, edgecolors=BLUE)
     ax.axline((mean.min(), mean.min()), slope=1, color=ORANGE, label="Poisson: variance = mean")
-    farthest_first = np.argsort(-(variance - mean).abs().to_numpy())
-    for place in farthest_first if len(table) <= _MOST_LABELS else farthest_first[:_LABELLED_OUTLIERS]:
-        point = (mean.iloc[place], variance.iloc[place])
-        ax.annotate(literal(table.index[place]), point, (7, 7), textcoords="offset points", fontsize=8)
+    if join:
+        ax.plot(mean, variance, color=BLUE, alpha=0.6, linewidth=0.7, label="levels in order")
+    labelled = np.arange(len(table))
+    if len(table) > _MOST_LABELS:
+        labelled = np.argsort(-(variance - mean).abs().to_numpy())[:_LABELLED_OUTLIERS]
+    points = np.column_stack([mean, variance])[labelled]
+    for level, point, is_legible in zip(table.index[labelled], points, _legible(points), strict=True):
+        ax.annotate(
+            literal(level),
+            tuple(point),
+            ha="center",
+            va="center",
+            fontsize=6 if is_crowded else 8,
+            alpha=1 if is_legible else 0.25,
+        )
     ax.set(xlabel="mean", ylabel="variance", title="Mean and variance; area is exposure")
     ax.margins(0.12)
     ax.legend(frameon=False)
