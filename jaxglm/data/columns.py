@@ -36,13 +36,14 @@ _VALUES_IN_CACHE = 16_384
 class Factor:
     """`codes` point into `labels`, and -1 is missing. Only a declared or logical factor has its own order.
 
-    `base` is a level that `relevel` asked for.
+    `base` is a level that `relevel` asked for. One made by `factor()` `drops_unused` labels from its levels.
     """
 
     codes: np.ndarray
     labels: list[Any]
     kind: Literal["text", "number", "declared", "logical", "date"]
     base: Any = None
+    drops_unused: bool = False
 
     def __len__(self) -> int:
         return len(self.codes)

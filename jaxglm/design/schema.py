@@ -54,8 +54,8 @@ class TrainingColumns:
 
 def curve_input(scope: Scope, node: Node) -> Node:
     """What a curve runs along where no raw column will do: a spline's argument, or the number itself."""
-    is_basis = scope.function(node).is_basis
-    return next(child for child in node.children if scope.varies(child)) if is_basis else node
+    varying = [child for child in node.children if scope.varies(child)]
+    return varying[0] if scope.function(node).is_basis and len(varying) == 1 else node
 
 
 def common_input(scope: Scope, node: Node) -> Node:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -15,6 +14,8 @@ from jaxglm.data.columns import Column, Factor, as_column, settle_type
 from jaxglm.data.labels import plain
 from jaxglm.data.table import Block
 from jaxglm.errors import InputError, nearest
+from jaxglm.formula import released, unsupported
+from jaxglm.formula.arguments import match_arguments
 from jaxglm.formula.functions import FUNCTIONS, UNLISTED, Function, function_of
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State
@@ -28,7 +29,6 @@ _BUILT_IN = {"T": True, "F": False, "pi": np.pi}
 # A user's function is tried on a few rows alone, and must give them what it gave among all rows.
 _TRIAL_ROWS = 50
 _TRIAL_TOLERANCE = 1e-9
-_signature = functools.cache(inspect.signature)
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,9 @@ class Scope:
             elif node.kind == "call" and callable(env.get(node.value)):
                 functions.setdefault(node.value, env[node.value])
             elif node.kind == "call" and node.value not in FUNCTIONS and node.value not in functions:
-                hint = (
-                    "Add an offset on its own, with `+`."
-                    if node.value == "offset"
-                    else nearest(node.value, FUNCTIONS)
-                )
+                if advice := unsupported.CALLS.get(node.value):
+                    raise InputError(f"`{node.value}()` is not supported, in `{node.text}`. {advice}")
+                hint = nearest(node.value, FUNCTIONS)
                 raise InputError(
                     f"`{node.text}` calls the unknown function `{node.value}`. {hint} Pass your own in `env`."
                 )
@@ -90,13 +88,18 @@ class Scope:
                 continue
             if node.value in scope.functions:
                 blocks.gather(functools.partial(_check_row_by_row, scope, node))
-            elif (learn := FUNCTIONS[node.value].learn) is not None:
-                state = scope._state_of(learn, node, blocks)
+            elif (state := scope._learnt_state(node, blocks)) is not None:  # noqa: SLF001
                 scope = replace(scope, states={**scope.states, node.key: state})
         return scope
 
     def without_states(self, keys: Container[str]) -> "Scope":
         return replace(self, states={key: state for key, state in self.states.items() if key not in keys})
+
+    def _learnt_state(self, node: Node, blocks: Parts[Block]) -> State | None:
+        function = FUNCTIONS[node.value]
+        if function.review is not None:
+            return self._state_of(functools.partial(function.review, node), node, blocks) or None
+        return None if function.learn is None else self._state_of(function.learn, node, blocks)
 
     def _state_of(self, learn: Callable[..., State], node: Node, blocks: Parts[Block]) -> State:
         if not any(map(self.varies, node.children)):
@@ -134,29 +137,17 @@ def _blaming(node: Node) -> Iterator[None]:
         raise InputError(f"In `{node.text}`, {error}.") from None
 
 
-def _call(function: Callable[..., T], node: Node, arguments: list[Value]) -> T:
-    signature = _signature(function)
-    positional = [value for label, value in zip(node.labels, arguments, strict=True) if label is None]
-    named = {}
-    for label, value in zip(node.labels, arguments, strict=True):
-        if label is not None:
-            spellings = (label.replace(".", "_"), f"{label}_")
-            named[next((name for name in spellings if name in signature.parameters), label)] = value
-    # As in R, names are matched first and the other arguments fill the gaps in order.
-    for name, parameter in signature.parameters.items():
-        if named and positional and parameter.kind is parameter.POSITIONAL_OR_KEYWORD and name not in named:
-            if any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values()):
-                break
-            named[name] = positional.pop(0)
+def _call(
+    function: Callable[..., T],
+    node: Node,
+    arguments: list[Value],
+    replaced: State | None = None,
+    drop_names: bool = False,
+) -> T:
+    bound = match_arguments(function, node, arguments, drop_names)
+    bound.arguments.update(replaced or {})
     try:
-        if len(node.labels) - node.labels.count(None) > len(set(node.labels) - {None}):
-            raise TypeError("an argument is named twice")
-        signature.bind(*positional, **named)
-    except TypeError as error:
-        known = ", ".join(name.rstrip("_").replace("_", ".") for name in signature.parameters)
-        raise Misuse(f"the arguments do not fit ({error}); it takes {known}") from None
-    try:
-        return function(*positional, **named)
+        return function(*bound.args, **bound.kwargs)
     except InputError:
         raise
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
@@ -223,14 +214,18 @@ class Evaluator:
             )
         function = FUNCTIONS[node.value]
         if function.learn is None:
-            return _call(function.apply, node, [self.value(child) for child in node.children])
+            arguments = [self.value(child) for child in node.children]
+            replaced = self.scope.states.get(node.key)
+            if replaced == released.AS_IN_FORMAT_1:
+                return _call(released.MEANINGS[node.value], node, arguments)
+            return _call(function.apply, node, arguments, replaced, function.drops_names)
         state = self.scope.states[node.key]
         columns = (
             [self.value(child) for child in node.children if self.scope.varies(child)]
             if not function.summarises
             else []
         )
-        if function.is_basis and getattr(columns[0], "ndim", 1) > 1:
+        if function.is_basis and any(getattr(column, "ndim", 1) > 1 for column in columns):
             raise Misuse("one column is needed, not a matrix")
         if function.extrapolates is not None:
             self.beyond[node.text] = function.extrapolates(state, numbers(columns[0]))

@@ -10,14 +10,17 @@ import pandas as pd
 
 from jaxglm.data.columns import Factor, factorize, is_missing
 from jaxglm.data.labels import label_text, positions
-from jaxglm.errors import listing
+from jaxglm.data.matching import match_labels
+from jaxglm.errors import listing, warn
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State, whole
+from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import (
     Misuse,
     Value,
     as_vector,
     elementwise,
+    flag,
     is_column,
     is_percentages,
     is_text,
@@ -27,9 +30,10 @@ from jaxglm.formula.values import (
 
 _FEW_BREAKS = 32  # comparing with each is quicker than a binary search
 MAX_CELLS = 100_000
+MISSING_LEVEL = "<NA>"
 
 
-def _factor(value: Value) -> Factor:
+def one_factor(value: Value) -> Factor:
     if not is_column(value) or getattr(value, "ndim", 1) > 1:
         raise Misuse("one column is needed")
     return factorize(value)
@@ -53,25 +57,106 @@ def _relabel(factor: Factor, old: list[Any], new: list[Any], order: list[Any], k
     return Factor(factor.lookup(positions(renamed, labels), -1), labels, "declared")
 
 
-def learn_factor(x: Scan, levels: Value = None, labels: Value = None, ordered: Value = False) -> State:
-    if levels is None and labels is None:
-        return {}
-    old = x.levels() if levels is None else _typed(levels)
-    new = old if labels is None else _typed(labels)
+def _new_labels(old: list[Any], labels: Value) -> list[Any]:
+    if labels is None:
+        return [MISSING_LEVEL if level is None else level for level in old]
+    new = _typed(labels)
+    if len(new) == 1 and len(old) > 1:
+        return [f"{label_text(new[0])}{number + 1}" for number in range(len(old))]
     if len(new) != len(old):
         raise Misuse(f"`labels` must have one entry for each of the {len(old)} levels")
-    return {"old": old, "new": new, "open": levels is None}
+    return new
+
+
+def _levels_state(levels: list[Any], labels: Value, is_open: bool) -> State:
+    """A None among `levels` makes a level of the missing values."""
+    new = _new_labels(levels, labels)
+    if new.count(MISSING_LEVEL) > 1:
+        raise Misuse(f"{MISSING_LEVEL!r} is already a level; rename it")
+    state = {"old": levels, "new": new, "open": is_open}
+    return {**state, "missing": new[levels.index(None)]} if None in levels else state
+
+
+def learn_factor(
+    x: Scan, levels: Value = None, labels: Value = None, exclude: Value = (None,), ordered: Value = False
+) -> State:
+    flag("ordered", ordered)
+    excluded = _typed(exclude)
+    if levels is None and labels is None and excluded == [None]:
+        return {}
+    if levels is not None:
+        old = _typed(levels)
+    else:
+        old = [*x.levels(), None] if None not in excluded and x.has_missing() else x.levels()
+    kept = list(itertools.compress(old, positions(old, excluded) < 0))
+    state = _levels_state(kept, labels, levels is None)
+    others = [label for label in excluded if label is not None]
+    if levels is None and labels is None and None not in excluded:
+        state.setdefault("missing", MISSING_LEVEL)  # in new data it is then a level that the fit did not see
+    return {**state, "excluded": others} if others else state
+
+
+def learn_ordered(x: Scan, levels: Value = None, labels: Value = None, exclude: Value = (None,)) -> State:
+    return learn_factor(x, levels, labels, exclude)
+
+
+def learn_add_na(x: Scan, ifany: Value = False) -> State:
+    if flag("ifany", ifany) and not x.has_missing():
+        return _levels_state(x.all_levels(), None, True)
+    return _levels_state([*x.all_levels(), None], None, True)
 
 
 def apply_factor(state: State, x: Value) -> Factor:
-    factor = _factor(x)
-    if state:
-        return _relabel(factor, state["old"], state["new"], state["new"], state["open"])
-    return dataclasses.replace(factor, kind="number") if factor.kind == "date" else factor
+    factor = one_factor(x)
+    if not state:
+        return dataclasses.replace(
+            factor, kind="number" if factor.kind == "date" else factor.kind, drops_unused=True
+        )
+    made = _relabel(factor, state["old"], state["new"], state["new"], state["open"])
+    if "excluded" in state:
+        is_excluded = factor.lookup(positions(factor.labels, state["excluded"]) >= 0, False)
+        kept = [
+            label for label in made.labels if label in state["new"] or label in made[~is_excluded].present()
+        ]
+        made = Factor(np.where(is_excluded, -1, made.codes_in(kept)), kept, "declared")
+    if "missing" in state:
+        labels = list(dict.fromkeys([*made.labels, state["missing"]]))
+        codes = np.where(is_missing(factor), np.intp(labels.index(state["missing"])), made.codes)
+        made = Factor(codes, labels, "declared", drops_unused=state["missing"] not in state["new"])
+    return made
+
+
+def apply_as_factor(state: State, x: Value) -> Factor:
+    """Unlike `factor`, this leaves a factor its unused levels."""
+    is_factor = isinstance(x, Factor) and x.kind == "declared"
+    return x if is_factor and not state else apply_factor(state, x)
 
 
 def relevel(x: Value, ref: Value) -> Factor:
-    return dataclasses.replace(apply_factor({}, x), base=as_vector(ref)[0])
+    return dataclasses.replace(apply_as_factor({}, x), base=as_vector(ref)[0])
+
+
+def review_relevel(node: Node, x: Scan, ref: Value) -> State:
+    """R reads a number as a place among the levels. Here a level with that label comes first."""
+    if isinstance(ref, Scan) or len(as_vector(ref)) != 1 or as_vector(ref)[0] is None:
+        raise Misuse("`ref` must be one level")
+    if any(child.bare.calls("ordered", "as.ordered") for child in node.children):
+        raise Misuse("an ordered factor keeps its order; write `factor()` in its place, or use `base=`")
+    (ref,) = _typed(ref)
+    if not isinstance(ref, int) or isinstance(ref, bool):
+        return {}
+    levels = x.all_levels()
+    if not 1 <= ref <= len(levels):
+        return {}
+    labelled = match_labels([ref], levels, node.text)[0]
+    if labelled < 0 or isinstance(levels[labelled], bool):
+        return {"ref": levels[ref - 1]}
+    if labelled != ref - 1:
+        warn(
+            f"`{node.text}` takes the level labelled {ref} as the base, where R takes level number {ref}, "
+            f"which is {levels[ref - 1]!r}. Write the label in quotes to say which you mean."
+        )
+    return {}
 
 
 def learn_group(x: Scan, /, **merged: Value) -> State:
@@ -95,10 +180,14 @@ def learn_group(x: Scan, /, **merged: Value) -> State:
 
 
 def learn_interaction(*columns: Scan, sep: Value = ".", drop: Value = False) -> State:
-    levels = [column.levels() for column in columns]
+    levels = [column.all_levels() for column in columns]
+    if math.prod(map(len, levels)) > MAX_CELLS:
+        levels = [column.levels() for column in columns]
     if not 0 < math.prod(map(len, levels)) <= MAX_CELLS:
         raise Misuse(f"it must have from 1 to {MAX_CELLS:,} cells; merge levels first")
-    state = {"levels": levels, "separator": str(sep)}
+    if not isinstance(sep, str):
+        raise Misuse("`sep` must be one piece of text")
+    state = {"levels": levels, "separator": sep, "drop": flag("drop", drop)}
     if len(set(labels := _crossed_labels(state))) < len(labels):
         raise Misuse('two cells get the same label; give another separator, such as `sep = "|"`')
     return state
@@ -110,7 +199,7 @@ def _crossed_labels(state: State) -> list[str]:
 
 
 def apply_interaction(state: State, *columns: Value) -> Factor:
-    factors = [_factor(column) for column in columns]
+    factors = [one_factor(column) for column in columns]
     labels = _crossed_labels(state)
     codes = np.stack(
         [factor.codes_in(levels) for factor, levels in zip(factors, state["levels"], strict=True)]
@@ -129,7 +218,7 @@ def apply_interaction(state: State, *columns: Value) -> Factor:
         labels.append(
             state["separator"].join(label_text(f.labels[i]) for f, i in zip(factors, column, strict=True))
         )
-    return Factor(cells, labels, "declared")
+    return Factor(cells, labels, "declared", drops_unused=state.get("drop", False))
 
 
 def _break_texts(breaks: list[float], fewest_digits: int) -> list[str]:
@@ -149,6 +238,9 @@ def learn_cut(
     dig_lab: Value = 3,
     ordered_result: Value = False,
 ) -> State:
+    include_lowest = flag("include.lowest", include_lowest)
+    right = flag("right", right)
+    flag("ordered_result", ordered_result)
     edges = sorted(numbers(as_vector(breaks)).tolist())
     if len(edges) == 1:
         low, high = x.range()
@@ -167,8 +259,8 @@ def learn_cut(
     return {
         "breaks": edges,
         "labels": None if labels is False else names,
-        "right": bool(right),
-        "closed": bool(include_lowest),
+        "right": right,
+        "closed": include_lowest,
     }
 
 
@@ -196,8 +288,18 @@ def apply_cut(state: State, x: Value) -> Value:
 
 def learn_as_numeric(x: Scan) -> State:
     """R numbers a factor's levels, and reads the numbers in text. Only the first needs the levels."""
-    kinds = set(x.gather(lambda value: value.kind if isinstance(value, Factor) else None))
-    return {"levels": x.levels()} if kinds & {"declared", "number"} else {}
+    return {"levels": x.all_levels()} if any(x.gather(_is_rs_factor)) else {}
+
+
+def _is_rs_factor(value: Value) -> bool:
+    return isinstance(value, Factor) and (value.kind in ("declared", "number") or value.drops_unused)
+
+
+def learn_unclass(x: Scan) -> State:
+    state = learn_as_numeric(x)
+    if not state and any(x.gather(lambda value: isinstance(value, Factor) and value.kind == "text")):
+        raise Misuse("text has no order to number it by; write `factor(x, levels = c(...))` inside")
+    return state
 
 
 def _days(label: Any) -> float:
@@ -212,7 +314,7 @@ def _days(label: Any) -> float:
 
 def apply_as_numeric(state: State, x: Value) -> Value:
     if state:
-        factor = _factor(x)
+        factor = one_factor(x)
         codes = factor.codes_in(state["levels"])
         if (unseen := factor[(codes < 0) & ~is_missing(factor)].present()) != []:
             raise Misuse(f"the fit did not see {listing(map(repr, unseen))}")
@@ -231,5 +333,5 @@ def apply_as_numeric(state: State, x: Value) -> Value:
 
 
 def as_character(x: Value) -> Factor:
-    factor = _factor(x)
+    factor = one_factor(x)
     return Factor(factor.codes, [label_text(label) for label in factor.labels], "text")

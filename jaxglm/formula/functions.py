@@ -8,11 +8,21 @@ import numpy as np
 from scipy import special
 
 from jaxglm.data.columns import is_missing, logical
-from jaxglm.formula import factors, splines
+from jaxglm.formula import arithmetic, factors, splines, text
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
-from jaxglm.formula.values import Misuse, Value, as_vector, elementwise, ifelse, is_column, numbers, sequence
+from jaxglm.formula.values import (
+    Misuse,
+    Value,
+    as_vector,
+    elementwise,
+    flag,
+    ifelse,
+    is_column,
+    numbers,
+    sequence,
+)
 
 _SHARE_ROUNDING = 1e-12  # `seq(0, 1, by)` can end just above 1
 
@@ -37,6 +47,10 @@ class Function(NamedTuple):
     """Whether its coefficients are named after its column."""
     extrapolates: Callable[[State, np.ndarray], np.ndarray] | None = None
     """Which values lie where it can run far off, so that a prediction should warn."""
+    review: Callable[..., State] | None = None
+    """For a call that learns nothing: sees its node and all rows, and gives any arguments to replace."""
+    drops_names: bool = False
+    """Whether its arguments' names are only labels, so that their order alone counts."""
 
 
 UNLISTED = Function(lambda *_: None, argument="any", recurs=True)
@@ -59,22 +73,43 @@ def _log(x: Value, base: Value = None) -> Value:
 
 def _extreme(strict: np.ufunc, lenient: np.ufunc) -> Function:
     def apply(first: Value, *others: Value, na_rm: Value = False) -> Value:
-        return elementwise(lambda *x: functools.reduce(lenient if na_rm else strict, x), first, *others)
+        choose = lenient if flag("na.rm", na_rm) else strict
+        return elementwise(lambda *x: functools.reduce(choose, x), first, *others)
 
     return Function(apply)
 
 
-def _cbind(first: Value, *others: Value, **named: Value) -> np.ndarray:
-    return elementwise(lambda *x: np.column_stack(np.broadcast_arrays(*x)), first, *others, *named.values())
+def _cbind(first: Value, *others: Value) -> np.ndarray:
+    return elementwise(lambda *x: np.column_stack(np.broadcast_arrays(*x)), first, *others)
 
 
-def _summary(statistic: Callable[[Scan], float]) -> Function:
-    return Function(lambda state: state["value"], lambda x, na_rm=True: {"value": statistic(x)}, True)
+def _check_na_rm(x: Scan, na_rm: Value) -> None:
+    if not flag("na.rm", na_rm) and x.has_missing():
+        raise Misuse("there are missing values, so the result is missing too; write `na.rm = TRUE`")
+
+
+def _summary(statistic: Callable[[Scan], float], second_argument: str | None = None) -> Function:
+    """`second_argument` is the refusal of one without a name, where R's is not `na.rm`."""
+
+    def learn(x: Scan, na_rm: Value = True) -> State:
+        _check_na_rm(x, na_rm)
+        return {"value": statistic(x)}
+
+    def learn_alone(x: Scan, *others: Value, na_rm: Value = True, **named: Value) -> State:
+        if others or any(not "na.rm".startswith(name) for name in named):
+            raise Misuse(f"it takes one column and `na.rm`; {second_argument}")
+        return learn(x, next(iter(named.values()), na_rm))
+
+    return Function(lambda state: state["value"], learn if second_argument is None else learn_alone, True)
 
 
 def _learn_quantile(
-    x: Scan, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: Value = True, names: Value = True
+    x: Scan, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: Value = True, names: Value = True, type: Value = 7
 ) -> State:
+    _check_na_rm(x, na_rm)
+    flag("names", names)
+    if type != 7:
+        raise Misuse("only `type = 7` is supported; for another, write out the numbers")
     shares = numbers(as_vector(probs))
     if not ((shares >= 0) & (shares <= 1 + _SHARE_ROUNDING)).all():
         raise Misuse("`probs` must lie from 0 to 1")
@@ -106,7 +141,17 @@ _MATHEMATICS = {
 FUNCTIONS: dict[str, Function] = {
     **{name: _row_by_row(function) for name, function in _MATHEMATICS.items()},
     **{name: _row_by_row(getattr(np, name))._replace(recurs=True) for name in ("sin", "cos", "tan")},
-    **dict.fromkeys(["factor", "as.factor", "C"], _FACTOR),
+    **dict.fromkeys(["factor", "C"], _FACTOR),
+    "as.factor": _FACTOR._replace(apply=factors.apply_as_factor),
+    "ordered": _FACTOR._replace(learn=factors.learn_ordered),
+    "as.ordered": _FACTOR._replace(learn=lambda x: {}),
+    "addNA": Function(factors.apply_factor, factors.learn_add_na, argument="levels"),
+    "unclass": _NUMERIC._replace(learn=factors.learn_unclass),
+    "paste": Function(text.paste, argument="levels"),
+    "paste0": Function(text.paste0, argument="levels"),
+    "substr": Function(text.substr, argument="levels"),
+    "substring": Function(text.substring, argument="levels"),
+    "findInterval": Function(arithmetic.find_interval),
     **dict.fromkeys(["as.numeric", "as.double"], _NUMERIC),
     **dict.fromkeys(["pmin", "minimum"], _extreme(np.minimum, np.fmin)),
     **dict.fromkeys(["pmax", "maximum"], _extreme(np.maximum, np.fmax)),
@@ -115,13 +160,15 @@ FUNCTIONS: dict[str, Function] = {
     "as.character": Function(factors.as_character, argument="levels"),
     "I": Function(lambda x: x, argument="passed on"),
     "log": Function(_log),
-    "round": Function(lambda x, digits=0: elementwise(lambda x: np.round(x, int(digits)), x)),
+    "round": Function(arithmetic.round_),
     "is.na": Function(lambda x: logical(is_missing(x)) if is_column(x) else x is None, argument="any"),
-    "c": Function(lambda *items: tuple(item for vector in items for item in as_vector(vector))),
+    "c": Function(
+        lambda *items: tuple(item for vector in items for item in as_vector(vector)), drops_names=True
+    ),
     "seq": Function(sequence),
     "unique": Function(lambda x: tuple(dict.fromkeys(as_vector(x)))),
-    "cbind": Function(_cbind),
-    "relevel": Function(factors.relevel, argument="levels", keeps_name=True),
+    "cbind": Function(_cbind, drops_names=True),
+    "relevel": Function(factors.relevel, argument="levels", keeps_name=True, review=factors.review_relevel),
     "group": Function(factors.apply_factor, factors.learn_group, argument="levels"),
     "interaction": Function(
         factors.apply_interaction, factors.learn_interaction, argument="levels", takes_many_columns=True
@@ -129,12 +176,13 @@ FUNCTIONS: dict[str, Function] = {
     "cut": Function(factors.apply_cut, factors.learn_cut, makes_missing=True),
     "ns": Function(splines.apply_ns, splines.learn_ns, is_basis=True),
     "bs": Function(splines.apply_bs, splines.learn_bs, is_basis=True, extrapolates=splines.beyond_boundary),
-    "poly": Function(splines.apply_poly, splines.learn_poly, is_basis=True),
+    "poly": Function(splines.apply_poly, splines.learn_poly, is_basis=True, takes_many_columns=True),
+    "polym": Function(splines.apply_poly, splines.learn_polym, is_basis=True, takes_many_columns=True),
     "scale": Function(splines.apply_scale, splines.learn_scale),
-    "mean": _summary(Scan.mean),
+    "mean": _summary(Scan.mean, "`trim` is not supported"),
     "sd": _summary(lambda x: x.spread(x.mean())),
-    "min": _summary(lambda x: x.range()[0]),
-    "max": _summary(lambda x: x.range()[1]),
+    "min": _summary(lambda x: x.range()[0], "for the least in each row, write `pmin`"),
+    "max": _summary(lambda x: x.range()[1], "for the greatest in each row, write `pmax`"),
     "median": _summary(lambda x: x.quantiles([0.5])[0]),
     "quantile": Function(_quantile, _learn_quantile, True),
 }

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxglm.data.columns import factorize, has_own_order, merge_levels
+from jaxglm.data.columns import factorize, has_own_order, is_missing, merge_levels
+from jaxglm.data.labels import positions
 from jaxglm.formula.values import Misuse, Value, numbers
 from jaxglm.runtime.parts import Parts
 
@@ -38,6 +39,22 @@ class Scan:
 
         orders, present, declared = zip(*self.gather(look), strict=True)
         return merge_levels(orders, set().union(*present), any(declared))
+
+    def all_levels(self) -> list[Any]:
+        """As R's `levels`: with those that a factor declares and no row has."""
+        shapes = self.gather(lambda value: factorize(value)[:0])
+        if any(shape.kind != "declared" or shape.drops_unused for shape in shapes):
+            levels = self.levels()
+        else:
+            orders = [shape.labels for shape in shapes]
+            levels = merge_levels(orders, set().union(*orders), True)
+        base = -1 if shapes[0].base is None else positions([shapes[0].base], levels)[0]
+        if base >= 0:
+            levels.insert(0, levels.pop(base))
+        return levels
+
+    def has_missing(self) -> bool:
+        return any(self.gather(lambda value: bool(is_missing(value).any())))
 
     def range(self) -> tuple[float, float]:
         ends = self.sum(lambda x: _Pile([x.min(), x.max()] if len(x) else [])).values

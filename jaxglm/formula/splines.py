@@ -1,11 +1,14 @@
 """R's `ns`, `bs`, `poly` and `scale`. Each learns a state from all rows, and then applies it row by row."""
 
+import itertools
+import math
 from typing import Any
 
 import numpy as np
 
+from jaxglm.errors import warn
 from jaxglm.formula.scan import Scan
-from jaxglm.formula.values import Misuse, Value, as_vector, numbers
+from jaxglm.formula.values import Misuse, Value, as_vector, flag, numbers
 
 _MAX_SPLINE_DEGREE = 20
 _MAX_POLYNOMIAL_DEGREE = 25
@@ -30,8 +33,10 @@ def _knots(x: Scan, df: Value, used: int, knots: Value, boundary: Value) -> Stat
         inner = x.quantiles(np.linspace(0, 1, count + 2)[1:-1], *ends)
     else:
         inner = sorted(numbers(as_vector(knots)).tolist())
-    if len(inner) > MAX_DEGREES or not all(ends[0] <= knot <= ends[1] for knot in inner):
-        raise Misuse(f"give at most {MAX_DEGREES} knots, all from {ends[0]:g} to {ends[1]:g}")
+        if df is not None and df != used + len(inner):
+            warn(f"A spline's `knots` give it {used + len(inner)} columns, so `df` has no effect. Omit it.")
+    if len(inner) > MAX_DEGREES or not np.isfinite(inner).all():
+        raise Misuse(f"give at most {MAX_DEGREES} knots, none missing or infinite")
     return {"knots": inner, "boundary": list(ends)}
 
 
@@ -41,9 +46,14 @@ def _b_splines(state: State, degree: int, x: np.ndarray, derivative: int = 0) ->
     low, high = state["boundary"]
     inner = [knot for knot in state["knots"] if low < knot < high]
     knots = [low] * (degree + 1) + inner + [high] * (degree + 1)
-    # A knot on the boundary adds a function that is zero everywhere.
-    columns = np.eye(len(inner) + degree + 1, len(state["knots"]) + degree + 1, state["knots"].count(low))
-    return BSpline(knots, columns, degree)(x, derivative)[:, 0 if state["intercept"] else 1 :]
+    # A knot on or beyond the boundary adds a function that is zero between the boundary knots.
+    below = sum(knot <= low for knot in state["knots"])
+    columns = np.eye(len(inner) + degree + 1, len(state["knots"]) + degree + 1, below)
+    basis = BSpline(knots, columns, degree)(x, derivative)
+    if sum(knot > high for knot in state["knots"]) > degree:
+        # In R, the upper boundary itself then belongs to the first function beyond it.
+        basis[x == high] = np.eye(basis.shape[1])[sum(knot <= high for knot in state["knots"]) + degree + 1]
+    return basis[:, 0 if state["intercept"] else 1 :]
 
 
 def learn_bs(
@@ -55,7 +65,7 @@ def learn_bs(
     Boundary_knots: Value = None,
 ) -> State:
     degree = whole("degree", degree, 1, _MAX_SPLINE_DEGREE)
-    intercept = bool(intercept)
+    intercept = flag("intercept", intercept)
     return {
         **_knots(x, df, degree + intercept, knots, Boundary_knots),
         "degree": degree,
@@ -75,7 +85,14 @@ def beyond_boundary(state: State, x: np.ndarray) -> np.ndarray:
 def learn_ns(
     x: Scan, df: Value = None, knots: Value = None, intercept: Value = False, Boundary_knots: Value = None
 ) -> State:
-    return {**_knots(x, df, 1 + bool(intercept), knots, Boundary_knots), "intercept": bool(intercept)}
+    intercept = flag("intercept", intercept)
+    state = _knots(x, df, 1 + intercept, knots, Boundary_knots)
+    if any(knot > state["boundary"][1] for knot in state["knots"]):
+        raise Misuse(
+            f"a knot lies above the upper boundary, {state['boundary'][1]:g}; "
+            "leave it out, or widen `Boundary.knots`"
+        )
+    return {**state, "intercept": intercept}
 
 
 def apply_ns(state: State, x: Value) -> np.ndarray:
@@ -99,8 +116,30 @@ def _orthogonal(x: np.ndarray, centres: list[float], norms: list[float]) -> list
     return columns[1:]
 
 
-def learn_poly(x: Scan, degree: Value = 1, raw: Value = False) -> State:
+def learn_poly(x: Scan, *others: Value, degree: Value = None, raw: Value = None, **named: Value) -> State:
+    """As in R, one constant after `x` is the degree, and more columns make a polynomial in all of them."""
+    for name, value in named.items():
+        if degree is not None or not "degree".startswith(name):
+            raise Misuse(f"the argument `{name}` is not supported; it takes x, ..., degree, raw")
+        degree = value
+    rest = list(others)
+    if not any(isinstance(other, Scan) for other in rest):
+        degree = rest.pop(0) if rest and degree is None else degree
+        raw = rest.pop(0) if rest and raw is None else raw
+    return learn_polym(x, *rest, degree=1 if degree is None else degree, raw=False if raw is None else raw)
+
+
+def learn_polym(*columns: Scan, degree: Value = 1, raw: Value = False) -> State:
+    if not all(isinstance(column, Scan) for column in columns):
+        raise Misuse("a constant stands among the columns; name it, as in `degree = 2`")
     degree = whole("degree", degree, 1, _MAX_POLYNOMIAL_DEGREE)
+    if math.comb(len(columns) + degree, degree) - 1 > MAX_DEGREES:
+        raise Misuse(f"it has more than {MAX_DEGREES} columns; lower the degree")
+    states = [_learn_polynomials(column, degree, flag("raw", raw)) for column in columns]
+    return states[0] if len(states) == 1 else {"each": states}
+
+
+def _learn_polynomials(x: Scan, degree: int, raw: bool) -> State:
     if raw:
         return {"degree": degree}
     centres: list[float] = []
@@ -120,7 +159,24 @@ def learn_poly(x: Scan, degree: Value = 1, raw: Value = False) -> State:
     return {"centres": centres[:-1], "norms": norms}
 
 
-def apply_poly(state: State, x: Value) -> np.ndarray:
+def apply_poly(state: State, *columns: Value) -> np.ndarray:
+    """Of several columns: every product up to the degree, with the first column's power varying fastest."""
+    if "each" not in state:
+        return _polynomials(state, *columns)
+    bases = [_polynomials(own, column) for own, column in zip(state["each"], columns, strict=True)]
+    degree = bases[0].shape[1]
+    products = [(0, np.ones(len(bases[0])))]
+    for basis in bases:
+        powers = enumerate([np.ones(len(basis)), *basis.T])
+        products = [
+            (power + used, column * product)
+            for (power, column), (used, product) in itertools.product(powers, products)
+            if power + used <= degree
+        ]
+    return np.stack([product for _, product in products[1:]], axis=1)
+
+
+def _polynomials(state: State, x: Value) -> np.ndarray:
     if "degree" in state:
         return numbers(x)[:, None] ** np.arange(1, state["degree"] + 1)
     return (

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, NoReturn
 
 from jaxglm.errors import InputError
+from jaxglm.formula import unsupported
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 60
@@ -17,7 +18,7 @@ _TOKEN = re.compile(
     |(?P<name>(?:(?:splines|stats|base)::)?(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
     |(?P<quoted>`[^`]+`)
     |(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
-    |(?P<operator>%[^%\s]*%|\*\*|<=|>=|==|!=|&&|\|\||[-+*/^:~<>!&|(),=])""",
+    |(?P<operator>%[^%\s]*%|\|>|::|\*\*|<=|>=|==|!=|&&|\|\||[-+*/^:~<>!&|(),=])""",
     re.VERBOSE,
 )
 _BINDING = {
@@ -125,10 +126,13 @@ class _Parser:
             match = _TOKEN.match(source, start)
             if match is None:
                 character = source[start]
+                self.refuse_unsupported(character, start)
                 self.fail(
                     "this quote is never closed" if character in "`'\"" else f"unexpected {character!r}",
                     start,
                 )
+            if match.lastgroup == "operator":
+                self.refuse_unsupported(match.group(), start)
             if match.lastgroup != "space":
                 self.tokens.append(_Token(str(match.lastgroup), match.group(), start))
             start = match.end()
@@ -141,6 +145,12 @@ class _Parser:
             f"Syntax error at character {start + 1} of the formula: "
             f"{problem}.\n  {excerpt}\n  {' ' * (start - first)}^"
         )
+
+    def refuse_unsupported(self, symbol: str, start: int) -> None:
+        is_unknown = len(symbol) > 1 and symbol[0] == "%" and symbol not in _BINDING
+        if symbol in unsupported.SYMBOLS or is_unknown:
+            advice = unsupported.SYMBOLS.get(symbol, unsupported.OTHER_OPERATOR)
+            self.fail(f"`{symbol}` is not supported. {advice.removesuffix('.')}", start)
 
     def unexpected(self, wanted: str) -> NoReturn:
         token = self.tokens[self.position]
@@ -201,6 +211,9 @@ class _Parser:
         if token.kind == "text":
             return Node("constant", _unescape(token.text), token.text)
         if token.kind == "name" and self.accept("("):
+            if token.text in unsupported.KEYWORDS:
+                advice = unsupported.KEYWORDS[token.text].removesuffix(".")
+                self.fail(f"`{token.text}` is not supported. {advice}", token.start)
             return self.call(first, re.sub(r"^(\w+::|np\.|numpy\.)", "", token.text))
         if token.text in _CONSTANTS:
             return Node("constant", _CONSTANTS[token.text], token.text)

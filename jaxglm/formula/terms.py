@@ -16,6 +16,8 @@ MAX_TERMS = 5_000
 
 Term = tuple[Node, ...]
 
+_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -79,6 +81,26 @@ def _is_empty(rendered: str) -> bool:
     return not rendered or "-" in rendered and not _terms_of(rendered)
 
 
+def _all_crossed(rendered: str) -> str:
+    """The one term that holds every variable of some terms."""
+    names = {factor.expr for term in _terms_of(rendered) for factor in term.factors}
+    return f"({':'.join(sorted(names))})"
+
+
+def _is_condition(node: Node) -> bool:
+    """A bar is R's "or" after a condition, and otherwise that of a random effect."""
+    if node.joins("|", "||"):
+        return _is_condition(node.children[0].bare)
+    return node.joins(*_COMPARISONS, "&", "&&") or node.kind == "prefix" and node.value == "!"
+
+
+def _holds_open_terms(node: Node) -> bool:
+    """Whether a condition reaches over what looks like other terms, as in `zone + age > 50`."""
+    if node.joins("+", "-", "*", "/", ":"):
+        return True
+    return node.kind in ("chain", "prefix") and any(map(_holds_open_terms, node.children))
+
+
 class _Algebra:
     """Rewrites the right side over placeholders, so that Formulaic never sees a name or a call.
 
@@ -95,6 +117,11 @@ class _Algebra:
 
     def sum(self, node: Node, adding: bool = True, crossed: bool = False) -> tuple[str, int]:
         """Formulaic's text, empty for no terms, and an upper bound on the number of terms."""
+        if _is_condition(node) and _holds_open_terms(node):
+            raise InputError(
+                f"All of `{node.text}` would be one condition. Put the condition in brackets, "
+                "as in `zone + (age > 50)`."
+            )
         text, count = self._render(node.bare, adding, crossed)
         _check_size(node, count)
         return text, count
@@ -106,6 +133,9 @@ class _Algebra:
         if node.kind == "prefix" and node.value in "+-":
             inner = self.sum(node.children[0], adding == (node.value == "+"), crossed)
             return inner if node.value == "+" else ("", 0)
+        if _is_condition(node) or node.kind == "chain" and set(node.labels) <= {"%%", "%/%"}:
+            # The brackets keep it one variable when the terms are written out again.
+            return self._placeholder(Node("parens", None, f"({node.text})", (node,))), 1
         if node.calls("offset") or node.joins("|", "||"):
             if crossed:
                 raise InputError(
@@ -124,9 +154,7 @@ class _Algebra:
             return self._power(node, adding)
         if node.kind == "chain" and set(node.labels) <= {"+", "-", "*", "/", ":", "%in%"}:
             return self._chain(node, adding, crossed)
-        raise InputError(
-            f"`{node.text}` is not a model term. For arithmetic or a comparison, write `I({node.text})`."
-        )
+        raise InputError(f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`.")
 
     def _placeholder(self, node: Node) -> str:
         return f"v{self.variables.setdefault(node.key, (len(self.variables), node))[0]}"
@@ -143,6 +171,9 @@ class _Algebra:
             other, more = self.sum(child, adding != (operator == "-"), crossed)
             if interaction:
                 self._check_sides(node, str(operator), text, other)
+            if operator == "%in%" and not _is_empty(other):
+                other = _all_crossed(other)
+                more = 1
             if text and other:
                 text = f"{text} {':' if operator == '%in%' else operator} {other}"
                 product = count * more
@@ -180,7 +211,7 @@ class _Algebra:
 
     def _special(self, node: Node, adding: bool) -> None:
         if node.kind == "call":
-            if len(node.children) != 1:
+            if len(node.children) != 1 or self.strict and not "object".startswith(node.labels[0] or ""):
                 raise InputError(f"`{node.text}` must have one argument, as in `offset(log(t))`.")
             self.offsets[node.children[0].key] = node.children[0]
             if not adding:
@@ -191,7 +222,8 @@ class _Algebra:
         columns = group.children if group.joins(":") else (group,)
         if slope.kind != "constant" or slope.value != 1 or len(node.children) > 2:
             raise InputError(
-                f"Random slopes, as in `({node.text})`, are not supported. Use `(1 | {group.text})`."
+                f"Random slopes, as in `({node.text})`, are not supported. Use `(1 | {group.text})`, "
+                f'or for "or", `I({node.text})`.'
             )
         if any(column.kind not in ("name", "call") for column in columns):
             raise InputError(
@@ -243,6 +275,26 @@ def _expand(text: str, dot: tuple[str, ...] | None, strict: bool) -> Formula:
     offsets = tuple(algebra.offsets.values())
     groups = tuple(algebra.groups.values())
     return Formula(parse(text).text, response, tuple(terms), algebra.intercept, offsets, groups)
+
+
+def with_format_1_nesting(text: str) -> str:
+    """In format 1, `a %in% (b + c)` meant `a:(b + c)`. Gives a formula that says so."""
+    response, right = _sides(text)
+    if "%in%" not in text:
+        return text
+    crossed = f"{response.text if response else ''} ~ {_crossing_for_nesting(right)}"
+    same = parse_formula(crossed).right_side == parse_formula(text).right_side
+    return text if same else crossed
+
+
+def _crossing_for_nesting(node: Node) -> str:
+    if node.kind in ("name", "constant", "call"):
+        return node.text
+    texts = [_crossing_for_nesting(child) for child in node.children]
+    if node.kind != "chain":
+        return f"({texts[0]})" if node.kind == "parens" else f"{node.value}{texts[0]}"
+    symbols = [":" if symbol in ("%in%", ":") else f" {symbol} " for symbol in node.labels]
+    return texts[0] + "".join(symbol + text for symbol, text in zip(symbols, texts[1:], strict=True))
 
 
 def update_formula(old: Formula, change: str) -> Formula:

@@ -3,6 +3,7 @@
 A value is a column (numbers, a matrix or a factor) or a constant. A tuple is a constant vector.
 """
 
+import math
 import operator
 import re
 from collections.abc import Callable
@@ -35,6 +36,12 @@ def as_vector(value: Value) -> tuple[Any, ...]:
     if is_column(value):
         raise Misuse("a constant is needed here, not a column")
     return value if isinstance(value, tuple) else (value,)
+
+
+def flag(name: str, value: Value) -> bool:
+    if not isinstance(value, int | float) or math.isnan(value):
+        raise Misuse(f"`{name}` must be TRUE or FALSE")
+    return bool(value)
 
 
 def is_text(value: Value) -> bool:
@@ -176,17 +183,32 @@ def _range(first: Value, last: Value) -> tuple[float, ...]:
     return sequence(first, last)
 
 
-def sequence(from_: Any = 1.0, to: Any = None, by: Any = None, length_out: Any = None) -> tuple[float, ...]:
-    if to is None and length_out is None:
-        to = from_
-        from_ = 1.0
-    step = by if by is not None else 1.0 if to is None or to >= from_ else -1.0
-    count = length_out if length_out is not None else (to - from_) / step + 1 + _STEP_ROUNDING if step else 0
+def sequence(from_: Any = None, to: Any = None, by: Any = None, length_out: Any = None) -> tuple[float, ...]:
+    if length_out is not None:
+        return _sequence_of_length(from_, to, by, math.ceil(length_out))
+    if to is None:
+        to = 1.0 if from_ is None else from_
+        from_ = None
+    first = 1.0 if from_ is None else from_
+    step = by if by is not None else 1.0 if to >= first else -1.0
+    count = (to - first) / step + 1 + _STEP_ROUNDING if step else 0
+    _check_length(count)
+    return tuple((first + step * np.arange(int(count))).tolist())
+
+
+def _check_length(count: float) -> None:
     if not 1 <= count <= _MAX_SEQUENCE:
         raise Misuse(f"a sequence must have from 1 to {_MAX_SEQUENCE:,} numbers")
-    if length_out is not None and to is not None:
-        return tuple(np.linspace(from_, to, int(count)).tolist())
-    return tuple((from_ + step * np.arange(int(count))).tolist())
+
+
+def _sequence_of_length(first: Any, last: Any, by: Any, count: int) -> tuple[float, ...]:
+    _check_length(count)
+    if first is not None and last is not None:
+        if by is not None:
+            raise Misuse("`from`, `to`, `by` and `length.out` are one too many; leave one out")
+        return tuple(np.linspace(first, last, count).tolist())
+    steps = (1.0 if by is None else by) * np.arange(count)
+    return tuple(((1.0 if first is None else first) + steps if last is None else last - steps[::-1]).tolist())
 
 
 _ARITHMETIC: dict[str, Any] = {

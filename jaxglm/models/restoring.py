@@ -21,7 +21,9 @@ from jaxglm.families.catalogue import family_of_file
 from jaxglm.families.custom import CustomFamily
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.evaluate import Scope
-from jaxglm.formula.terms import Formula, parse_formula
+from jaxglm.formula.released import format_1_states
+from jaxglm.formula.syntax import parse
+from jaxglm.formula.terms import Formula, parse_formula, with_format_1_nesting
 from jaxglm.models.model import Estimates, Model
 from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Totals
@@ -130,13 +132,16 @@ def load_model(
             _section(body, name) for name in ("specification", "coding", "estimates", "statistics")
         )
         options = _passed_again(specification, saved["extras"], env, family)
-        formula = parse_formula(specification["formula"])
+        text = specification["formula"]
+        formula = parse_formula(with_format_1_nesting(text) if version == 1 else text)
         scope = Scope(
             specification["constants"],
             {name: env[name] for name in specification["functions"]},
             coded["states"],
         )
         if version == 1:
+            old_meanings = format_1_states([parse(formula.text)], scope.functions)
+            scope = dataclasses.replace(scope, states={**scope.states, **old_meanings})
             roles = first_log_roles(
                 formula, options.weights, options.exposure, options.choice.family.counts_claims
             )

@@ -234,6 +234,11 @@ class AxisFinder:
 
     def _of_number(self, model: Model, variable: Variable, among: list[tuple[Model, Variable]]) -> Axis:
         node = self._input(model, variable)
+        if variable.width > 1 and node.key == variable.key:
+            raise InputError(
+                f"`{node.text}` is no curve in one number, so a table cannot list it. Write a term for each "
+                "column and their products, as in `poly(x, 2) + poly(z, 2) + x:z`."
+            )
         # An expression such as `scale(x * z)` means something else in each model.
         key = ("number", among is self.offsets, node.key, id(model) if _states(model, node) else None)
         if key not in self.shared:
