@@ -73,7 +73,9 @@ def _levels_state(levels: list[Any], labels: Value, is_open: bool) -> State:
     new = _new_labels(levels, labels)
     if new.count(MISSING_LEVEL) > 1:
         raise Misuse(f"{MISSING_LEVEL!r} is already a level; rename it")
-    state = {"old": levels, "new": new, "open": is_open}
+    # Labels are also matched by their text, and None would match the word "None".
+    old = [MISSING_LEVEL if level is None else level for level in levels]
+    state = {"old": old, "new": new, "open": is_open}
     return {**state, "missing": new[levels.index(None)]} if None in levels else state
 
 
@@ -88,9 +90,13 @@ def learn_factor(
         old = _typed(levels)
     else:
         old = [*x.levels(), None] if None not in excluded and x.has_missing() else x.levels()
-    kept = list(itertools.compress(old, positions(old, excluded) < 0))
-    state = _levels_state(kept, labels, levels is None)
     others = [label for label in excluded if label is not None]
+    kept = [
+        level
+        for level, place in zip(old, positions(old, others), strict=True)
+        if (None not in excluded if level is None else place < 0)
+    ]
+    state = _levels_state(kept, labels, levels is None)
     if levels is None and labels is None and None not in excluded:
         state.setdefault("missing", MISSING_LEVEL)  # in new data it is then a level that the fit did not see
     return {**state, "excluded": others} if others else state

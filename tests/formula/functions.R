@@ -9,6 +9,7 @@ d <- data.frame(
   zip = rep(c(100000L, 11122L, 2000000L, NA, 950L, 11199L), 4), a = letters[1 + i %% 2],
   g = rep(c("north", "south", NA, "\u00e5s"), 6), code = rep(c("10", "20", "05"), 8), on = i %% 4 < 2
 )
+d$cover <- rep(c("None", "Full", NA), 8)
 d$f <- factor(rep(c("low", "high", "top"), 8), c("low", "mid", "high", "top"))
 bands <- "cut(k, c(-1, 3, 3.5, 7, 10, 20))"
 expressions <- c(
@@ -23,6 +24,7 @@ expressions <- c(
   "factor(g, exclude = NULL)", "factor(g, exclude = NA)", "factor(g, ex = 'north')", "factor(zip, exclude = c(950, NA))",
   "factor(g, c(NA, 'south'), c('none', 's'), NULL)", "factor(g, levels = c('south', 'north'), exclude = NULL)",
   "factor(zip, labels = letters6, exclude = NULL)", "factor(z, labels = 'L')", "factor(z, lab = paste0('z', 0:2))",
+  "factor(cover, c('None', 'Full'))", "factor(cover, c(NA, 'Full'), exclude = NULL)", "addNA(cover)",
   "ordered(z, levels = 2:0)", "ordered(a, c('b', 'a')) > 'b'", "ordered(k) >= 10", "as.ordered(f)",
   "findInterval(k, c(2, 5, 5, 10))", "findInterval(v, c(-Inf, 0, 150))", "findInterval(k, c(0, 5, 10), right = TRUE)",
   "findInterval(k, c(2, 5, 8), all.inside = TRUE)", "findInterval(k, c(2, 5, 8), left.open = TRUE)",
