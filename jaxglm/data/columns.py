@@ -37,6 +37,7 @@ class Factor:
     """`codes` point into `labels`, and -1 is missing. Only a declared or logical factor has its own order.
 
     `base` is a level that `relevel` asked for. One made by `factor()` `drops_unused` labels from its levels.
+    `contrast` is the coding that `C()` asked for.
     """
 
     codes: np.ndarray
@@ -44,6 +45,8 @@ class Factor:
     kind: Literal["text", "number", "declared", "logical", "date"]
     base: Any = None
     drops_unused: bool = False
+    contrast: dict[str, Any] | None = None
+    ordered: bool = False
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -228,7 +231,8 @@ def as_column(array: Any, name: str) -> Column:
     """From a slice of what `settle_type` gives."""
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _decoded(Factor(array.codes, list(map(plain, dtype.categories.tolist())), "declared"))
+        labels = list(map(plain, dtype.categories.tolist()))
+        return _decoded(Factor(array.codes, labels, "declared", ordered=bool(dtype.ordered)))
     if dtype.kind == "b":
         return (
             logical(array)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -42,6 +42,8 @@ class ColumnType:
     dayfirst: bool | None = None
     zone: str | None = None
     widened: bool = True
+    ordered: bool = False
+    """Whether its categories were declared as ordered, which `C()` goes by."""
 
     @property
     def holds_labels(self) -> bool:
@@ -163,7 +165,7 @@ class _Reader:
             "declared" if self.type.categorical else "number" if self.type.kind == "number" else "text"
         )
         if factor.labels == known:
-            return Factor(factor.codes, known, kind)
+            return Factor(factor.codes, known, kind, ordered=self.type.ordered)
         present = factor.present()
         places = match_labels(present, known, self.name)
         as_new = label_text if self.type.kind == "text" else lambda label: label
@@ -180,7 +182,7 @@ class _Reader:
                     "formula compares by. Recode it, or fit again with that category."
                 )
             order = sort_labels(order)
-        return _relabelled(factor, renamed, order, kind)
+        return replace(_relabelled(factor, renamed, order, kind), ordered=self.type.ordered)
 
 
 def _relabelled(factor: Factor, renamed: Mapping[Any, Any], order: list[Any], kind: Any) -> Factor:

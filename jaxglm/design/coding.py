@@ -1,10 +1,12 @@
 """Which coefficient each level and each column of a term gets. It is all that prediction needs."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,15 +24,28 @@ MAX_COEFFICIENTS = 100_000
 INTERCEPT = "Intercept"
 
 
+class Contrast(NamedTuple):
+    """`matrix` has a row for each level of a factor, and a column for each of `names`."""
+
+    names: list[str]
+    matrix: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A factor has `levels` and the place of its `base` among them. Numbers have a `width`."""
+    """A factor has `levels` and the place of its `base` among them. Numbers have a `width`.
+
+    Where a term would leave out a factor's base, one that has a `contrast` takes those columns instead. That
+    term holds it `as_numbers`, which are looked up by level.
+    """
 
     node: Node
     name: str
     levels: list[Any] | None = None
     base: int = 0
     width: int = 1
+    contrast: Contrast | None = None
+    looked_up_from: "Variable | None" = None
 
     @property
     def key(self) -> str:
@@ -38,13 +53,37 @@ class Variable:
 
     @property
     def size(self) -> int:
-        return self.width if self.levels is None else len(self.levels)
+        return self.width if self.is_numeric else len(self.levels or ())
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.levels is None or self.looked_up_from is not None
+
+    @functools.cached_property
+    def as_numbers(self) -> "Variable":
+        if self.contrast is None:
+            return self
+        return dataclasses.replace(self, width=len(self.contrast.names), looked_up_from=self)
+
+    def numbers(self, codes: np.ndarray) -> np.ndarray:
+        return np.asarray(codes, float) if self.contrast is None else self.contrast.matrix[codes]
 
     def saved(self) -> dict[str, Any]:
         """All but its node, which the formula gives back."""
-        return {"name": self.name, "levels": self.levels, "base": self.base, "width": self.width}
+        fields = {"name": self.name, "levels": self.levels, "base": self.base, "width": self.width}
+        return fields if self.contrast is None else {**fields, "contrast": self.contrast._asdict()}
+
+    @staticmethod
+    def restored(node: Node, saved: Mapping[str, Any]) -> "Variable":
+        fields = dict(saved)
+        if (contrast := fields.get("contrast")) is not None:
+            matrix = np.reshape(contrast["matrix"], (len(fields["levels"]), len(contrast["names"])))
+            fields["contrast"] = Contrast(contrast["names"], matrix)
+        return Variable(node, **fields)
 
     def labels(self) -> list[str]:
+        if self.is_numeric and self.contrast is not None:
+            return [f"{self.name}[{name}]" for name in self.contrast.names]
         if self.levels is None:
             return [self.name] if self.width == 1 else [f"{self.name}[{i + 1}]" for i in range(self.width)]
         return [f"{self.name}[{label_text(level)}]" for level in self.levels]
@@ -82,7 +121,7 @@ def cell_of(factors: tuple[Variable, ...], codes: Codes, rows: int) -> np.ndarra
 
 def product_of(numerics: tuple[Variable, ...], codes: Codes, rows: int) -> np.ndarray:
     """Columns by rows."""
-    blocks = [np.asarray(codes[variable.key], float).reshape(rows, variable.width).T for variable in numerics]
+    blocks = [variable.numbers(codes[variable.key]).reshape(rows, variable.width).T for variable in numerics]
     result = blocks[0] if blocks else np.ones((1, rows))
     for block in blocks[1:]:
         result = (block[:, None, :] * result[None, :, :]).reshape(len(block) * len(result), rows)
@@ -104,11 +143,20 @@ class CodedTerm:
 
     @property
     def factors(self) -> tuple[Variable, ...]:
-        return tuple(variable for variable in self.variables if variable.levels is not None)
+        return tuple(variable for variable in self.variables if not variable.is_numeric)
 
     @property
     def numerics(self) -> tuple[Variable, ...]:
-        return tuple(variable for variable in self.variables if variable.levels is None)
+        return tuple(variable for variable in self.variables if variable.is_numeric)
+
+    @property
+    def rating_factors(self) -> tuple[Variable, ...]:
+        """The `factors`, with those whose contrasts are among the `numerics`."""
+        return tuple(v.looked_up_from or v for v in self.variables if v.levels is not None)
+
+    @property
+    def has_only_factors(self) -> bool:
+        return len(self.rating_factors) == len(self.variables)
 
     @property
     def keys(self) -> frozenset[str]:
@@ -145,9 +193,9 @@ class CodedTerm:
     def cell_labels(self) -> list[Any]:
         cells = [
             cell[::-1]
-            for cell in itertools.product(*(factor.levels or [] for factor in reversed(self.factors)))
+            for cell in itertools.product(*(factor.levels or [] for factor in reversed(self.rating_factors)))
         ]
-        return [cell[0] for cell in cells] if len(self.factors) == 1 else cells
+        return [cell[0] for cell in cells] if len(self.rating_factors) == 1 else cells
 
 
 def contrast_rule(formula: Formula, is_factor: Mapping[str, bool]) -> list[tuple[tuple[bool, ...], bool]]:
@@ -213,9 +261,12 @@ class Coding:
             raise InputError(f"Two coefficients would be named `{twice}`. Rename a column or a level.")
 
     def _code(self, term: Term, contrasts: tuple[bool, ...]) -> CodedTerm:
-        variables = tuple(self.variables[node.key] for node in term)
+        plain = [self.variables[node.key] for node in term]
+        contrasted = set(itertools.compress((v.key for v in plain if not v.is_numeric), contrasts))
+        variables = tuple(v.as_numbers if v.key in contrasted else v for v in plain)
         name = ":".join(variable.name for variable in variables)
-        factor_axes = [axis for axis, variable in enumerate(variables) if variable.levels is not None]
+        factor_axes = [axis for axis, variable in enumerate(variables) if not variable.is_numeric]
+        contrasts = tuple(variables[axis].key in contrasted for axis in factor_axes)
         has_column = np.ones([variable.size for variable in variables], bool, order="F")
         for axis in itertools.compress(factor_axes, contrasts):
             has_column[(slice(None),) * axis + (variables[axis].base,)] = False

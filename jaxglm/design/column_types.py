@@ -42,7 +42,8 @@ def _see(column: Column) -> _Seen:
         zones = {label.tz for label in column.labels}
         zone = str(zones.pop()) if len(zones) == 1 and None not in zones else None
         return _Seen(ColumnType(kind, zone=zone), False, bool(column.labels))
-    return _Seen(ColumnType(kind, categorical=column.kind == "declared"), False, bool(column.labels))
+    type = ColumnType(kind, categorical=column.kind == "declared", ordered=column.ordered)
+    return _Seen(type, False, bool(column.labels))
 
 
 def _are_shares(name: str, type: ColumnType, texts: list[str]) -> bool:

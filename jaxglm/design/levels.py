@@ -12,6 +12,7 @@ from jaxglm.design.coding import (
     Variable,
     variable_names,
 )
+from jaxglm.design.contrasts import with_contrast
 from jaxglm.design.frames import Frame
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.formula.syntax import Node
@@ -119,6 +120,8 @@ def _variable(node: Node, name: str, looks: list[VariableSummary], rows: int) ->
         raise InputError(
             f"`{name}` has only one level, {levels[0]!r}, in the rows used. Drop it from the formula."
         )
+    if first.contrast is not None:
+        return with_contrast(Variable(node, name, levels), first)
     return Variable(node, name, levels), first.base
 
 

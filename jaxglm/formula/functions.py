@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxglm.data.columns import is_missing, logical
-from jaxglm.formula import arithmetic, factors, splines, text
+from jaxglm.formula import arithmetic, contrasts, factors, splines, text
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
@@ -141,7 +141,7 @@ _MATHEMATICS = {
 FUNCTIONS: dict[str, Function] = {
     **{name: _row_by_row(function) for name, function in _MATHEMATICS.items()},
     **{name: _row_by_row(getattr(np, name))._replace(recurs=True) for name in ("sin", "cos", "tan")},
-    **dict.fromkeys(["factor", "C"], _FACTOR),
+    "factor": _FACTOR,
     "as.factor": _FACTOR._replace(apply=factors.apply_as_factor),
     "ordered": _FACTOR._replace(learn=factors.learn_ordered),
     "as.ordered": _FACTOR._replace(learn=lambda x: {}),
@@ -152,6 +152,10 @@ FUNCTIONS: dict[str, Function] = {
     "substr": Function(text.substr, argument="levels"),
     "substring": Function(text.substring, argument="levels"),
     "findInterval": Function(arithmetic.find_interval),
+    "C": _FACTOR._replace(apply=contrasts.apply_contrast, learn=contrasts.learn_contrast),
+    **{f"contr.{kind}": Function(functools.partial(contrasts.for_levels, kind)) for kind in contrasts.KINDS},
+    "contr.treatment": Function(contrasts.treatment),
+    "contr.poly": Function(contrasts.polynomial),
     **dict.fromkeys(["as.numeric", "as.double"], _NUMERIC),
     **dict.fromkeys(["pmin", "minimum"], _extreme(np.minimum, np.fmin)),
     **dict.fromkeys(["pmax", "maximum"], _extreme(np.maximum, np.fmax)),

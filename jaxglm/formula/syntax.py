@@ -46,6 +46,7 @@ _CONSTANTS = {
     "NA": None,
     "NULL": None,
 }
+_CONTRAST = re.compile(r"(?:stats::)?contr\.\w+|treatment|SAS|sum|helmert|poly")
 _ESCAPES = {"n": "\n", "t": "\t"}
 
 
@@ -219,6 +220,15 @@ class _Parser:
             return Node("constant", _CONSTANTS[token.text], token.text)
         return Node("name", token.text.strip("`"), token.text)
 
+    def contrast_argument(self) -> Node:
+        """In `C(f, sum)` the name is no column, and `C(f, , 1)` leaves it out."""
+        if self.operator() == ",":
+            return Node("constant", None, "")
+        node = self.expression()
+        if node.kind == "name" and _CONTRAST.fullmatch(node.text):
+            return Node("constant", node.text.removeprefix("stats::"), node.text)
+        return node
+
     def call(self, first: int, function: str) -> Node:
         arguments: list[Node] = []
         labels: list[str | None] = []
@@ -231,7 +241,8 @@ class _Parser:
             labels.append(
                 (_unescape(token.text) if token.kind == "text" else token.text.strip("`")) if named else None
             )
-            arguments.append(self.expression())
+            is_contrast = function == "C" and bool(arguments)
+            arguments.append(self.contrast_argument() if is_contrast else self.expression())
         return Node("call", function, self.text_from(first), tuple(arguments), tuple(labels))
 
 

@@ -1,60 +1,20 @@
 """Likelihood-ratio tables, a row for each term."""
 
-import itertools
-import math
-
 import numpy as np
 import pandas as pd
 
-from jaxglm.design.coding import CodedTerm, cell_of
+from jaxglm.design.coding import CodedTerm
 from jaxglm.engine.estimation.solution import Solution
 from jaxglm.errors import check_choice
+from jaxglm.inference.hypotheses import Hypotheses
 from jaxglm.inference.result import ratio_pvalue
 from jaxglm.models.fit import Fit, model_of, state_of
 from jaxglm.models.state import FitState
 from jaxglm.models.status import warn_unless_converged
 
-_CANCELLED = 1e-12
-"""Averages that should cancel leave less than this."""
-
 
 def _positions(terms: list[CodedTerm]) -> np.ndarray:
     return np.concatenate([np.arange(0), *(term.positions for term in terms)])
-
-
-def _averaged_effect(term: CodedTerm, others: list[CodedTerm], size: int) -> np.ndarray | None:
-    """Each coefficient of `term` as it would be if the other factors were averaged over, level by level.
-
-    Setting these to zero is dropping the term under sum-to-zero coding, so no base level matters.
-    None if they are the coefficients themselves.
-    """
-    own = [factor.key for factor in term.factors]
-    numerics = {variable.key for variable in term.numerics}
-    contrasted = set(itertools.compress(own, term.contrasts))
-    others = [
-        o for o in others if {v.key for v in o.numerics} == numerics and contrasted <= o.keys and o.factors
-    ]
-    if not others:
-        return None
-    shape = [factor.size for factor in term.factors]
-    width = term.columns.shape[1]
-    means = np.zeros((len(term.columns), width, size + 1))
-    for other in [term, *others]:
-        grid = term.factors + tuple(factor for factor in other.factors if factor.key not in own)
-        count = math.prod(factor.size for factor in grid)
-        levels = np.indices([factor.size for factor in grid]).reshape(len(grid), count)
-        codes = {factor.key: row for factor, row in zip(grid, levels, strict=True)}
-        columns = other.columns[cell_of(other.factors, codes, count)]
-        place = (cell_of(term.factors, codes, count)[:, None], np.arange(width), columns)
-        np.add.at(means, place, len(term.columns) / count)
-    table = means.reshape(*shape, width, size + 1, order="F")
-    for axis in itertools.compress(range(len(own)), term.contrasts):
-        table = table - table.take([term.factors[axis].base], axis)
-    means = table.reshape(means.shape, order="F")
-    if term.base_cell is not None:
-        means = means - means[term.base_cell]
-    rows = means[term.columns >= 0][:, :size]
-    return rows * (np.abs(rows) > _CANCELLED)
 
 
 class _Refits:
@@ -89,9 +49,9 @@ def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
     fit : Fit
         A fit from `glm` or `glmm`.
     type : {1, 2, 3}, default 3
-        Type 1 adds the terms in order. Type 2 tests each after all that do not contain it. Type 3 tests each
-        after all others, with every level of an interacting factor counting equally, so that no base level
-        matters.
+        Type 1 adds the terms in order. Type 2 tests each after all that do not contain it, as R's `drop1`
+        does. Type 3 tests each after all others, with every level of an interacting factor counting equally,
+        so that no base level matters. A nested factor is averaged over the levels that occur.
 
     Returns
     -------
@@ -116,14 +76,19 @@ def anova(fit: Fit, type: int = 3) -> pd.DataFrame:
     """
     check_choice("type", type, (1, 2, 3))
     model = model_of(fit)
-    refits = _Refits(state_of(fit, "anova"))
+    state = state_of(fit, "anova")
+    refits = _Refits(state)
+    hypotheses = Hypotheses(model.coding, state.prepared.frames)
     terms = model.coding.terms
     residual_df = fit.df_resid if model.family.has_dispersion else None
     rows = []
     for i, term in enumerate(terms):
         absent = terms[i + 1 :] if type == 1 else [t for t in terms if type == 2 and term.keys < t.keys]
         others = [other for other in terms if type > 1 and other is not term and other not in absent]
-        effect = _averaged_effect(term, others, model.coding.size)
+        if type == 2 and not model.coding.formula.intercept:
+            effect = hypotheses.own_columns(term, others)
+        else:
+            effect = hypotheses.averaged_effect(term, others)
         if effect is not None:
             effect[:, _positions(absent)] = 0
         with_term, rank = refits.without(absent)

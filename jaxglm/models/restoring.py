@@ -153,7 +153,7 @@ def load_model(
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
         options = dataclasses.replace(options, env={**env, **scope.constants})
         variables = {
-            n.key: Variable(n, **fields)
+            n.key: Variable.restored(n, fields)
             for n, fields in zip(formula.variables, coded["variables"], strict=True)
         }
         check_size(formula, variables)

@@ -169,8 +169,8 @@ def _within_one_cluster(source: RowSource, cluster: str) -> np.ndarray:
     coding = source.model.coding
     result = np.zeros(coding.size, bool)
     for term in coding.terms:
-        own = {key for factor in term.factors for key in (factor.key, column_node(factor.name).key)}
-        if not term.numerics and set(columns) <= own:
+        own = {key for factor in term.rating_factors for key in (factor.key, column_node(factor.name).key)}
+        if term.has_only_factors and set(columns) <= own:
             result[term.positions] = True
     return result
 

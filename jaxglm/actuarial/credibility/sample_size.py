@@ -250,10 +250,10 @@ def _term_levels(
     term: CodedTerm, cells: pd.DataFrame, codes: dict[str, np.ndarray], excused: dict[str, np.ndarray]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The table of the term's levels that have exposure, and each cell's row in it, or -1."""
-    level = cell_of(term.factors, codes, len(cells))
+    level = cell_of(term.rating_factors, codes, len(cells))
     labels = term.cell_labels()
     seen = np.flatnonzero(np.bincount(level, cells.exposure, len(labels)))
-    is_excused_cell = np.any([excused[factor.name][codes[factor.key]] for factor in term.factors], axis=0)
+    is_excused_cell = np.any([excused[f.name][codes[f.key]] for f in term.rating_factors], axis=0)
     is_excused = np.bincount(level, is_excused_cell, len(labels)) > 0
     claims = np.bincount(level, cells.claims)
     table = level_table(term.name, [labels[i] for i in seen], claims[seen], is_excused[seen])

@@ -16,6 +16,7 @@ from jaxglm.design.coding import Variable
 from jaxglm.design.roles import column_node
 from jaxglm.design.schema import LISTED_VALUES, Extent, curve_input
 from jaxglm.errors import InputError, nearest
+from jaxglm.formula.contrasts import relabelling
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.usage import Use, column_uses
@@ -108,7 +109,8 @@ def _only_column(model: Model, node: Node) -> str | None:
 
 
 def _states(model: Model, node: Node) -> list[Any]:
-    return [state for inner in node.walk() if (state := model.recipe.scope.states.get(inner.key))]
+    states = (relabelling(model.recipe.scope.states.get(inner.key, {})) for inner in node.walk())
+    return [state for state in states if state]
 
 
 def _keeps_levels(model: Model, variable: Variable) -> bool:

@@ -235,7 +235,7 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     """
     model = model_of(fit, "compare_levels")
     quantile = normal_quantile(level)
-    terms = {t.name: t for t in model.coding.terms if not t.numerics}
+    terms = {t.name: t for t in model.coding.terms if t.has_only_factors}
     if term not in terms:
         raise InputError(f"The model has no term of factors called `{term}`. {nearest(term, terms)}")
     own = terms[term]
@@ -249,8 +249,10 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
         raise InputError(
             f"`{term}` has {len(labels):,} levels, too many to list in pairs. Sort `relativities` instead."
         )
-    places = np.unravel_index(np.arange(len(labels)), [factor.size for factor in own.factors], order="F")
-    codes = {factor.key: place for factor, place in zip(own.factors, places, strict=True)}
+    places = np.unravel_index(
+        np.arange(len(labels)), [factor.size for factor in own.rating_factors], order="F"
+    )
+    codes = {factor.key: place for factor, place in zip(own.rating_factors, places, strict=True)}
     rows = model.coding.rows(
         codes, len(labels), [other for other in model.coding.terms if other.keys <= own.keys]
     )
