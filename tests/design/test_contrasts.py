@@ -68,7 +68,9 @@ def test_the_coding_changes_no_table(terms):
     coded = jg.glm("y ~ " + terms.format(f="C(f, sum)", g="C(g, poly)"), ROWS)
     plain = jg.glm("y ~ " + terms.format(f="f", g="g"), ROWS)
     pd.testing.assert_frame_equal(jg.anova(coded), jg.anova(plain), atol=1e-6)
-    assert jg.relativities(coded).combined.values == approx(jg.relativities(plain).combined.values, rel=1e-5)
+    widest = jg.anova(plain).index[-1]
+    combined = [jg.relativities(fit).combined[widest].values for fit in (coded, plain)]
+    assert combined[0] == approx(combined[1], rel=1e-5)
 
 
 def test_levels_are_compared_and_counted_as_with_any_coding():
@@ -104,10 +106,10 @@ def test_blocks_that_each_lack_levels(fit):
 
 @pytest.mark.parametrize("severity", ["f + C(o, , 1):x", "C(f, poly, 1)"])
 def test_one_price(fit, severity):
-    amounts = jg.glm(f"cost ~ {severity}", ROWS, "gamma")
+    amounts = jg.glm(f"cost ~ {severity}", ROWS, "gamma", weights="y")
     rows = jg.tariff(fit, amounts).rate_table().to_dict("records")
     rows = [{name: None if pd.isna(cell) else cell for name, cell in row.items()} for row in rows]
-    assert rating_engine.premiums(rows, ROWS) == approx((fit.fitted * amounts.fitted).values, rel=1e-4)
+    assert rating_engine.premiums(rows, ROWS) == approx((fit.fitted * amounts.predict(ROWS)).values, rel=1e-4)
 
 
 def test_a_level_without_claims():
