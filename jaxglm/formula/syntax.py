@@ -241,7 +241,7 @@ class _Parser:
             labels.append(
                 (_unescape(token.text) if token.kind == "text" else token.text.strip("`")) if named else None
             )
-            is_contrast = function == "C" and bool(arguments)
+            is_contrast = function == "C" and bool(arguments) and "contr".startswith(labels[-1] or "")
             arguments.append(self.contrast_argument() if is_contrast else self.expression())
         return Node("call", function, self.text_from(first), tuple(arguments), tuple(labels))
 

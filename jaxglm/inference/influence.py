@@ -14,7 +14,9 @@ def leverage(fit: Fit) -> Any:
     """Give each row's leverage: how far its own response pulls its fitted value.
 
     This is the hat matrix's diagonal, `h = w x' (X'WX)^-1 x`, for the row x of the design matrix X and its
-    working weight w.
+    working weight `w = (d mu / d eta)^2 / Var(y)`. For "nb1" and "beta", X'WX is then neither the expected
+    nor the observed information, but that of a quasi-likelihood with the same variance. A custom family with
+    no variance is refused.
 
     Parameters
     ----------

@@ -49,12 +49,14 @@ def glm(
     data : table or path
         A pandas, Polars, Arrow or Dask table, a dict of columns, or a file's path.
     family : str or custom family, default "poisson"
-        One of "poisson", "quasipoisson", "nb2", "nb1", "gamma", "invgauss", "tweedie", "gaussian", "binomial"
-        and "beta", or the result of `family`.
+        One of "poisson", "quasipoisson", "nb2", "nb1", "gamma", "invgauss", "tweedie", "gaussian",
+        "binomial", "quasibinomial" and "beta", or the result of `family`. R's "Gamma" and "inverse.gaussian"
+        need a `link`, since R's default is another. A binomial response may be text or a factor, whose first
+        level is failure.
     link : str, optional
-        The link function, such as "log", "identity", "logit", "probit", "cloglog" or "inverse". The default
-        is "identity" for "gaussian", "logit" for "binomial" and "beta", and "log" for the other named
-        families.
+        One of "log", "identity", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt" and "1/mu^2", or
+        a power of the mean such as "power(1/3)". The default is "identity" for "gaussian", "logit" for the
+        binomial families and "beta", and "log" for the other named families.
     weights : str, optional
         A column of prior weights, such as the number of claims behind a mean cost. A weight of 0 drops the
         row.
