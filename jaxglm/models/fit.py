@@ -477,8 +477,8 @@ class Fit(Printable):
         kind : {"expected", "observed", "HC0", "HC1", "HC3"}, default "expected"
             "expected" and "observed" name the information. A random-effect fit, "nb1", "beta" and a custom
             family with no variance use the observed one for both, and in a sandwich. "HC0" is the sandwich,
-            and "HC1" is that times `nobs / df_resid`.
-            "HC3" divides each score by one less the row's leverage.
+            and "HC1" is that times `nobs / df_resid`. "HC3" divides each score by one less the row's
+            leverage.
         cluster : str, optional
             A column whose values group rows that may be correlated. The scores are summed in each of the G
             clusters, and the sandwich is multiplied by `G / (G - 1)`. It cannot go with "observed", "HC1" or

@@ -38,12 +38,12 @@ def test_type_3_drops_sum_coded_columns(book, base, rows):
 )
 @pytest.mark.parametrize("kind", [1, 2, 3])
 def test_no_table_depends_on_the_base(book, terms, kind):
-    if kind == 2 and terms.startswith("0 +"):
-        pytest.skip("drop1 tests the first factor at the base of the others")
     frame = book.assign(c=book.age > 40)
     first = jg.glm(f"n ~ {terms}", frame)
     other = first.update(base={name: level for name, level in {"a": "r", "b": "w"}.items() if name in terms})
-    np.testing.assert_allclose(jg.anova(first, kind), jg.anova(other, kind), atol=1e-6)
+    # Without an intercept, drop1 tests the first factor at the base of the others.
+    rows = slice(1 if kind == 2 and terms.startswith("0 +") else 0, None)
+    np.testing.assert_allclose(jg.anova(first, kind)[rows], jg.anova(other, kind)[rows], atol=1e-6)
 
 
 @pytest.mark.parametrize(("family", "response"), [("nb2", "n"), ("gamma", "amount")])
