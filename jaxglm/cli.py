@@ -21,6 +21,7 @@ from jaxglm.data.files.writing import print_csv, writer_for
 from jaxglm.data.long_integers import exact_values
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import Block, Table
+from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.links import LINKS
 from jaxglm.families.mixing import MIXINGS
@@ -31,6 +32,7 @@ from jaxglm.runtime.parts import Parts
 
 _BUNDLED: dict[str, Callable[[], pd.DataFrame]] = {"bus": jg.datasets.bus, "motor": jg.datasets.motor}
 _BUS = '"claims ~ zone + bus_age + offset(log(duration))" bus'
+_ROW_OPTIONS = ("offset", "subset", "freq_weights")
 # A shell's exit statuses for SIGINT and SIGPIPE.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
@@ -73,14 +75,44 @@ def _levels(option: str, pairs: list[str]) -> dict[str, list[str]]:
     return found
 
 
+def _start(values: list[str] | None) -> jg.Fit | dict[str, float] | list[float] | None:
+    """A saved model, NAME=VALUE pairs, or all the values with commas between them."""
+    if values is None:
+        return None
+    if len(values) == 1 and os.path.isfile(values[0]):
+        return jg.load(values[0])
+    try:
+        if len(values) == 1 and "=" not in values[0]:
+            return [float(number) for number in values[0].split(",")]
+        # A coefficient's name may itself hold `=`, as `I(age >= 50)` does.
+        return {name: float(number) for name, number in (pair.rsplit("=", 1) for pair in values)}
+    except ValueError:
+        raise jg.InputError(
+            "--start takes a saved model's file, NAME=VALUE, or numbers with commas between them, not "
+            f"{' '.join(values)!r}."
+        ) from None
+
+
 def _fit(arguments: argparse.Namespace) -> None:
     _check_outputs([arguments.file], arguments.save, arguments.report)
     if arguments.report:
         require_matplotlib()
     table = _table(arguments)
     base = arguments.base or ["first"]
-    names = ("family", "link", "weights", "exposure", "alpha", "missing", "solver", "device")
-    options = {name: getattr(arguments, name) for name in names}
+    names = (
+        "family",
+        "link",
+        "weights",
+        "exposure",
+        "alpha",
+        "missing",
+        "solver",
+        "device",
+        "tol",
+        "max_iter",
+    )
+    options = {name: getattr(arguments, name) for name in (*names, *_ROW_OPTIONS)}
+    options["start"] = _start(arguments.start)
     options["base"] = (
         base[0]
         if base in (["first"], ["largest"])
@@ -136,6 +168,7 @@ def _claims_needed(arguments: argparse.Namespace) -> None:
         "excuse": _levels("--excuse", arguments.excuse),
         "exposure": arguments.exposure,
         "weights": arguments.weights,
+        **{name: getattr(arguments, name) for name in _ROW_OPTIONS},
     }
     need = jg.claims_needed(
         arguments.formula, _table(arguments), arguments.tolerance, arguments.probability, **options
@@ -157,6 +190,9 @@ def _command(
         parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
         parser.add_argument("--exposure", metavar="COLUMN", help="the same as offset(log(COLUMN))")
         parser.add_argument("--weights", metavar="COLUMN", help="prior weights")
+        parser.add_argument("--freq-weights", metavar="COLUMN", help="how often each row occurs")
+        parser.add_argument("--offset", metavar="EXPRESSION", help="the same as offset(EXPRESSION)")
+        parser.add_argument("--subset", metavar="CONDITION", help="the rows to use, such as 'claims > 0'")
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.add_argument(
         "file", metavar="FILE", help="CSV, TSV, Excel or Parquet; or the bundled data `bus` or `motor`"
@@ -203,6 +239,13 @@ def _parser() -> argparse.ArgumentParser:
         help="for rows with missing values (default: drop)",
     )
     add("--solver", default="auto", choices=("auto", "newton", "lbfgs"), help="(default: auto)")
+    add(
+        "--start",
+        action="append",
+        help="a saved model, all the coefficients with commas, or NAME=VALUE, which may be repeated",
+    )
+    add("--tol", type=float, default=STEP_TOLERANCE, help="the step at which to stop (default: %(default)s)")
+    add("--max-iter", type=int, metavar="COUNT", help="the most steps that the solver may take")
     add("--device", help="such as cpu or gpu:0")
     add("--save", metavar="PATH", help="write the model as JSON")
     add("--posterior", action="store_true", help="save each group's label and bonus-malus too")

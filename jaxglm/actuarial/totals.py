@@ -10,6 +10,7 @@ from jaxglm.data.opening import as_table
 from jaxglm.design.frames import Frame, ResponseRange
 from jaxglm.design.reading import learn_frames, warn_of_lost_rows
 from jaxglm.design.recipe import Recipe
+from jaxglm.design.selection import Selection
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
 from jaxglm.models.grouping import Grouping, find_grouping
@@ -45,9 +46,8 @@ def totals(
     """A row for each occupied cell of `grouping`, or the one row "all"."""
 
     def piece(frame: Frame) -> pd.DataFrame:
-        return sum_by(
-            np.zeros(frame.size, int) if grouping is None else grouping.cells(frame), columns(frame)
-        )
+        counted = {name: frame.counted(column) for name, column in columns(frame).items()}
+        return sum_by(np.zeros(frame.size, int) if grouping is None else grouping.cells(frame), counted)
 
     table = merged(frames.gather(piece))
     return table.set_axis(["all"] if grouping is None else grouping.index(table.index.to_numpy(np.intp)))
@@ -62,6 +62,7 @@ def read_columns(
     allowed: ResponseRange,
     weights: str | None = None,
     others: Sequence[Node] = (),
+    freq_weights: str | None = None,
 ) -> tuple[Parts[Frame], Grouping | None]:
     """A response and its exposure under the rules of a fit, with the variables `others` beside them."""
     table = as_table(data)
@@ -72,6 +73,8 @@ def read_columns(
         () if duration is None else (Node("call", "log", f"log({duration.text})", (duration,), (None,)),)
     )
     formula = Formula("", response, tuple((node,) for node in (*nodes, *others)), True, offsets, ())
-    read = learn_frames(Recipe.resolve(formula, table, weights, None, None), table, allowed)
+    selection = Selection.resolve(table, None, freq_weights)
+    recipe = Recipe.resolve(formula, table, weights, None, None, selection=selection)
+    read = learn_frames(recipe, table, allowed)
     warn_of_lost_rows(read.findings, purpose, "claims" if allowed.low == 0 else f"`{response.title}`")
     return read.frames, find_grouping(read.frames, nodes) if nodes else None

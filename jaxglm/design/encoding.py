@@ -234,7 +234,8 @@ class Encoder:
                 chunks.append(old[number].replace(**own))
                 continue
             outcome: Any = (
-                None if c is None else padded(c[span]) for c in (frame.response, frame.weight, frame.offset)
+                None if c is None else padded(c[span])
+                for c in (frame.response, frame.weight, frame.offset, frame.repeats)
             )
             chunks.append(Chunk(span.stop - span.start, Columns(own["codes"], own["values"], *outcome)))
         return chunks

@@ -10,6 +10,7 @@ from jaxglm.data.labels import plain
 from jaxglm.errors import counted
 
 MISSING = "with missing values"
+OUTSIDE_SUBSET = "outside the subset"
 NO_WEIGHT = "with zero weight"
 NO_EXPOSURE = "with zero exposure"
 
@@ -35,7 +36,8 @@ class Tally:
 class Findings:
     """What was wrong or left out. `errors` are keyed by a message with `{rows}` in it.
 
-    `lost_total` is the total response of the rows that were dropped for a missing value.
+    `lost_total` is the total response of the rows that were dropped for a missing value. With frequency
+    weights, it and `dropped` count each row as often as it repeats, and `repeated_rows` so counts those kept.
     """
 
     errors: dict[str, Tally] = field(default_factory=dict)
@@ -43,6 +45,7 @@ class Findings:
     missing: dict[str, Tally] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     lost_total: float = 0.0
+    repeated_rows: int = 0
 
 
 def format_messages(messages: Mapping[str, Tally]) -> list[str]:

@@ -1,5 +1,6 @@
 """A block of the table becomes a frame: the model's variables on the rows that count."""
 
+import dataclasses
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,9 +12,18 @@ import pandas as pd
 from jaxglm.data.columns import Column, Factor, factorize, is_missing
 from jaxglm.data.matching import match_labels
 from jaxglm.data.table import Block
-from jaxglm.design.findings import MISSING, NO_EXPOSURE, NO_WEIGHT, Findings, Tally, format_messages
+from jaxglm.design.findings import (
+    MISSING,
+    NO_EXPOSURE,
+    NO_WEIGHT,
+    OUTSIDE_SUBSET,
+    Findings,
+    Tally,
+    format_messages,
+)
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, is_whole
+from jaxglm.design.selection import MOST_REPEATS, is_count
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
@@ -52,7 +62,11 @@ def _kept_rows(column: ByRow, kept: np.ndarray | None) -> ByRow:
 
 @dataclass
 class Frame:
-    """`index` labels all the block's rows. `kept` picks the frame's, and is None for all of them."""
+    """`index` labels all the block's rows. `kept` picks the frame's, and is None for all of them.
+
+    `repeats` says how often each row counts, and is None for once. `kept` is a mask, except in a frame whose
+    rows were `repeated`: there it lists their positions.
+    """
 
     index: pd.Index
     kept: np.ndarray | None
@@ -63,6 +77,35 @@ class Frame:
     exposure: np.ndarray | None
     offset: np.ndarray | None
     findings: Findings
+    repeats: np.ndarray | None = None
+
+    def counted(self, values: np.ndarray) -> np.ndarray:
+        """Each row's part in a sum of `values` over the repeated rows."""
+        return values if self.repeats is None else values * self.repeats.astype(float)
+
+    def repeated(self) -> "Frame":
+        """With each row as often as it counts."""
+        if self.repeats is None:
+            return self
+        rows = np.repeat(np.arange(self.size), self.repeats)
+        return dataclasses.replace(
+            self,
+            kept=self.keep(np.arange(len(self.index)))[rows],
+            size=len(rows),
+            values={key: value[rows] for key, value in self.values.items()},
+            response=_kept_rows(self.response, rows),
+            weight=_kept_rows(self.weight, rows),
+            exposure=_kept_rows(self.exposure, rows),
+            offset=_kept_rows(self.offset, rows),
+            repeats=None,
+        )
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """Which of the block's rows the frame holds. None stands for all."""
+        if self.kept is None or self.kept.dtype == bool:
+            return self.kept
+        return np.bincount(self.kept, minlength=len(self.index)) > 0
 
     def keep(self, column: ByRow) -> ByRow:
         return _kept_rows(column, self.kept)
@@ -85,6 +128,33 @@ class FrameMaker:
         self.absent: np.ndarray | None = None
         self.refusals: list[tuple[str, np.ndarray]] = []
         self.drops: list[tuple[str, np.ndarray]] = []
+        self.repeats: np.ndarray | None = None
+
+    def select(self) -> None:
+        """Leave out the rows beyond the subset or with no repeats. Their values are then no one's concern."""
+        selection = self.recipe.selection
+        if selection.frequencies is not None:
+            counts = self.evaluator.numbers(selection.frequencies)
+            self.among = counts != 0
+            # A row with no valid count is dropped or refused below, as one row.
+            self.repeats = np.where(is_count(counts), counts, 1).astype(np.int64)
+        if selection.subset is not None:
+            outside, self.absent = selection.condition(self.evaluator)
+            self.note(self.findings.missing, selection.subset.title, self.absent)
+            self.drops.append((OUTSIDE_SUBSET, outside))
+            inside = ~outside & ~self.absent
+            self.among = inside if self.among is None else self.among & inside
+        if selection.frequencies is not None:
+            self.screen(selection.frequencies, counts)
+            self.note(
+                self.findings.errors,
+                f"`freq_weights` must be whole numbers from 0 to 2^53, but `{selection.frequencies.title}` "
+                "is not in {rows}. Correct them, or use `weights` for prior weights.",
+                ~is_count(counts) & ~np.isnan(counts),
+            )
+
+    def count(self, rows: np.ndarray) -> int:
+        return int(rows.sum() if self.repeats is None else self.repeats[rows].sum(dtype=float))
 
     def note(self, into: dict[str, Tally], key: str, rows: np.ndarray) -> None:
         rows = rows if self.among is None else rows & self.among
@@ -226,14 +296,16 @@ class FrameMaker:
         exposure: np.ndarray | None,
         offset: np.ndarray | None,
     ) -> Frame:
-        gone = np.zeros(len(self.block), bool)
+        gone = np.zeros(len(self.block), bool) if self.repeats is None else self.repeats == 0
         for reason, rows in self.drops + ([] if self.absent is None else [(MISSING, self.absent)]):
-            if count := int((rows & ~gone).sum()):
+            if count := self.count(rows & ~gone):
                 self.findings.dropped[reason] = count
                 gone |= rows
         for message, rows in self.refusals:
             self.note(self.findings.errors, message, rows & ~gone)
-        size = len(gone) - sum(self.findings.dropped.values())
+        size = len(gone) - int(np.count_nonzero(gone))
+        if self.repeats is not None:
+            self.findings.repeated_rows = self.count(~gone)
         kept = None if size == len(gone) else ~gone
 
         return Frame(
@@ -246,17 +318,22 @@ class FrameMaker:
             exposure=_kept_rows(exposure, kept),
             offset=_kept_rows(offset, kept),
             findings=self.findings,
+            repeats=_kept_rows(self.repeats, kept),
         )
 
 
 def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame:
     maker = FrameMaker(recipe, block)
+    maker.select()
     exposure = maker.amount(recipe.exposure, "exposure")
     response, weight = (None, None) if recipe.formula.response is None else maker.outcome(allowed, exposure)
     values = maker.variables(recipe.formula.variables + recipe.grouping)
     frame = maker.finish(values, response, weight, exposure, maker.offset(exposure))
     if response is not None and maker.absent is not None:
-        frame.findings.lost_total = float(np.nansum(recipe.roles.total(response, weight)[maker.absent]))
+        totals = recipe.roles.total(response, weight)
+        totals = totals if maker.repeats is None else totals * maker.repeats
+        lost = maker.absent if maker.among is None else maker.absent & maker.among
+        frame.findings.lost_total = float(np.nansum(totals[lost]))
     return frame
 
 
@@ -282,12 +359,21 @@ def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = Fals
     findings = Findings(**found)
     if findings.errors:
         raise InputError(format_messages(findings.errors)[0])
+    if findings.repeated_rows > MOST_REPEATS:
+        raise InputError(
+            "`freq_weights` add up to more than 2^53 rows, too many to count. Check that column."
+        )
     gaps = listing(f"`{name}` is missing in {tally}" for name, tally in findings.missing.items())
     if missing == "raise" and findings.missing:
         raise InputError(f'{gaps}. Fill them in, or use missing="drop".')
     if not rows and not allow_empty:
         if not findings.dropped:
-            raise InputError("The data has no rows. Check the filter or the file that it came from.")
+            raise InputError(
+                "The data has no rows, or all `freq_weights` are 0. Check the filter or the file that it "
+                "came from."
+            )
+        if list(findings.dropped) == [OUTSIDE_SUBSET]:
+            raise InputError("`subset` is true in no row. Check the condition, and the labels in it.")
         reasons = listing(f"{counted(count, 'row')} {reason}" for reason, count in findings.dropped.items())
         raise InputError(
             f"No rows are left after dropping {reasons}. {gaps + '. ' if gaps else ''}Correct the data, "

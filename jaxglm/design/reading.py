@@ -21,14 +21,19 @@ from jaxglm.runtime.parts import Parts
 
 
 class ModelFrames(NamedTuple):
-    """The `frames` of a table's `blocks`, which hold `rows` rows in all."""
+    """The `frames` of a table's `blocks`, which hold `size` rows in all."""
 
     recipe: Recipe
     types: Mapping[str, ColumnType]
     blocks: Parts[Block]
     frames: Parts[Frame]
-    rows: int
+    size: int
     findings: Findings
+
+    @property
+    def rows(self) -> int:
+        """With each row as often as it counts."""
+        return self.findings.repeated_rows or self.size
 
     def schema(self) -> Schema:
         schema = Schema(self.types, training=TrainingColumns(self.recipe, self.blocks, self.frames))
@@ -40,7 +45,8 @@ def _with_learnt_calls(
     recipe: Recipe, nodes: list[Node], blocks: Parts[Block], types: Mapping[str, ColumnType]
 ) -> Recipe:
     check_date_constants(recipe.scope, nodes, [name for name, type in types.items() if type.kind == "date"])
-    return dataclasses.replace(recipe, scope=recipe.scope.learnt(nodes, blocks))
+    # As in R, knots and breaks come from all rows, before any subset is taken.
+    return dataclasses.replace(recipe, scope=recipe.scope.learnt(nodes, blocks, recipe.selection.repeats))
 
 
 def _frames(
@@ -110,7 +116,7 @@ def warn_of_lost_rows(findings: Findings, purpose: str, response: str | None) ->
 
 
 def _bring_in(recipe: Recipe, nodes: list[Node], frame: Frame, block: Block) -> Frame:
-    maker = FrameMaker(recipe, block, among=frame.kept)
+    maker = FrameMaker(recipe, block, among=frame.mask)
     values = {key: frame.keep(value) for key, value in maker.variables(nodes).items()}
     for message, rows in maker.refusals:
         maker.note(maker.findings.errors, message, rows)
@@ -139,7 +145,7 @@ def with_variables(
     """The same rows with variables that are no part of the model."""
     if not nodes:
         return frames
-    uses = column_uses(recipe.scope, nodes)
+    uses = column_uses(recipe.scope, nodes, recipe.without_subset().selection.nodes)
     blocks, types, _ = learn_types(table.blocks(uses), uses)
     recipe = _with_learnt_calls(recipe, nodes, blocks, types)
     return add_variables(recipe, blocks, frames, nodes, allow_missing)
@@ -172,4 +178,4 @@ def with_new_terms(read: ModelFrames, recipe: Recipe, table: Table) -> ModelFram
     recipe = _with_learnt_calls(recipe, fresh, blocks, types)
     frames = add_variables(recipe, blocks, read.frames, fresh)
     types = {name: type for name, type in types.items() if name in uses}
-    return ModelFrames(recipe, types, blocks, frames, read.rows, read.findings)
+    return ModelFrames(recipe, types, blocks, frames, read.size, read.findings)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from jaxglm.data.table import Table
 from jaxglm.design.roles import Roles, assign_roles, column_node, log_offsets, multiplier
+from jaxglm.design.selection import ALL_ROWS, Selection
 from jaxglm.errors import InputError
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.syntax import Node
@@ -24,6 +25,7 @@ class Recipe:
     roles: Roles
     outcomes: tuple[Hashable, ...] | None = None
     """The labels of a binomial response that holds labels. The first is failure."""
+    selection: Selection = ALL_ROWS
 
     @staticmethod
     def resolve(
@@ -33,6 +35,7 @@ class Recipe:
         exposure: str | None,
         env: Mapping[str, object] | None,
         counts_claims: bool = False,
+        selection: Selection = ALL_ROWS,
     ) -> "Recipe":
         for argument, name in {"weights": weights, "exposure": exposure}.items():
             if name is not None and not isinstance(name, str):
@@ -46,7 +49,9 @@ class Recipe:
             raise InputError(
                 f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them."
             )
-        draft = Recipe(formula, weights, exposure, Scope(), Roles(imposed=formula.offsets))
+        draft = Recipe(
+            formula, weights, exposure, Scope(), Roles(imposed=formula.offsets), selection=selection
+        )
         draft = draft.with_terms(formula, table, env)
         roles = assign_roles(formula, weights, exposure, counts_claims, draft.scope)
         return dataclasses.replace(draft, roles=roles)
@@ -81,12 +86,17 @@ class Recipe:
             nodes.append(column_node(self.weights))
         if exposure and self.exposure is not None:
             nodes.append(self.exposure)
-        return nodes
+        return nodes + self.selection.nodes if response else nodes
+
+    def without_subset(self) -> "Recipe":
+        """For new data, all of whose rows count."""
+        return dataclasses.replace(self, selection=dataclasses.replace(self.selection, subset=None))
 
     def rated_nodes(self) -> list[Node]:
         """What a rate table may list. Any offset may, since a tariff can find that it is no exposure."""
         return [*self.formula.variables, *self.formula.offsets]
 
     def uses(self) -> dict[str, set[Use]]:
-        numbers = self.nodes(grouping=False)[len(self.formula.variables) :]
-        return column_uses(self.scope, self.formula.variables, numbers, self.grouping)
+        numbers = self.without_subset().nodes(grouping=False)[len(self.formula.variables) :]
+        conditions = [] if self.selection.subset is None else [self.selection.subset]
+        return column_uses(self.scope, self.formula.variables + conditions, numbers, self.grouping)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from jaxglm.data.columns import Column, Factor, factorize, merge_levels
 from jaxglm.data.schema import ColumnType, TypedTable, read_blocks
 from jaxglm.data.table import Block, Table
-from jaxglm.design.frames import Frame
+from jaxglm.design.frames import Frame, FrameMaker
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, multiplier
 from jaxglm.errors import is_number
@@ -150,6 +150,9 @@ def _learn_labels(training: TrainingColumns, name: str, type: ColumnType) -> lis
 
     def look(block: Block) -> tuple[list[Any], list[Any]]:
         factor = factorize(block[name])
+        maker = FrameMaker(recipe, block)
+        maker.select()
+        factor = factor if maker.among is None else factor[maker.among]
         return factor.labels if type.categorical else [], factor.labels if type.ranked else factor.present()
 
     orders, present = zip(*training.blocks.gather(look), strict=True)
@@ -157,17 +160,24 @@ def _learn_labels(training: TrainingColumns, name: str, type: ColumnType) -> lis
     return labels if makes_levels or type.ranked or len(labels) <= _MOST_COMPARED_LABELS else None
 
 
-def _fitted_values(scope: Scope, node: Node, frame: Frame, block: Block) -> np.ndarray | None:
+class _Counted(NamedTuple):
+    values: np.ndarray
+    repeats: np.ndarray | None
+
+
+def _fitted_values(scope: Scope, node: Node, frame: Frame, block: Block) -> _Counted | None:
     value = Evaluator(scope, block).column(node)
     if isinstance(value, Factor) or value.ndim > 1:
         return None
     kept = np.asarray(frame.keep(value), float)
-    return kept[np.isfinite(kept)]
+    finite = np.isfinite(kept)
+    return _Counted(kept[finite], None if frame.repeats is None else frame.repeats[finite])
 
 
-def _describe(values: np.ndarray | None) -> tuple[np.ndarray, bool] | None:
-    if values is None:
+def _describe(counted: _Counted | None) -> tuple[np.ndarray, bool] | None:
+    if counted is None:
         return None
+    values = counted.values
     # A first look is enough to show that most amounts have many values.
     distinct = pd.unique(values[: 4 * FEW_VALUES])
     if len(distinct) <= FEW_VALUES:
@@ -186,7 +196,7 @@ def _learn_extent(training: TrainingColumns, node: Node) -> Extent | None:
     distinct = np.unique(np.concatenate([some for some, _ in known]))
     if not len(distinct):
         return None
-    scan = Scan(values, lambda block: block)
+    scan = Scan(values, lambda block: block.values, lambda block: block.repeats)
     low, high = scan.range()
     return Extent(
         low=low,

@@ -49,6 +49,8 @@ def cell_totals(
         rows = rows[:most]
         codes = codes_of({factor.key: factor for cross in crosses for factor in cross}, frame, rows)
         size = None if measure == "rows" else frame.weight if frame.exposure is None else frame.exposure
+        if measure != "rows" and frame.repeats is not None:
+            size = frame.counted(np.ones(frame.size) if size is None else size)
         return [
             np.bincount(cell_of(cross, codes, len(rows)), size, math.prod(f.size for f in cross))
             for cross in crosses

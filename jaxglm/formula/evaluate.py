@@ -17,13 +17,15 @@ from jaxglm.errors import InputError, nearest
 from jaxglm.formula import released, unsupported
 from jaxglm.formula.arguments import match_arguments
 from jaxglm.formula.functions import FUNCTIONS, UNLISTED, Function, function_of
-from jaxglm.formula.scan import Scan
+from jaxglm.formula.scan import Scan, once
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
 from jaxglm.runtime.parts import Parts
 
 T = TypeVar("T")
+Repeats = Callable[[Block], np.ndarray | None]
+"""How often each row of a block counts."""
 
 _BUILT_IN = {"T": True, "F": False, "pi": np.pi}
 # A user's function is tried on a few rows alone, and must give them what it gave among all rows.
@@ -80,7 +82,7 @@ class Scope:
                 )
         return Scope(constants, functions, self.states)
 
-    def learnt(self, nodes: Iterable[Node], blocks: Parts[Block]) -> "Scope":
+    def learnt(self, nodes: Iterable[Node], blocks: Parts[Block], repeats: Repeats = once) -> "Scope":
         """With a state for every call that depends on all rows. Inner calls learn first."""
         scope = self
         for node in (inner for outer in nodes for inner in outer.walk()):
@@ -88,25 +90,27 @@ class Scope:
                 continue
             if node.value in scope.functions:
                 blocks.gather(functools.partial(_check_row_by_row, scope, node))
-            elif (state := scope._learnt_state(node, blocks)) is not None:  # noqa: SLF001
+            elif (state := scope._learnt_state(node, blocks, repeats)) is not None:  # noqa: SLF001
                 scope = replace(scope, states={**scope.states, node.key: state})
         return scope
 
     def without_states(self, keys: Container[str]) -> "Scope":
         return replace(self, states={key: state for key, state in self.states.items() if key not in keys})
 
-    def _learnt_state(self, node: Node, blocks: Parts[Block]) -> State | None:
+    def _learnt_state(self, node: Node, blocks: Parts[Block], repeats: Repeats) -> State | None:
         function = FUNCTIONS[node.value]
         if function.review is not None:
-            return self._state_of(functools.partial(function.review, node), node, blocks) or None
-        return None if function.learn is None else self._state_of(function.learn, node, blocks)
+            return self._state_of(functools.partial(function.review, node), node, blocks, repeats) or None
+        return None if function.learn is None else self._state_of(function.learn, node, blocks, repeats)
 
-    def _state_of(self, learn: Callable[..., State], node: Node, blocks: Parts[Block]) -> State:
+    def _state_of(
+        self, learn: Callable[..., State], node: Node, blocks: Parts[Block], repeats: Repeats
+    ) -> State:
         if not any(map(self.varies, node.children)):
             raise InputError(f"`{node.text}` needs a column as its first argument.")
         constants = Evaluator(self, Block(pd.RangeIndex(0), {}))
         arguments = [
-            Scan(blocks, functools.partial(_value_in, self, child))
+            Scan(blocks, functools.partial(_value_in, self, child), repeats)
             if self.varies(child)
             else constants.value(child)
             for child in node.children

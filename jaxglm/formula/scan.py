@@ -1,5 +1,6 @@
 """Whole-table statistics of one expression, from its blocks."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import numpy as np
 from jaxglm.data.columns import factorize, has_own_order, is_missing, merge_levels
 from jaxglm.data.labels import positions
 from jaxglm.formula.values import Misuse, Value, numbers
-from jaxglm.runtime.parts import Parts
+from jaxglm.runtime.parts import Parts, add
 
 T = TypeVar("T")
 
@@ -17,20 +18,40 @@ _PIVOTS = 512
 _MERGED_PIVOTS = 16 * _PIVOTS
 
 
+def once(block: object) -> None:
+    """The repeats of rows that have no frequency weights."""
+
+
 @dataclass(frozen=True)
 class Scan:
-    """Missing and infinite values are left out of every statistic."""
+    """Missing and infinite values are left out of every statistic.
+
+    `repeats` gives how often each row of a block counts, as whole numbers.
+    """
 
     blocks: Parts[Any]
     value: Callable[[Any], Value]
+    repeats: Callable[[Any], np.ndarray | None] = once
 
     def gather(self, function: Callable[[Value], T]) -> list[T]:
+        """`function` sees each row that counts once, however often it repeats."""
         value = self.value
-        return self.blocks.gather(lambda block: function(value(block)))
+        repeats = self.repeats
+
+        def look(block: Any) -> T:
+            counts = repeats(block)
+            return function(value(block) if counts is None else value(block)[counts > 0])
+
+        return self.blocks.gather(look)
 
     def sum(self, function: Callable[[np.ndarray], T]) -> T:
+        """`function` must be a sum over its rows."""
+        return self._sum_counted(functools.partial(repeated_sum, function))
+
+    def _sum_counted(self, function: Callable[[np.ndarray, np.ndarray | None], T]) -> T:
         value = self.value
-        return self.blocks.sum(lambda block: function(_finite(value(block))))
+        repeats = self.repeats
+        return self.blocks.sum(lambda block: function(*_finite(value(block), repeats(block))))
 
     def levels(self) -> list[Any]:
         def look(value: Value) -> tuple[list[Any], list[Any], bool]:
@@ -57,7 +78,7 @@ class Scan:
         return any(self.gather(lambda value: bool(is_missing(value).any())))
 
     def range(self) -> tuple[float, float]:
-        ends = self.sum(lambda x: _Pile([x.min(), x.max()] if len(x) else [])).values
+        ends = self._sum_counted(lambda x, _: _Pile([x.min(), x.max()] if len(x) else [])).values
         if not len(ends):
             raise Misuse("it has no values that are not missing")
         return float(ends.min()), float(ends.max())
@@ -76,24 +97,29 @@ class Scan:
     ) -> list[float]:
         """R's default quantiles of the values from `low` to `high`. Exact, in bounded memory."""
 
-        def inside(x: np.ndarray) -> np.ndarray:
-            return np.sort(x[(x >= low) & (x <= high)])
+        def inside(x: np.ndarray, repeats: np.ndarray | None) -> _Pile:
+            return _Pile(x, repeats).where((x >= low) & (x <= high)).in_order()
+
+        def stretches(x: np.ndarray, repeats: np.ndarray | None) -> dict[int, _Pile]:
+            return {i: _Pile(x, repeats).where((x > pivots[i - 1]) & (x < pivots[i])) for i in wanted}
 
         if not len(shares):
             return []
         # Pivots from every block cut the range into stretches that are short enough to fetch.
-        pivots = np.unique(self.sum(lambda x: _Pile(_evenly(inside(x), _PIVOTS))).values)
+        pivots = np.unique(
+            self._sum_counted(lambda *rows: _Pile(_evenly(inside(*rows).values, _PIVOTS))).values
+        )
         if not len(pivots):
             raise Misuse("it has no values in range")
         pivots = _evenly(pivots, _MERGED_PIVOTS)
-        below, through = self.sum(lambda x: _counts(inside(x), pivots))
+        below, through = self._sum_counted(lambda *rows: inside(*rows).counts(pivots))
         place = np.asarray(shares) * (through[-1] - 1)
         ranks = np.concatenate([np.floor(place), np.ceil(place)]).astype(int)
         above = np.searchsorted(through, ranks, side="right")
         wanted = sorted(set(above[ranks < below[above]].tolist()))
-        between = self.sum(lambda x: {i: _Pile(x[(x > pivots[i - 1]) & (x < pivots[i])]) for i in wanted})
+        between = self._sum_counted(stretches)
         found = [
-            pivots[i] if rank >= below[i] else np.sort(between[i].values)[rank - through[i - 1]]
+            pivots[i] if rank >= below[i] else between[i].in_order().at(rank - through[i - 1])
             for rank, i in zip(ranks, above, strict=True)
         ]
         lower, upper = np.split(np.array(found), 2)
@@ -102,23 +128,53 @@ class Scan:
 
 
 class _Pile:
-    """Numbers that add up by concatenation."""
+    """Numbers that add up by concatenation. Each counts once, or as often as `repeats` says."""
 
-    def __init__(self, values: Sequence[float] | np.ndarray) -> None:
+    def __init__(self, values: Sequence[float] | np.ndarray, repeats: np.ndarray | None = None) -> None:
         self.values = np.asarray(values, float)
+        self.repeats = repeats
 
     def __add__(self, other: "_Pile") -> "_Pile":
-        return _Pile(np.concatenate([self.values, other.values]))
+        values = np.concatenate([self.values, other.values])
+        if self.repeats is None or other.repeats is None:
+            return _Pile(values)
+        return _Pile(values, np.concatenate([self.repeats, other.repeats]))
+
+    def where(self, rows: np.ndarray) -> "_Pile":
+        return _Pile(self.values[rows], None if self.repeats is None else self.repeats[rows])
+
+    def in_order(self) -> "_Pile":
+        return _Pile(np.sort(self.values)) if self.repeats is None else self.where(np.argsort(self.values))
+
+    def at(self, rank: int) -> float:
+        """In a pile that is in order."""
+        place = rank if self.repeats is None else np.searchsorted(self.repeats.cumsum(), rank, "right")
+        return float(self.values[place])
+
+    def counts(self, pivots: np.ndarray) -> np.ndarray:
+        """How many lie below each pivot, and how many up to it, in a pile that is in order."""
+        places = np.stack([np.searchsorted(self.values, pivots, side) for side in ("left", "right")])
+        return places if self.repeats is None else np.append(0, self.repeats.cumsum())[places]
 
 
-def _finite(value: Value) -> np.ndarray:
-    x = numbers(value).ravel()
-    return x[np.isfinite(x)]
+def repeated_sum(function: Callable[[np.ndarray], T], rows: np.ndarray, repeats: np.ndarray | None) -> T:
+    """A sum over the repeated `rows`, by doubling: one call for each binary digit of the counts."""
+    if repeats is None:
+        return function(rows)
+    result = function(rows[:0])
+    for digit in reversed(range(int(repeats.max(initial=0)).bit_length())):
+        result = add(add(result, result), function(rows[(repeats >> digit) & 1 == 1]))
+    return result
+
+
+def _finite(value: Value, repeats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    x = np.atleast_1d(numbers(value))
+    if repeats is None:
+        return x[np.isfinite(x)], None
+    repeats = np.broadcast_to(repeats, x.T.shape).T
+    counts = np.isfinite(x) & (repeats > 0)
+    return x[counts], repeats[counts]
 
 
 def _evenly(ordered: np.ndarray, count: int) -> np.ndarray:
     return ordered if len(ordered) <= count else ordered[np.linspace(0, len(ordered) - 1, count).astype(int)]
-
-
-def _counts(ordered: np.ndarray, pivots: np.ndarray) -> np.ndarray:
-    return np.stack([np.searchsorted(ordered, pivots, "left"), np.searchsorted(ordered, pivots, "right")])

@@ -21,7 +21,10 @@ _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 
 @dataclass(frozen=True)
 class Formula:
-    """`text` has any `.` written out. `groups` holds the columns of each `(1 | group)`."""
+    """`text` has any `.` written out. `groups` holds the columns of each `(1 | group)`.
+
+    `offset_argument` is the last of the `offsets`, if the call gave one beside the text.
+    """
 
     text: str
     response: Node | None
@@ -29,6 +32,7 @@ class Formula:
     intercept: bool
     offsets: tuple[Node, ...]
     groups: tuple[Term, ...]
+    offset_argument: Node | None = None
 
     @property
     def variables(self) -> list[Node]:
@@ -45,12 +49,25 @@ class Formula:
     @property
     def right_side(self) -> str:
         pieces = [term_text(term) for term in self.terms] + [
-            f"offset({offset.text})" for offset in self.offsets
+            f"offset({offset.text})" for offset in self.without_offset_argument().offsets
         ]
         pieces += [f"(1 | {term_text(group)})" for group in self.groups]
         if not self.intercept:
             pieces.insert(0, "0")
         return " + ".join(pieces) or "1"
+
+    def with_offset(self, offset: Node | None) -> "Formula":
+        if offset is None:
+            return self
+        if offset.key in {other.key for other in self.offsets}:
+            raise InputError(
+                f"`{offset.text}` is an offset twice, in `offset=` and in the formula. Keep one of them."
+            )
+        return dataclasses.replace(self, offsets=(*self.offsets, offset), offset_argument=offset)
+
+    def without_offset_argument(self) -> "Formula":
+        offsets = tuple(offset for offset in self.offsets if offset is not self.offset_argument)
+        return dataclasses.replace(self, offsets=offsets, offset_argument=None)
 
     def rewritten(self) -> "Formula":
         return dataclasses.replace(
@@ -298,11 +315,12 @@ def _crossing_for_nesting(node: Node) -> str:
 
 
 def update_formula(old: Formula, change: str) -> Formula:
-    """As R's `update`: on each side of `change`, `.` is what stood there."""
+    """As R's `update`: on each side of `change`, `.` is what stood there. `offset=` stays."""
     response, right = _sides(change)
     kept = "" if old.response is None else old.response.text
     left = kept if response is None or response.text == "." else _replace_dot(response, kept)
-    return parse_formula(f"{left} ~ {_replace_dot(right, old.right_side)}").rewritten()
+    new = parse_formula(f"{left} ~ {_replace_dot(right, old.right_side)}").rewritten()
+    return new.with_offset(old.offset_argument)
 
 
 def _replace_dot(node: Node, old: str) -> str:

@@ -11,6 +11,7 @@ from jaxglm.errors import InputError
 from jaxglm.inference.result import ratio_pvalue
 from jaxglm.models.fit import Fit, model_of, rows_of, state_of
 from jaxglm.models.model import Model
+from jaxglm.models.repeating import repeated_rows
 from jaxglm.models.rows import Rows
 from jaxglm.models.state import require_factorable
 from jaxglm.runtime.parts import Parts
@@ -23,9 +24,13 @@ _LOGLIK_ROUNDING = 1e-13
 
 
 class RowFingerprint(NamedTuple):
-    """Enough about a fit's rows to tell whether another has the same."""
+    """Enough about a fit's rows to tell whether another has the same.
+
+    `sizes` counts the rows that each block holds, and `repeated_sizes` each as often as it repeats.
+    """
 
     sizes: list[int]
+    repeated_sizes: list[int]
     moments: np.ndarray
     in_order: float
     weights: float
@@ -33,27 +38,37 @@ class RowFingerprint(NamedTuple):
     table_labels: int
 
 
-def _label_hash(index: pd.Index) -> int:
-    return int(pd.util.hash_pandas_object(index, index=False).to_numpy().sum())
+def _label_hash(index: pd.Index, repeats: np.ndarray | None = None) -> int:
+    hashes = pd.util.hash_pandas_object(index, index=False).to_numpy()
+    return int((hashes if repeats is None else hashes * repeats.astype(np.uint64)).sum())
 
 
-def _block_print(rows: Rows) -> tuple[int, np.ndarray, float, float, int, int]:
+def _block_print(rows: Rows) -> tuple[int, int, np.ndarray, float, float, int, int]:
     counts = rows.model.family.counts_claims
+    frame = rows.frame
+    repeats = frame.counted(np.ones(len(rows)))
     y = np.arcsinh(rows.claims if counts else rows.response)
-    weights = 0.0 if counts else np.log(rows.weight).sum()
-    moments = np.array([y.sum(), (y**2).sum(), (y**3).sum()])
-    place = (y * np.arange(len(y))).sum()
-    return len(y), moments, place, weights, _label_hash(rows.index), _label_hash(rows.frame.index)
+    weights = 0.0 if counts else frame.counted(np.log(rows.weight)).sum()
+    moments = np.array([frame.counted(y**power).sum() for power in (1, 2, 3)])
+    mean_position = repeats.cumsum() - (repeats + 1) / 2
+    place = frame.counted(y * mean_position).sum()
+    labels = _label_hash(rows.index, frame.repeats)
+    return len(y), int(repeats.sum()), moments, place, weights, labels, _label_hash(frame.index)
 
 
 def _fingerprint(fit: Fit) -> RowFingerprint:
-    sizes, moments, places, weights, labels, table = zip(
+    sizes, repeated_sizes, moments, places, weights, labels, table = zip(
         *rows_of(fit, "compare").gather(_block_print), strict=True
     )
-    starts = np.cumsum([0, *sizes[:-1]])
-    in_order = sum(places) + starts @ np.array(moments)[:, 0]
+    starts = np.cumsum([0, *repeated_sizes[:-1]])
     return RowFingerprint(
-        list(sizes), np.sum(moments, axis=0), in_order, sum(weights), sum(labels) % 2**64, sum(table) % 2**64
+        sizes=list(sizes),
+        repeated_sizes=list(repeated_sizes),
+        moments=np.sum(moments, axis=0),
+        in_order=sum(places) + starts @ np.array(moments)[:, 0],
+        weights=sum(weights),
+        labels=sum(labels) % 2**64,
+        table_labels=sum(table) % 2**64,
     )
 
 
@@ -62,7 +77,7 @@ def _close(first: np.ndarray | float, second: np.ndarray | float) -> bool:
 
 
 def _same_rows(a: RowFingerprint, b: RowFingerprint) -> bool:
-    if sum(a.sizes) != sum(b.sizes) or not _close(a.moments, b.moments):
+    if sum(a.repeated_sizes) != sum(b.repeated_sizes) or not _close(a.moments, b.moments):
         return False
     # One table with other rows dropped is not the same rows, even if their responses agree.
     return a.labels == b.labels or a.table_labels != b.table_labels and _close(a.in_order, b.in_order)
@@ -107,8 +122,15 @@ def _design_nests(small: Fit, large: Fit, prints: tuple[RowFingerprint, RowFinge
     """By regression on the rows, so that merged levels, smaller splines and freed offsets all count."""
     source = rows_of(small, "compare")
     target = rows_of(large, "compare")
+    prepared = state_of(large, "compare").prepared.compact
+    sizes = [found.sizes for found in prints]
+    if sum(sizes[0]) != sum(sizes[1]):  # a table of counts, beside the rows that it stands for
+        source = source.repeated("`compare`")
+        target = target.repeated("`compare`")
+        prepared = repeated_rows(prepared, "`compare`")
+        sizes = [found.repeated_sizes for found in prints]
     ordered = _close(prints[0].in_order, prints[1].in_order)
-    if ordered and prints[0].sizes == prints[1].sizes and type(source.frames) is type(target.frames):
+    if ordered and sizes[0] == sizes[1] and type(source.frames) is type(target.frames):
         etas: Parts[np.ndarray] = source.map(_random_predictor)
     else:
         for rows in (source, target):
@@ -118,11 +140,10 @@ def _design_nests(small: Fit, large: Fit, prints: tuple[RowFingerprint, RowFinge
             if not eta.index.is_unique:
                 return False
             eta = eta.reindex(target.series(lambda rows, _: rows.response, "y").index)
-        etas = Parts(np.split(eta.to_numpy(), np.cumsum(prints[1].sizes)[:-1]))
+        etas = Parts(np.split(eta.to_numpy(), np.cumsum(sizes[1])[:-1]))
     gaps = target.map(lambda rows, eta: eta - _known_part(rows), etas)
-    state = state_of(large, "compare")
-    require_factorable(state.likelihood.design, "`compare`")
-    return lies_in_span(state.prepared.encoded.design, gaps)
+    require_factorable(prepared.encoded.design, "`compare`")
+    return lies_in_span(prepared.encoded.design, gaps)
 
 
 def _ratio_test(pair: list[tuple[Fit, RowFingerprint]]) -> tuple[float, float, float]:

@@ -10,16 +10,19 @@ from jaxglm.engine.estimation.submodels import evaluate_on
 from jaxglm.errors import InputError
 from jaxglm.formula.terms import term_keys, update_formula
 from jaxglm.inference.result import TestResult, chi_square_test
-from jaxglm.models.fit import Fit, model_of, rows_of, state_of
+from jaxglm.models.fit import Fit, model_of, state_of
 from jaxglm.models.prepare import prepare_terms
-from jaxglm.models.rows import Rows
+from jaxglm.models.rows import Rows, RowSource
 from jaxglm.models.state import require_factorable
 from jaxglm.models.updating import outcome_keys
 
 
 def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
     finite = np.isfinite(rows.link)
-    return {"offset": np.where(finite, rows.link - rows.model.estimates.shift, 0), "repeats": finite * 1.0}
+    return {
+        "offset": np.where(finite, rows.link - rows.model.estimates.shift, 0),
+        "repeats": rows.frame.counted(finite * 1.0),
+    }
 
 
 def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
@@ -61,7 +64,8 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
         )
     design = prepare_terms(state.prepared, new).encoded.design
     require_factorable(design, "`score_test`")
-    design = design.with_columns(lambda columns: columns, rows_of(fit, "score_test").map(_fitted_as_offset))
+    source = RowSource(model, state.prepared.table, state.prepared.frames)
+    design = design.with_columns(lambda columns: columns, source.map(_fitted_as_offset))
     point, free_parameters = evaluate_on(state.solution, design)
     active = ~find_null_space(design, point.information, Constraints.none(len(point.gradient))).aliased
     df = active.sum() - state.solution.active[state.solution.layout.mean].sum()

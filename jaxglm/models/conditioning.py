@@ -30,7 +30,7 @@ def better_conditioned(prepared: Prepared, solution: Solution) -> Prepared | Non
     if not (terms := [term for term in coding.terms if doubtful[term.positions].any()]):
         return None
     columns = sum(len(term.positions) for term in terms)
-    needed = 8 * columns * prepared.rows if prepared.frames.in_memory else 0
+    needed = 8 * columns * prepared.read.size if prepared.frames.in_memory else 0
     if columns > _MOST_COLUMNS or needed > _SHARE_OF_MEMORY * memory_bytes():
         warn(
             f"{listing(f'`{term.name}`' for term in terms)} are nearly aliased, and too wide to be made "
@@ -39,7 +39,7 @@ def better_conditioned(prepared: Prepared, solution: Solution) -> Prepared | Non
         )
         return None
     names = frozenset(term.name for term in terms)
-    encoded = encode(prepared.frames, coding, prepared.rows, design.placement, nearly_aliased=names)
+    encoded = encode(prepared.frames, coding, prepared.read.size, design.placement, nearly_aliased=names)
     # The solver finds for itself which of those cells need an infinite coefficient.
     direction = prepared.direction.copy()
     direction[encoded.standardization.columns] = 0

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -23,8 +23,10 @@ from jaxglm.models.predict import Request, normal_quantile, predict_blocks, pred
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare, prepare_again, prepare_terms
 from jaxglm.models.profile import profile_limits
 from jaxglm.models.questions import QUESTIONS, check_suits, no_rows
+from jaxglm.models.repeating import repeated_state
 from jaxglm.models.rows import RowSource, Totals
 from jaxglm.models.saving import STATISTICS, save_model
+from jaxglm.models.starting import given_start
 from jaxglm.models.state import FitState, solve_glm
 from jaxglm.models.summary import Summary, summarise
 from jaxglm.models.updating import changed_options, check_changes, outcome_keys, start_for
@@ -70,6 +72,11 @@ class Fit(Printable):
             return cls._of(build_model(state), state)
 
     @classmethod
+    def _from_prepared(cls, prepared: Prepared, warm_start: Start | None = None) -> Self:
+        prepared, start = given_start(prepared)
+        return cls._solve(prepared, warm_start or start)
+
+    @classmethod
     def _of(cls, model: Model, state: FitState) -> Self:
         fit = cls(model, state)
         if state.prepared.frames.on_cluster:  # which may be gone when the summary is asked for
@@ -79,10 +86,14 @@ class Fit(Printable):
     @classmethod
     def _from_data(cls, formula: str, data: Any, options: Options) -> Self:
         options.choice  # noqa: B018  (a wrong option should fail before a large file is read)
+        if isinstance(options.start, Fit):
+            earlier = options.start._model
+            start = dict(zip(earlier.coding.names, earlier.estimates.finite, strict=True))
+            options = dataclasses.replace(options, start=start)
         table = as_table(data)
         parsed = parse_on(formula, table, options)
         cls._check(parsed, options)
-        return cls._solve(prepare(parsed, table, options), None)
+        return cls._from_prepared(prepare(parsed, table, options))
 
     def _statistic(self, name: str) -> float:
         if self._saved is not None:
@@ -134,6 +145,28 @@ class Fit(Printable):
         return self._model.family.link.name
 
     @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `glm` or `glmm`, beside the formula and the data, with which the fit was made.
+
+        A `start` is given as a dict by coefficient name.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> settings = jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}, subset="y > 1", max_iter=10).settings
+        >>> settings["subset"], settings["tol"], settings["max_iter"]
+        ('y > 1', 1e-08, 10)
+        """
+        options = self._model.options
+        foreign = "power" if self._model.is_mixed else "mixing"
+        values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+        return {
+            name: dict(value) if isinstance(value, Mapping) else value
+            for name, value in values.items()
+            if name != foreign
+        }
+
+    @property
     def coef(self) -> pd.Series:
         """The coefficients b by name. One is NaN if aliased, and infinite for a level with no claims.
 
@@ -174,6 +207,8 @@ class Fit(Printable):
     @property
     def nobs(self) -> int:
         """The number of rows used, which leaves out those that were dropped.
+
+        With `freq_weights`, each row counts as often as its weight says.
 
         Examples
         --------
@@ -590,10 +625,7 @@ class Fit(Printable):
         """
         check_choice("type", type, RESIDUALS)
         check_seed(seed)
-        source = rows_of(self, f'residuals("{type}")')
-        return source.series(
-            lambda rows, number: by_row.residuals(rows, type, by_row.block_generator(seed, number)), type
-        )
+        return by_row.residual_series(rows_of(self, f'residuals("{type}")'), type, seed)
 
     def summary(self, kind: str = "expected", cluster: str | None = None) -> Summary:
         """Report the fit: what was fitted, its statistics, and a test of each coefficient against 0.
@@ -639,7 +671,8 @@ class Fit(Printable):
             Other rows, from which levels and knots are learned anew. A saved model needs it.
         **options
             Keyword arguments of `glm` or `glmm` to change. A new `family` resets `link`, `power` and `alpha`,
-            unless they are given too.
+            unless they are given too. The others stay as in `settings`, except for a `start` that no longer
+            suits the model.
 
         Returns
         -------
@@ -655,18 +688,20 @@ class Fit(Printable):
         """
         check_changes(self._model, options)
         old = self._model.recipe.formula
-        new = update_formula(old, formula)
+        new = update_formula(old.without_offset_argument() if "offset" in options else old, formula)
         self._check(new, self._model.options)
         if data is not None or options or outcome_keys(new) != outcome_keys(old):
             changed = changed_options(self._model.options, new, options)
             table = state_of(self, "update").prepared.table if data is None else data
             return self._from_data(new.text, table, changed)
         state = state_of(self, "update")
-        prepared = prepare_terms(state.prepared, new)
-        return self._solve(prepared, start_for(state, prepared.coding.names))
+        prepared = prepare_terms(state.prepared.compact, new)
+        return self._from_prepared(prepared, start_for(state, prepared.coding.names))
 
     def refit(self, data: Any) -> Self:
         """Fit the same model to other rows. It keeps the levels, knots and bases, and starts from this fit.
+
+        Its `subset`, `freq_weights` and other `settings` apply to the new rows too.
 
         Parameters
         ----------
@@ -691,7 +726,7 @@ class Fit(Printable):
             model.recipe, model.schema, model.coding, as_table(data), model.options, like
         )
         start = Start(model.estimates.finite) if self._state is None else self._state.coordinates.warm_start()
-        return self._solve(prepared, start)
+        return self._from_prepared(prepared, start)
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
         """Write the model as JSON, with no rows in it. `load` reads it.
@@ -756,24 +791,30 @@ def has_rows(fit: Fit) -> bool:
     return fit._state is not None
 
 
-def state_of(fit: Fit, question: str) -> FitState:
-    rows_of(fit, question)
-    assert fit._state is not None
-    return fit._state
-
-
-def rows_of(fit: Fit, question: str, data: Any = None) -> RowSource:
-    """The fitted rows, or those of `data`, if the fit suits the `question`."""
+def _rows_as_read(fit: Fit, question: str, data: Any = None) -> RowSource:
     model = model_of(fit, question)
     if data is not None:
         source = RowSource.of(model, as_table(data), f"`{question}`")
     elif fit._state is None:
         raise no_rows(question)
     else:
-        source = RowSource(model, fit._state.prepared.table, fit._state.prepared.frames)
+        source = RowSource(model, fit._state.prepared.table, fit._state.prepared.compact.frames)
     if QUESTIONS[question].local:
         source.require_local(f"`{question}`")
     return source
+
+
+def state_of(fit: Fit, question: str) -> FitState:
+    """A random-effect fit's rows are repeated for every question: see `Prepared.compact`."""
+    _rows_as_read(fit, question)
+    assert fit._state is not None
+    return fit._state if QUESTIONS[question].compact else repeated_state(fit._state, f"`{question}`")
+
+
+def rows_of(fit: Fit, question: str, data: Any = None) -> RowSource:
+    """The fitted rows, or those of `data`, if the fit suits the `question`."""
+    source = _rows_as_read(fit, question, data)
+    return source if QUESTIONS[question].compact else source.repeated(f"`{question}`")
 
 
 def totals_of(fit: Fit) -> Totals | None:
@@ -786,7 +827,7 @@ def fit_table(formula: str, data: Any, options: Options) -> Fit:
 
 
 def fit_prepared(prepared: Prepared) -> Fit:
-    return Fit._solve(prepared)
+    return Fit._from_prepared(prepared)
 
 
 def covariance_of(fit: Fit, kind: str, cluster: str | None) -> np.ndarray:

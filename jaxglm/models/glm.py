@@ -1,9 +1,10 @@
 """`glm` and `model_matrix`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxglm.data.opening import as_table
@@ -12,6 +13,7 @@ from jaxglm.design.levels import codes_of
 from jaxglm.design.reading import learn_frames
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.survey import learn_coding
+from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.errors import InputError
 from jaxglm.families.custom import CustomFamily
 from jaxglm.models.fit import Fit
@@ -35,6 +37,12 @@ def glm(
     env: Mapping[str, Any] | None = None,
     solver: str = "auto",
     device: Any = None,
+    offset: str | None = None,
+    subset: str | None = None,
+    freq_weights: str | None = None,
+    start: Mapping[str, float] | pd.Series | Sequence[float] | np.ndarray | Fit | None = None,
+    tol: float = STEP_TOLERANCE,
+    max_iter: int | None = None,
 ) -> Fit:
     """Fit a generalized linear model from an R formula, by maximum likelihood.
 
@@ -78,6 +86,23 @@ def glm(
         "auto" takes Newton's method, and L-BFGS for a very wide model.
     device : str, jax.Device or list, optional
         Where to compute, such as "gpu". The default is JAX's own.
+    offset : str, optional
+        A column, or an expression such as `"log(years)"`. It is the same as `offset(...)` in the formula, and
+        adds to any offsets there.
+    subset : str, optional
+        A column of truth values, or a condition such as `"claims > 0"`, that picks the rows to fit. Knots and
+        breaks are learned before it, as in R. It is not applied to the new data of `predict` or `validate`.
+    freq_weights : str, optional
+        A column of whole numbers that says how often each row occurs. Every result is that of the repeated
+        rows, but those that go row by row, such as `fitted`, have one value for each row of the table.
+    start : dict, Series, list or Fit, optional
+        The coefficients to start from: by name, with 0 for any that are
+        left out; all of them in order; or those of an earlier fit.
+    tol : float, default 1e-8
+        The solver stops once no parameter's step changes the linear predictor by more than this.
+    max_iter : int, optional
+        The most steps that the solver may take. Reaching it gives a `FitWarning`. The default is the solver's
+        own limit.
 
     Returns
     -------
@@ -112,7 +137,25 @@ def glm(
     >>> fit.predict({"zone": ["a", "b"]}, type="rate").round(4).tolist()
     [1.0, 3.25]
     """
-    options = Options(family, link, weights, exposure, power, alpha, base, missing, env, solver, device)
+    options = Options(
+        family=family,
+        link=link,
+        weights=weights,
+        exposure=exposure,
+        power=power,
+        alpha=alpha,
+        base=base,
+        missing=missing,
+        env=env,
+        solver=solver,
+        device=device,
+        offset=offset,
+        subset=subset,
+        freq_weights=freq_weights,
+        start=start,
+        tol=tol,
+        max_iter=max_iter,
+    )
     return Fit._from_data(formula, data, options)
 
 

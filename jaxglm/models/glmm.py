@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxglm.design.reading import warn_of_lost_rows
 from jaxglm.engine.estimation.solution import Start
+from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.errors import InputError, check_choice
 from jaxglm.families.catalogue import families_that
 from jaxglm.families.mixing import MIXINGS
@@ -30,6 +31,7 @@ from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile
 from jaxglm.models.prepare import Options, Prepared
 from jaxglm.models.profile import variance_limits
+from jaxglm.models.repeating import repeated_rows
 from jaxglm.models.rows import Rows, RowSource, total_name
 from jaxglm.models.saving import save_model
 
@@ -79,7 +81,7 @@ class MixedFit(Fit):
     @classmethod
     def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
         with prepared.encoded.design.host_work():
-            state, groups = solve_glmm(prepared, start)
+            state, groups = solve_glmm(repeated_rows(prepared, "`glmm`"), start)
             return cls._of(build_model(state, groups), state)
 
     @property
@@ -364,6 +366,12 @@ def glmm(
     env: Mapping[str, Any] | None = None,
     solver: str = "auto",
     device: Any = None,
+    offset: str | None = None,
+    subset: str | None = None,
+    freq_weights: str | None = None,
+    start: Mapping[str, float] | pd.Series | Sequence[float] | np.ndarray | Fit | None = None,
+    tol: float = STEP_TOLERANCE,
+    max_iter: int | None = None,
 ) -> MixedFit:
     """Fit claim counts with a random effect that the rows of each group share.
 
@@ -401,6 +409,24 @@ def glmm(
         Both take Newton's method.
     device : str, jax.Device or list, optional
         Where to compute, such as "gpu". The default is JAX's own.
+    offset : str, optional
+        A column, or an expression such as `"log(years)"`. It is the same as `offset(...)` in the formula, and
+        adds to any offsets there.
+    subset : str, optional
+        A column of truth values, or a condition such as `"claims > 0"`, that picks the rows to fit. Knots and
+        breaks are learned before it, as in R. It is not applied to the new data of `predict` or `validate`.
+    freq_weights : str, optional
+        A column of whole numbers that says how often each row occurs. Every result is that of the repeated
+        rows, but those that go row by row, such as `fitted`, have one value for each row of the table.
+    start : dict, Series, list or Fit, optional
+        The coefficients from which the first stage, a fit without the effect, starts: by name, with 0 for
+        any that are left out; all of them in order; or those of an earlier fit.
+    tol : float, default 1e-8
+        The solver stops once no parameter's step changes the linear predictor by more than this. The stage
+        with the effect allows 100 times as much.
+    max_iter : int, optional
+        The most steps that the solver may take. Reaching it gives a `FitWarning`. The default is the solver's
+        own limit.
 
     Returns
     -------
@@ -426,6 +452,22 @@ def glmm(
     [2.0, 2.0, 2.0, 2.0, 2.0, 2.0]
     """
     options = Options(
-        family, link, weights, exposure, None, alpha, base, missing, env, solver, device, mixing
+        family=family,
+        link=link,
+        weights=weights,
+        exposure=exposure,
+        mixing=mixing,
+        alpha=alpha,
+        base=base,
+        missing=missing,
+        env=env,
+        solver=solver,
+        device=device,
+        offset=offset,
+        subset=subset,
+        freq_weights=freq_weights,
+        start=start,
+        tol=tol,
+        max_iter=max_iter,
     )
     return MixedFit._from_data(formula, data, options)

@@ -17,9 +17,12 @@ from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
 from jaxglm.design.reading import ModelFrames, learn_frames, read_frames, with_new_terms, with_settled_weights
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.schema import Schema
+from jaxglm.design.selection import Selection, expression_for
 from jaxglm.design.survey import Survey, learn_coding
+from jaxglm.engine.estimation.solution import Stopping
 from jaxglm.engine.matrix.placement import Placement
-from jaxglm.errors import InputError, check_choice
+from jaxglm.engine.solvers.newton import STEP_TOLERANCE
+from jaxglm.errors import InputError, check_choice, check_count, is_number
 from jaxglm.families.catalogue import FamilyChoice, choose_family
 from jaxglm.formula.terms import Formula, parse_formula
 from jaxglm.formula.usage import Use
@@ -42,10 +45,24 @@ class Options:
     solver: str = "auto"
     device: Any = None
     mixing: str | None = None
+    offset: str | None = None
+    subset: str | None = None
+    freq_weights: str | None = None
+    start: Any = None
+    tol: float = STEP_TOLERANCE
+    max_iter: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("solver", self.solver, ("auto", "newton", "lbfgs"))
+        if not is_number(self.tol) or self.tol <= 0:
+            raise InputError(f"`tol` must be a number above 0, not {self.tol!r}.")
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter)
+
+    @property
+    def stopping(self) -> Stopping:
+        return Stopping(float(self.tol), None if self.max_iter is None else int(self.max_iter))
 
     @functools.cached_property
     def choice(self) -> FamilyChoice:
@@ -73,7 +90,10 @@ class Options:
 
 @dataclass(frozen=True)
 class Prepared:
-    """`direction` marks the coefficients of cells that only an infinite value fits."""
+    """`direction` marks the coefficients of cells that only an infinite value fits.
+
+    Where rows were repeated by their frequency weights, `before_repeating` has each of them once.
+    """
 
     options: Options
     table: Table
@@ -81,6 +101,12 @@ class Prepared:
     coding: Coding
     direction: np.ndarray
     encoded: Encoded
+    before_repeating: "Prepared | None" = None
+
+    @property
+    def compact(self) -> "Prepared":
+        """With a row for each of the table's rows that counts."""
+        return self.before_repeating or self
 
     @property
     def recipe(self) -> Recipe:
@@ -96,9 +122,11 @@ class Prepared:
 
 
 def parse_on(formula: str, table: Table, options: Options) -> Formula:
-    """With `.` for every column that has no other part to play."""
-    taken = {options.weights, options.exposure, *table.row_labels}
-    return parse_formula(formula, [name for name in table.names if name not in taken])
+    """With `.` for every column that has no other part. As in R, it keeps those of the offset and subset."""
+    taken = [options.weights, options.exposure, options.freq_weights, *table.row_labels]
+    taken = [name for name in taken if isinstance(name, str)]
+    parsed = parse_formula(formula, [name for name in table.names if name not in taken])
+    return parsed.with_offset(expression_for(table, options.offset, "offset"))
 
 
 def _placement(options: Options, frames: Parts[Frame]) -> Placement:
@@ -130,13 +158,14 @@ def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
         )
     family = options.choice.family
     table = _by_group(formula, table)
+    selection = Selection.resolve(table, options.subset, options.freq_weights)
     recipe = Recipe.resolve(
-        formula, table, options.weights, options.exposure, options.env, family.counts_claims
+        formula, table, options.weights, options.exposure, options.env, family.counts_claims, selection
     )
     read = learn_frames(recipe, table, options.response_range, options.missing)
     read = with_settled_weights(read, family.counts_claims)
     coding, survey = learn_coding(read.frames, formula, read.rows, options.base, family.boundaries)
-    encoded = encode(read.frames, coding, read.rows, _placement(options, read.frames))
+    encoded = encode(read.frames, coding, read.size, _placement(options, read.frames))
     return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
 
@@ -162,7 +191,7 @@ def prepare_again(
         read.frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
     )
     survey = Survey(read.frames, coding.formula, coding.variables, options.choice.family.boundaries)
-    encoded = encode(read.frames, coding, read.rows, _placement(options, read.frames), like=like)
+    encoded = encode(read.frames, coding, read.size, _placement(options, read.frames), like=like)
     return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
 
@@ -173,5 +202,5 @@ def prepare_terms(before: Prepared, formula: Formula) -> Prepared:
     read = with_new_terms(before.read, recipe, before.table)
     frames = read.frames
     coding, survey = learn_coding(frames, formula, read.rows, options.base, options.choice.family.boundaries)
-    encoded = encode(frames, coding, read.rows, before.encoded.design.placement, before.encoded)
+    encoded = encode(frames, coding, read.size, before.encoded.design.placement, before.encoded)
     return Prepared(options, before.table, read, coding, survey.direction(coding), encoded)

@@ -21,11 +21,14 @@ class Question(NamedTuple):
     """`rows` says whether the training rows are needed, or which argument can stand in for them.
 
     A `local` question holds a figure for each row or group on one machine, so Dask cannot answer it.
+    A `compact` one gets each of the table's rows once, and itself applies any frequency weights, which are in
+    `Frame.repeats`. Every other question gets the rows repeated, and need know nothing of them.
     """
 
     needs: tuple[Need, ...] = ()
     rows: Literal["no", "yes", "data", "history", "posterior"] = "no"
     local: bool = False
+    compact: bool = False
 
 
 def _families(suits: Callable[[Family], bool], advice: str) -> Need:
@@ -81,34 +84,34 @@ DECOMPOSABLE = _families(
 )
 
 QUESTIONS: dict[str, Question] = {
-    "predict": Question(rows="data"),
-    'predict(type="rate")': Question((CLEAR_EXPOSURE,), "data"),
+    "predict": Question(rows="data", compact=True),
+    'predict(type="rate")': Question((CLEAR_EXPOSURE,), "data", compact=True),
     "predict(posterior=)": Question((MIXED,), "history", local=True),
     "save(posterior=True)": Question((MIXED,), "posterior", local=True),
-    "fitted": Question(rows="yes"),
-    'residuals("response")': Question(rows="yes"),
-    'residuals("pearson")': Question((VARIANCE,), "yes"),
-    'residuals("deviance")': Question((FIXED,), "yes"),
-    'residuals("quantile")': Question((FIXED, QUANTILES), "yes"),
-    "update": Question(rows="data"),
-    'vcov("observed")': Question(rows="yes"),
-    'vcov("HC0")': Question((FIXED,), "yes"),
-    'vcov("HC1")': Question((FIXED,), "yes"),
-    'vcov("HC3")': Question((FIXED,), "yes"),
-    "vcov(cluster=)": Question((FIXED,), "yes", local=True),
-    'confint(method="profile")': Question(rows="yes"),
+    "fitted": Question(rows="yes", compact=True),
+    'residuals("response")': Question(rows="yes", compact=True),
+    'residuals("pearson")': Question((VARIANCE,), "yes", compact=True),
+    'residuals("deviance")': Question((FIXED,), "yes", compact=True),
+    'residuals("quantile")': Question((FIXED, QUANTILES), "yes", compact=True),
+    "update": Question(rows="data", compact=True),
+    'vcov("observed")': Question(rows="yes", compact=True),
+    'vcov("HC0")': Question((FIXED,), "yes", compact=True),
+    'vcov("HC1")': Question((FIXED,), "yes", compact=True),
+    'vcov("HC3")': Question((FIXED,), "yes", compact=True),
+    "vcov(cluster=)": Question((FIXED,), "yes", local=True, compact=True),
+    'confint(method="profile")': Question(rows="yes", compact=True),
     "goodness_of_fit": Question(),
-    "anova": Question(rows="yes"),
-    "compare": Question(rows="yes"),
-    "score_test": Question(rows="yes"),
+    "anova": Question(rows="yes", compact=True),
+    "compare": Question(rows="yes", compact=True),
+    "score_test": Question(rows="yes", compact=True),
     "wald_test": Question(),
     "delta": Question(),
-    "leverage": Question((FIXED, VARIANCE), "yes"),
-    "cooks_distance": Question((FIXED, VARIANCE), "yes"),
-    "simulate": Question((DRAWS,), "data"),
+    "leverage": Question((FIXED, VARIANCE), "yes", compact=True),
+    "cooks_distance": Question((FIXED, VARIANCE), "yes", compact=True),
+    "simulate": Question((DRAWS,), "data", compact=True),
     "bootstrap": Question((FIXED,), "yes", local=True),
     "cross_validate": Question((FIXED,), "yes", local=True),
-    "exposure_test": Question((LOG_LINK, EXPOSURE), "yes"),
+    "exposure_test": Question((LOG_LINK, EXPOSURE), "yes", compact=True),
     "dispersion_test": Question((FIXED, POISSON, LOG_LINK), "yes"),
     'dispersion_test(method="excess")': Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
     "dispersion_test(weights=)": Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
@@ -120,12 +123,12 @@ QUESTIONS: dict[str, Question] = {
     "bonus_malus": Question((MIXED,), "history", local=True),
     "bonus_malus_table": Question((MIXED,)),
     "buhlmann": Question((MIXED,), "history", local=True),
-    "relativities": Question((LOG_LINK, CLEAR_EXPOSURE)),
-    "relativities(kind=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes"),
-    "relativities(cluster=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True),
+    "relativities": Question((LOG_LINK, CLEAR_EXPOSURE), compact=True),
+    "relativities(kind=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", compact=True),
+    "relativities(cluster=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True),
     "compare_levels": Question((LOG_LINK,)),
-    "validate": Question((CLEAR_EXPOSURE,), "data"),
-    "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE)),
+    "validate": Question((CLEAR_EXPOSURE,), "data", compact=True),
+    "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE), compact=True),
     "tariff(severity=)": Question((SEVERITY, LOG_LINK)),
     "tariff(posterior=True)": Question((MIXED,), "posterior", local=True),
     "report": Question(),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from scipy import special
 
@@ -11,7 +12,7 @@ from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.engine.objectives.likelihood import row_derivatives
 from jaxglm.families.base import Distribution, Family
-from jaxglm.models.rows import Rows
+from jaxglm.models.rows import Rows, RowSource
 
 LEVERAGE_ROUNDING = 1e-10
 """A leverage this close to 1 is 1."""
@@ -75,6 +76,10 @@ def residuals(rows: Rows, kind: str, generator: np.random.Generator) -> np.ndarr
         return special.ndtri(lower)
     upper = (1 - share) * law.sf(below) + share * law.sf(y)
     return np.where(lower > _UPPER_TAIL, -special.ndtri(np.maximum(upper, _LEAST_TAIL)), special.ndtri(lower))
+
+
+def residual_series(source: RowSource, kind: str, seed: int | None) -> pd.Series:
+    return source.series(lambda rows, number: residuals(rows, kind, block_generator(seed, number)), kind)
 
 
 def leverage(rows: Rows, inverse: Covariance) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxglm.design.coding import Coding, Variable, check_size
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import Roles, column_node, with_exposure_offset
 from jaxglm.design.schema import Extent, Schema
+from jaxglm.design.selection import Selection
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError, listing
 from jaxglm.families.catalogue import family_of_file
@@ -22,12 +23,13 @@ from jaxglm.families.custom import CustomFamily
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.released import format_1_states
-from jaxglm.formula.syntax import parse
+from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula, parse_formula, with_format_1_nesting
 from jaxglm.models.model import Estimates, Model
 from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Totals
-from jaxglm.models.saving import FACTS, FORMAT, OPTIONS, STATISTICS, VERSION, checksum
+from jaxglm.models.saving import FACTS, FORMAT, LATER_OPTIONS, OPTIONS, STATISTICS, VERSION, checksum
+from jaxglm.models.starting import EarlierStart
 from jaxglm.models.version_1 import first_log_roles, schema_of_version_1
 
 Functions = Mapping[str, Callable[..., Any]]
@@ -97,7 +99,14 @@ def _passed_again(
             "Pass it again in `env`."
         )
     family = family_of_file(specification["family"], list(extras), custom)
-    return Options(family, env=env, **{name: specification[name] for name in OPTIONS})
+    later = {name: specification[name] for name in LATER_OPTIONS if specification.get(name) is not None}
+    if "start" in later:
+        later["start"] = EarlierStart(later["start"])
+    return Options(family, env=env, **{name: specification[name] for name in OPTIONS}, **later)
+
+
+def _expression(text: str | None) -> Node | None:
+    return None if text is None else parse(text)
 
 
 def _estimates(saved: dict[str, Any], size: int) -> Estimates:
@@ -134,6 +143,7 @@ def load_model(
         options = _passed_again(specification, saved["extras"], env, family)
         text = specification["formula"]
         formula = parse_formula(with_format_1_nesting(text) if version == 1 else text)
+        formula = formula.with_offset(_expression(options.offset))
         scope = Scope(
             specification["constants"],
             {name: env[name] for name in specification["functions"]},
@@ -147,7 +157,9 @@ def load_model(
             )
         else:
             roles = _roles(_section(body, "roles"), formula, options.exposure)
-        recipe = Recipe(formula, options.weights, options.exposure, scope, roles)
+        frequencies = None if options.freq_weights is None else column_node(options.freq_weights)
+        selection = Selection(_expression(options.subset), frequencies)
+        recipe = Recipe(formula, options.weights, options.exposure, scope, roles, selection=selection)
         if version > 1:
             recipe = recipe.with_outcomes(_section(body, "roles").get("outcomes"))
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list

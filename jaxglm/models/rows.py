@@ -18,6 +18,7 @@ from jaxglm.design.reading import learn_frames, read_frames, warn_of_lost_rows, 
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, ratio_parts
 from jaxglm.design.schema import Schema, TrainingColumns
+from jaxglm.design.selection import ALL_ROWS
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.errors import InputError
 from jaxglm.formula.syntax import Node, parse
@@ -26,6 +27,7 @@ from jaxglm.formula.usage import Use
 from jaxglm.models.grouping import Grouping, find_grouping
 from jaxglm.models.model import Model
 from jaxglm.models.prepare import check_levels
+from jaxglm.models.repeating import repeated_frames
 from jaxglm.runtime.parts import Parts
 
 
@@ -161,7 +163,9 @@ class RowSource:
         """Other rows than the fitted ones, with their responses."""
         table = model.schema.read(table)
         options = model.options
-        read = read_frames(model.recipe, model.schema, table, options.response_range, options.missing)
+        read = read_frames(
+            model.recipe.without_subset(), model.schema, table, options.response_range, options.missing
+        )
         check_levels(read.frames, model.coding, _NO_SUCH_LEVEL)
         warn_of_lost_rows(read.findings, purpose, total_name(model))
         return RowSource(model, table, read.frames)
@@ -171,7 +175,8 @@ class RowSource:
         """Other rows, with their weights and groups. They need a response only for its numbers of trials."""
         recipe = model.recipe
         if recipe.formula.response is not None and recipe.formula.response.calls("cbind"):
-            return RowSource.of(model, table, purpose)
+            each_once = dataclasses.replace(recipe, selection=ALL_ROWS)
+            return RowSource.of(dataclasses.replace(model, recipe=each_once), table, purpose)
         table = model.schema.read(table)
         weights = None if recipe.weights is None else column_node(recipe.weights)
         nodes = recipe.nodes(response=False) + ([] if weights is None else [weights])
@@ -183,6 +188,12 @@ class RowSource:
         check_levels(frames, model.coding, _NO_SUCH_LEVEL)
         warn_of_lost_rows(findings, purpose, None)
         return RowSource(model, table, frames)
+
+    def repeated(self, purpose: str) -> "RowSource":
+        """With each row as often as its frequency weight says."""
+        if self.model.recipe.selection.frequencies is None:
+            return self
+        return dataclasses.replace(self, frames=repeated_frames(self.frames, purpose))
 
     def having(self, *nodes: Node, allow_missing: bool = False) -> "RowSource":
         recipe = self.model.recipe
@@ -233,7 +244,7 @@ class RowSource:
     def ranged_schema(self) -> Schema:
         """The model's schema, or for one saved in format 1 a schema of these rows."""
         schema = self.model.schema
-        recipe = self.model.recipe
+        recipe = self.model.recipe.without_subset()
         if schema.has_ranges:
             return schema
         uses = {name: {Use.ANY} for name in recipe.scope.columns(recipe.nodes(), learning=False)}
@@ -243,9 +254,9 @@ class RowSource:
     def totals(self) -> Totals:
         def of(rows: Rows) -> Totals:
             return Totals(
-                response=float(rows.response.sum()),
-                weighted=float((rows.response * rows.weight).sum()),
-                weight=float(rows.weight.sum()),
+                response=float(rows.frame.counted(rows.response).sum()),
+                weighted=float(rows.frame.counted(rows.response * rows.weight).sum()),
+                weight=float(rows.frame.counted(rows.weight).sum()),
             )
 
         return self.sum(of)

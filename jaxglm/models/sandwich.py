@@ -124,7 +124,7 @@ def clustered(state: FitState, source: RowSource, cluster: str) -> np.ndarray:
 
     def by_cluster(rows: Rows) -> tuple[np.ndarray, sparse.csr_array]:
         first, *others = (
-            np.where(rows.at_limit, 0, score)
+            rows.frame.counted(np.where(rows.at_limit, 0, score))
             for score in apply_rows(scores, rows.link, rows.response, rows.weight, shared=shared)
         )
         terms = sparse.hstack([rows.design * first[:, None], *(sparse.csr_array(s[:, None]) for s in others)])

@@ -11,12 +11,15 @@ from jaxglm.data.atomic import replacing
 from jaxglm.data.json_values import to_json
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.schema import Schema
+from jaxglm.formula.syntax import Node
 from jaxglm.models.model import Model
 
 FORMAT = "jaxglm model"
 VERSION = 2
 STATISTICS = ("deviance", "null_deviance", "pearson", "loglik")
 OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
+LATER_OPTIONS = ("offset", "subset", "freq_weights", "start", "tol", "max_iter")
+"""A file may lack these, which then have their defaults."""
 FACTS = (
     "nobs",
     "rank",
@@ -32,6 +35,10 @@ FACTS = (
 
 def checksum(body: object) -> str:
     return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+
+
+def _text(node: Node | None) -> str | None:
+    return None if node is None else node.text
 
 
 def _schema_section(schema: Schema) -> dict[str, Any]:
@@ -66,7 +73,10 @@ def _sections(
         "specification": {
             "formula": model.recipe.formula.text,
             "family": model.name,
-            **{name: getattr(options, name) for name in OPTIONS},
+            **{name: getattr(options, name) for name in OPTIONS + LATER_OPTIONS},
+            # As expressions, since only the table could tell an odd column's name from one.
+            "offset": _text(model.recipe.formula.offset_argument),
+            "subset": _text(model.recipe.selection.subset),
             "link": model.family.link.name,
             "constants": {name: value for name, value in scope.constants.items() if name in names},
             "functions": sorted(set(scope.functions) & names),

@@ -44,10 +44,12 @@ def pose(prepared: Prepared, start: Start | None, solver: str) -> tuple[Likeliho
     solver = choose_solver(solver, design.layout)
     if prepared.options.solver == "auto":  # whoever names a solver may be ready to wait for it
         check_crossed_factors(prepared.coding, design.layout)
-        check_work(prepared.coding, design.layout, prepared.rows, solver)
+        check_work(prepared.coding, design.layout, prepared.read.size, solver)
     if start is not None:
         start = start._replace(coefficients=prepared.encoded.standardization.to_working(start.coefficients))
-    settings = FitSettings(Constraints.none(design.size), solver, start, prepared.direction)
+    settings = FitSettings(
+        Constraints.none(design.size), solver, start, prepared.direction, prepared.options.stopping
+    )
     return Likelihood(design, choice.family, choice.fixed, prepared.rows), settings
 
 

@@ -71,11 +71,14 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
     if recipe.outcomes:
         failure, *successes = map(label_text, recipe.outcomes)
         facts.append(("Success", f"{listing(successes)} (failure is {failure})"))
-    facts += [
-        (name, column)
-        for name, column in [("Weights", recipe.weights), ("Exposure", recipe.exposure_column)]
-        if column
-    ]
+    arguments = {
+        "Weights": recipe.weights,
+        "Frequency weights": model.options.freq_weights,
+        "Exposure": recipe.exposure_column,
+        "Offset": model.options.offset,
+        "Subset": model.options.subset,
+    }
+    facts += [(name, text) for name, text in arguments.items() if text]
     facts.append(("Rows", f"{model.nobs:,}{dropped}"))
     if model.is_mixed:
         facts.append(("Groups", f"{model.groups:,}, with {model.options.mixing} mixing"))

@@ -25,7 +25,9 @@ from jaxglm.errors import InputError, check_fraction, warn
 from jaxglm.models.fit import Fit, fit_prepared, fit_table, model_of, state_of
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare
+from jaxglm.models.repeating import repeated_rows
 
+_FORMULA_OPTIONS = ("exposure", "weights", "env", "offset", "subset", "freq_weights")
 _ROUNDING = 1e-9
 """Variances that differ by less than this share are equal."""
 
@@ -335,6 +337,9 @@ def claims_needed(
     exposure: str | None = None,
     weights: str | None = None,
     env: Mapping[str, Any] | None = None,
+    offset: str | None = None,
+    subset: str | None = None,
+    freq_weights: str | None = None,
 ) -> ClaimsNeeded:
     """The claims needed for every cell's frequency to lie within `tolerance` with `probability`.
 
@@ -369,6 +374,12 @@ def claims_needed(
         The column of prior weights, as in `glm`. Only for a formula.
     env : mapping, optional
         Constants and functions that the formula names, as in `glm`. Only for a formula.
+    offset : str, optional
+        A further offset, as in `glm`. Only for a formula.
+    subset : str, optional
+        The condition that picks the rows, as in `glm`. Only for a formula.
+    freq_weights : str, optional
+        The column that says how often each row occurs, as in `glm`. Only for a formula.
 
     Returns
     -------
@@ -393,20 +404,26 @@ def claims_needed(
     check_fraction("tolerance", tolerance)
     check_fraction("probability", probability)
     target = (math.log1p(-tolerance) / normal_quantile(probability)) ** 2
+    options = Options(
+        exposure=exposure, weights=weights, env=env, offset=offset, subset=subset, freq_weights=freq_weights
+    )
+    given = [name for name in _FORMULA_OPTIONS if getattr(options, name) is not None]
     if isinstance(formula, Mapping) and data is None:
+        if given:
+            raise InputError(f"`{given[0]}` needs a formula and data, not counts by level. Leave it out.")
         return _by_bound(tables_from_counts(formula, excuse), target)
     if isinstance(formula, Fit):
-        if (exposure, weights, env) != (None, None, None):
-            raise InputError("A fit has its own `exposure`, `weights` and `env`. Leave them out.")
+        if given:
+            raise InputError(f"A fit has its own `{given[0]}`. Leave it out.")
         return _from_fit(formula, data, excuse, target, exact)
     table = as_table(data)
-    options = Options(exposure=exposure, weights=weights, env=env)
     parsed = parse_on(formula, table, options)  # type: ignore[arg-type]
     if parsed.groups:
         raise InputError("`claims_needed` is not supported with a random effect. Leave `(1 | group)` out.")
     prepared = prepare(parsed, table, options)
     warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")
-    return _from_data(prepared, excuse, target, (lambda: fit_prepared(prepared)) if exact else None)
+    rows = repeated_rows(prepared, "`claims_needed`")
+    return _from_data(rows, excuse, target, (lambda: fit_prepared(prepared)) if exact else None)
 
 
 def _from_fit(

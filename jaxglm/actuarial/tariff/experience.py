@@ -56,7 +56,7 @@ def experience(terms: Sequence[RatingTerm], source: RowSource | None) -> list[pd
             evaluator = next(e for e, owner in zip(evaluators, owners, strict=True) if owner is axis.owner)
             return axis.places(rows.frame.keep(evaluator.column(axis.node)))
 
-        columns = [getattr(rows, name) for name in _SUMS]
+        columns = [rows.frame.counted(getattr(rows, name)) for name in _SUMS]
         tables = []
         for term in known:
             codes = np.array([places(axis) for axis in term.listed], np.intp)

@@ -24,7 +24,8 @@ def effect_figures(posterior: Posterior, source: RowSource | None) -> tuple[list
         grouping = posterior.grouping
         pieces = source.gather(
             lambda rows: sum_by(
-                grouping.cells(rows.frame), {"exposure": rows.exposure, "claims": rows.claims}
+                grouping.cells(rows.frame),
+                {"exposure": rows.frame.counted(rows.exposure), "claims": rows.frame.counted(rows.claims)},
             )
         )
         table = table.join(merged(pieces).reset_index(drop=True)).fillna(0.0)

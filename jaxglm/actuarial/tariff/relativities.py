@@ -27,7 +27,13 @@ _MOST_PAIRED_LEVELS = 500
 
 
 def one_way(
-    data: Any, by: Any, claims: str, exposure: str | None = None, cost: str | None = None
+    data: Any,
+    by: Any,
+    claims: str,
+    exposure: str | None = None,
+    cost: str | None = None,
+    *,
+    freq_weights: str | None = None,
 ) -> pd.DataFrame:
     """Exposure, claims and cost by level, with no model.
 
@@ -45,6 +51,8 @@ def one_way(
         The column of exposures. By default each row counts as 1.
     cost : str, optional
         The column with each row's total cost. A missing cost counts as 0 where there is no claim.
+    freq_weights : str, optional
+        The column that says how often each row occurs, as in `glm`.
 
     Returns
     -------
@@ -63,11 +71,17 @@ def one_way(
     a          4.0     8.0        2.0
     b          4.0    24.0        6.0
     """
-    return with_ratios(experience_by(data, by, claims, exposure, cost, "`one_way`"))
+    return with_ratios(experience_by(data, by, claims, exposure, cost, freq_weights, "`one_way`"))
 
 
 def experience_by(
-    data: Any, by: Any, claims: str, exposure: str | None, cost: str | None, purpose: str
+    data: Any,
+    by: Any,
+    claims: str,
+    exposure: str | None,
+    cost: str | None,
+    freq_weights: str | None,
+    purpose: str,
 ) -> pd.DataFrame:
     """The sums of exposure, claims and any cost in each occupied cell."""
     table = as_table(data)
@@ -81,7 +95,10 @@ def experience_by(
         return {**found, "cost": numbers(frame.values[others[0].key])} if others else found
 
     allowed = CLAIM_COUNTS._replace(needs_exposure=False)
-    return totals(*read_columns(table, purpose, claims, exposure, by, allowed, others=others), columns)
+    frames, grouping = read_columns(
+        table, purpose, claims, exposure, by, allowed, others=others, freq_weights=freq_weights
+    )
+    return totals(frames, grouping, columns)
 
 
 def with_ratios(sums: pd.DataFrame) -> pd.DataFrame:

@@ -439,7 +439,8 @@ def _predicted_cost(frequency: Fit, severity: Model, effect: Posterior | None, d
     def cost(rows: Rows, size: np.ndarray) -> np.ndarray:
         size = rows.frame.keep(size)
         claims = rows.expected if effect is None else rows.expected * np.exp(effect.log_effect(rows.frame))
-        return np.array([np.nansum(claims * size), np.isnan(size).sum(), rows.claims[np.isnan(size)].sum()])
+        columns = (claims * size, np.isnan(size), np.where(np.isnan(size), rows.claims, 0))
+        return np.array([np.nansum(rows.frame.counted(column)) for column in columns])
 
     predicted, unpriced, their_claims = policies.sum(cost, sizes)
     if unpriced:

@@ -58,6 +58,7 @@ def two_way(
     cost: str | None = None,
     *,
     show: str | None = None,
+    freq_weights: str | None = None,
 ) -> pd.DataFrame:
     """Claim frequencies by two factors, as a grid with margins, with no model.
 
@@ -78,6 +79,8 @@ def two_way(
         The column with each row's total cost. A missing cost counts as 0 where there is no claim.
     show : {"frequency", "exposure", "claims", "pure_premium", "severity", "cost"}, optional
         The column of `one_way` to show. By default it is "frequency", or with `cost`, "pure_premium".
+    freq_weights : str, optional
+        The column that says how often each row occurs, as in `glm`.
 
     Returns
     -------
@@ -103,7 +106,7 @@ def two_way(
         raise InputError(f'show="{show}" needs `cost`, the column with the total cost of each row.')
     table = as_table(data)
     check_two_factors(table, by)
-    sums = experience_by(table, by, claims, exposure, cost, "`two_way`")
+    sums = experience_by(table, by, claims, exposure, cost, freq_weights, "`two_way`")
     grids = {name: _with_totals(as_grid(sums[name], 0.0)) for name in sums.columns}
     figures = with_ratios(pd.DataFrame({name: grid.to_numpy().ravel() for name, grid in grids.items()}))
     layout = grids["claims"]

@@ -210,15 +210,14 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
     """
     source = rows_of(fit, "validate", data)
     check_count("groups", groups)
-    count = source.frames.sum(lambda frame: frame.size)
+    count = source.frames.sum(lambda frame: frame.size if frame.repeats is None else int(frame.repeats.sum()))
     # On large data, rates that agree to four digits count as one, which keeps this table small.
     bits = _EXACT_BITS if count <= _EXACT_ROWS else _FOUR_DIGIT_BITS
 
     def by_rate(rows: Rows) -> pd.DataFrame:
-        return sum_by(
-            rounded(rows.expected / rows.exposure, bits),
-            {**_experience(rows), "deviance": row_figures(rows)["deviance"]},
-        )
+        columns = {**_experience(rows), "deviance": row_figures(rows)["deviance"]}
+        counted = {name: rows.frame.counted(column) for name, column in columns.items()}
+        return sum_by(rounded(rows.expected / rows.exposure, bits), counted)
 
     ordered = merged(source.gather(by_rate))
     if not np.isfinite(ordered.expected).all():

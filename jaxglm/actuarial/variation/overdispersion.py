@@ -53,7 +53,9 @@ def _is_ordered(data: Any, frames: Parts[Frame], grouping: Grouping | None) -> b
     return bool(getattr(dtype, "ordered", True))
 
 
-def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any = None) -> pd.DataFrame:
+def mean_variance(
+    data: Any, claims: str, exposure: str | None = None, by: Any = None, *, freq_weights: str | None = None
+) -> pd.DataFrame:
     """The mean and variance of claim counts for one unit of exposure, with no model.
 
     For the claims N and the exposures t, the mean is m = sum N / sum t, and the variance is
@@ -69,6 +71,8 @@ def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any =
         The column of exposures. By default each row counts as 1.
     by : str or list of str, optional
         Columns or expressions to group by. A level's variance is about its own mean.
+    freq_weights : str, optional
+        The column that says how often each row occurs, as in `glm`.
 
     Returns
     -------
@@ -87,7 +91,9 @@ def mean_variance(data: Any, claims: str, exposure: str | None = None, by: Any =
     >>> table["mean"].tolist(), table["variance"].tolist()
     ([2.0, 6.0], [6.0, 26.0])
     """
-    frames, grouping = read_columns(data, "`mean_variance`", claims, exposure, by, CLAIM_COUNTS)
+    frames, grouping = read_columns(
+        data, "`mean_variance`", claims, exposure, by, CLAIM_COUNTS, freq_weights=freq_weights
+    )
     sums = totals(frames, grouping, _moments)
     mean, variance, _ = _mean_and_variance(sums.sum().to_frame().T).iloc[0]
     ratio = format_number(variance / mean, 3) if mean else "undefined"

@@ -26,7 +26,8 @@ _SAMPLE_ROWS = 1024
 
 
 def _sample_sums(rows: Columns) -> np.ndarray:
-    weight = rows.weight
+    # Rows that are set aside count once, so that the sample is never empty.
+    weight = rows.weight * np.maximum(rows.repeats, 1)
     stride = max(1, len(weight) // _SAMPLE_ROWS)
     sample, offset = weight[::stride], rows.offset[::stride]
     return np.array(

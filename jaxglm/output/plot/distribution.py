@@ -10,7 +10,8 @@ from scipy import special
 from jaxglm.actuarial.tariff.validation import rounded
 from jaxglm.actuarial.totals import merged, sum_by
 from jaxglm.errors import check_count, counted
-from jaxglm.models.fit import Fit, rows_of
+from jaxglm.models.fit import Fit, check_seed, rows_of
+from jaxglm.models.residuals import residual_series
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for
 
 if TYPE_CHECKING:
@@ -51,8 +52,9 @@ def qq(fit: Fit, seed: int | None = 0, *, ax: Axes | None = None) -> Axes:
     >>> jg.plot.qq(fit, ax=Figure().subplots()).get_ylabel()
     'quantile residual'
     """
-    rows_of(fit, "plot.qq")
-    residuals = np.sort(fit.residuals("quantile", seed=seed).to_numpy())
+    source = rows_of(fit, "plot.qq")
+    check_seed(seed)
+    residuals = np.sort(residual_series(source, "quantile", seed).to_numpy())
     count = len(residuals)
     ax = axes_for(ax, 5.2)
     between = count * special.ndtr(np.linspace(-5, 5, 1000))
