@@ -1,6 +1,6 @@
 """The level of `dispersion_test` for each choice of weights, on Poisson claims with unequal exposures.
 
-python benchmarks/dispersion_study.py [--runs 1000] [--rows 20000]
+python benchmarks/dispersion_study.py [--runs 2000] [--rows 20000]
 """
 
 import argparse
@@ -49,7 +49,7 @@ def rejections(policies: pd.DataFrame, runs: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=2000)
     parser.add_argument("--rows", type=int, default=20_000)
     options = parser.parse_args()
     shares = {
