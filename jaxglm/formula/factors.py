@@ -121,9 +121,8 @@ def apply_factor(state: State, x: Value) -> Factor:
     made = _relabel(factor, state["old"], state["new"], state["new"], state["open"])
     if "excluded" in state:
         is_excluded = factor.lookup(positions(factor.labels, state["excluded"]) >= 0, False)
-        kept = [
-            label for label in made.labels if label in state["new"] or label in made[~is_excluded].present()
-        ]
+        wanted = {*state["new"], *made[~is_excluded].present()}
+        kept = [label for label in made.labels if label in wanted]
         made = Factor(np.where(is_excluded, -1, made.codes_in(kept)), kept, "declared")
     if "missing" in state:
         labels = list(dict.fromkeys([*made.labels, state["missing"]]))

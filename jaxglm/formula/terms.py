@@ -105,9 +105,9 @@ def _all_crossed(rendered: str) -> str:
 
 
 def _is_condition(node: Node) -> bool:
-    """A bar is R's "or" after a condition, and otherwise that of a random effect."""
+    """A bar is R's "or" between conditions. `(age > 50 | policy)` could be a random slope."""
     if node.joins("|", "||"):
-        return _is_condition(node.children[0].bare)
+        return all(_is_condition(child.bare) for child in node.children)
     return node.joins(*_COMPARISONS, "&", "&&") or node.kind == "prefix" and node.value == "!"
 
 
@@ -184,6 +184,10 @@ class _Algebra:
             if child.kind == "constant" and operator not in ("+", "-"):
                 raise InputError(
                     f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`."
+                )
+            if operator == "%in%" and child.bare.calls("c", "seq"):
+                raise InputError(
+                    f"Between terms, `%in%` nests them. To match values, write `I({node.text})`."
                 )
             other, more = self.sum(child, adding != (operator == "-"), crossed)
             if interaction:
