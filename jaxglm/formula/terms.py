@@ -186,9 +186,7 @@ class _Algebra:
                     f"`{node.text}` is not a model term. For arithmetic, write `I({node.text})`."
                 )
             if operator == "%in%" and child.bare.calls("c", "seq"):
-                raise InputError(
-                    f"Between terms, `%in%` nests them. To match values, write `I({node.text})`."
-                )
+                raise InputError(f"Here `%in%` nests terms. To match values, write `I({node.text})`.")
             other, more = self.sum(child, adding != (operator == "-"), crossed)
             if interaction:
                 self._check_sides(node, str(operator), text, other)
