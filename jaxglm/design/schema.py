@@ -118,6 +118,7 @@ class Schema:
         labels = {
             name: self.labels(name) for name in recipe.scope.columns(_labelled_nodes(recipe), learning=False)
         }
+        labels |= {name: self.labels(name) for name in _subset_columns(recipe)}
         extents = {node.key: self.extent(node) for node in self._rated_numbers(recipe)}
         return Schema(self.types, labels, extents)
 
@@ -141,11 +142,18 @@ def _labelled_nodes(recipe: Recipe) -> list[Node]:
     return recipe.rated_nodes() + ([] if response is None or recipe.outcomes is None else [response])
 
 
+def _subset_columns(recipe: Recipe) -> list[str]:
+    subset = recipe.selection.subset
+    return [] if subset is None else recipe.scope.columns([subset], learning=False)
+
+
 def _learn_labels(training: TrainingColumns, name: str, type: ColumnType) -> list[Any] | None:
     recipe = training.recipe
     uses = column_uses(recipe.scope, _labelled_nodes(recipe)).get(name, set())
     makes_levels = Use.LEVELS in uses or type.holds_labels and Use.TERM in uses
-    if not makes_levels and not (type.holds_labels and uses):
+    # A refit must read categories in the order in which the subset compared them.
+    is_compared = bool(uses) or type.ranked and name in _subset_columns(recipe)
+    if not makes_levels and not (type.holds_labels and is_compared):
         return None
 
     def look(block: Block) -> tuple[list[Any], list[Any]]:

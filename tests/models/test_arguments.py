@@ -93,6 +93,15 @@ def test_a_missing_condition_drops_the_row(tiny):
         jg.glm("y ~ 1", rows, subset="use", missing="raise")
 
 
+def test_a_refit_compares_categories_in_their_fitted_order(tiny, tmp_path):
+    sizes = ["small", "medium", "large", "small"]
+    rows = tiny.assign(size=pd.Categorical(sizes, sizes[:3], ordered=True))
+    fit = jg.glm("y ~ 1", rows, subset="size < 'medium'")
+    fit.save(tmp_path / "model")
+    for model in (fit, jg.load(tmp_path / "model")):
+        assert model.refit(tiny.assign(size=sizes)).fitted.index.tolist() == [0, 3]
+
+
 def test_a_subset_of_dates(tiny):
     rows = tiny.assign(day=["2020-12-31", "2021-01-01", "2022-05-05", "2019-01-01"])
     assert jg.glm("y ~ 1", rows, subset="day >= '2021-01-01'").fitted.to_dict() == approx({1: 4, 2: 4})
