@@ -26,7 +26,6 @@ from jaxglm.engine.matrix.design import (
     CoefficientMap,
     Design,
     Layout,
-    rounded_size,
     rounded_width,
 )
 from jaxglm.engine.matrix.placement import Placement
@@ -67,7 +66,7 @@ def _fuse(terms: list[CodedTerm], limit: int, existing: list[Cross]) -> list[Cro
             ((i, c) for i, c in enumerate(merged) if _cells(c) <= limit), (len(fresh), term.factors)
         )
         fresh[place : place + 1] = [cross]
-    return sorted(kept + fresh, key=lambda cross: -rounded_size(_cells(cross)))
+    return sorted(kept + fresh, key=lambda cross: -_cells(cross))
 
 
 def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: bool) -> CoefficientMap:
@@ -79,7 +78,7 @@ def _fused_loading(code: int, cross: Cross, terms: list[CodedTerm], intercept: b
         hits.append(np.zeros(cells, int))
     columns = np.setdiff1d(np.concatenate(hits), [-1])
     matrix = sum((hit[:, None] == columns).astype(float) for hit in hits)
-    return CoefficientMap(ColumnBlock(code, rounded_size(cells), None, 1), columns, matrix=np.asarray(matrix))
+    return CoefficientMap(ColumnBlock(code, cells, None, 1), columns, matrix=np.asarray(matrix))
 
 
 def _selecting(group: ColumnBlock, columns: np.ndarray) -> CoefficientMap:
@@ -141,9 +140,7 @@ class Encoder:
                     values = len(self.blocks)
                     self.blocks.append((term.numerics,))
                 loadings.append(
-                    _selecting(
-                        ColumnBlock(self.code(term.factors), rounded_size(cells), values, width), term.columns
-                    )
+                    _selecting(ColumnBlock(self.code(term.factors), cells, values, width), term.columns)
                 )
         if self.dense_terms:
             columns = np.concatenate([term.positions for term in self.dense_terms])[None]

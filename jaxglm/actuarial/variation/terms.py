@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxglm.inference.sums import Row
+from jaxglm.runtime.kernels import kernel
 
 FIGURES = ("mean", "explained", "unexplained", "noise", "r2", "cid", "xi", "phi", "ceiv", "cuiv", "cnv", "cv")
 SHORT_SHARE = 0.05
@@ -225,14 +226,12 @@ def _root(variance: Array) -> Array:
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
 
 
-def _figures(variation: Variation, sums: Array, adjustments: Array) -> tuple[Array, Array]:
+@kernel(static=1)
+def figures_and_slopes(variation: Variation, sums: Array, adjustments: Array) -> tuple[Array, Array]:
     def of(sums: Array) -> Array:
         return variation.figures(VarianceSums(*sums[: len(VarianceSums._fields)]), adjustments)
 
     return of(sums), jax.jacfwd(of)(sums)
-
-
-figures_and_slopes = jax.jit(_figures, static_argnums=0)
 
 
 class Autocorrelation(NamedTuple):

@@ -14,17 +14,22 @@ from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns, padded, spans
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.engine.matrix.product import linear_predictor
-from jaxglm.engine.matrix.sweep import ColumnBlock, Plan, RowFunction, TableSums, block_products, sweep_chunk
+from jaxglm.engine.matrix.sweep import (
+    ColumnBlock,
+    Expansion,
+    Operand,
+    RowFunction,
+    add_to_predictor,
+    block_products,
+    row_terms,
+)
+from jaxglm.engine.matrix.table_sums import Accumulator, TableSums, rounded_size
 from jaxglm.runtime.blas import serial_blas
-from jaxglm.runtime.parts import Parts, total
+from jaxglm.runtime.memory import keep_freed_memory
+from jaxglm.runtime.parts import Parts, add, default_device, total
 
 FUSED_CELLS = 256
 """The most cells of a fused code. A factor with more levels counts as wide."""
-
-
-def rounded_size(cells: int) -> int:
-    """Table sizes come in few steps, so that most edits to a formula compile nothing."""
-    return 32 if cells <= 32 else max(FUSED_CELLS, 1 << (cells - 1).bit_length())
 
 
 def rounded_width(columns: int) -> int:
@@ -121,7 +126,7 @@ class Layout:
 
         Scatters into a small table contend on an accelerator, where matrix products are cheap.
         """
-        small = [item for item in self.loadings if item.group.size <= FUSED_CELLS]
+        small = [item for item in self.loadings if item.group.size <= FUSED_CELLS or item.matrix is not None]
         if not small:
             return self
         columns = np.sort(np.concatenate([item.columns for item in small]))
@@ -139,6 +144,13 @@ class Layout:
 
     def for_kernel(self, placement: Placement) -> "Layout":
         return self._product_layout if placement.uses_products else self
+
+    def operands(self, columns: Columns, loadings: tuple[np.ndarray, ...]) -> list[Operand | Expansion]:
+        """`loadings` are the `expansions`, as the kernel takes them."""
+        if not self.expanded:
+            return [block.operand(columns) for block in self.groups]
+        expansion = Expansion(tuple(block.operand(columns) for block in self.expanded), loadings)
+        return [*(block.operand(columns) for block in self.groups[:-1]), expansion]
 
     def tables(self, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(loading.table(coefficients) for loading in self.loadings)
@@ -194,18 +206,12 @@ class Layout:
         return Information(self.narrow, self.wide, dense, border, diagonal)
 
 
-def add_on_host(results: Iterator[Any]) -> Any:
-    """Add device results as they arrive, into arrays of our own."""
-    sums = None
-    structure = None
-    for result in results:
-        leaves, structure = jax.tree.flatten(result)
-        if sums is None:
-            sums = [np.array(leaf) for leaf in leaves]
-        else:
-            for running, leaf in zip(sums, leaves, strict=True):
-                running += np.asarray(leaf)
-    return None if structure is None else jax.tree.unflatten(structure, sums or [])
+def _padded_table(table: np.ndarray, block: ColumnBlock) -> np.ndarray:
+    if block.code is None:
+        return table
+    result = np.zeros((rounded_size(block.size), *table.shape[1:]))
+    result[: len(table)] = table
+    return result
 
 
 def sweep_run(
@@ -218,25 +224,31 @@ def sweep_run(
     lane: int,
     blocks: Iterator[tuple[list[Chunk]]],
 ) -> SweepTotals | None:
-    """Not a closure: that would carry a copy of the jitted pass to a worker, to be compiled again."""
+    """The sums over one run of blocks."""
+    keep_freed_memory()
     placement = placement.here()
-    layout = layout.for_kernel(placement)
-    plan = Plan(layout.groups, layout.expanded, cross_products)
-    tables = layout.tables(coefficients)
-    sums = add_on_host(
-        sweep_chunk(
-            plan,
-            function,
-            np.int32(chunk.rows),
-            placement.columns(chunk, lane),
-            tables,
-            layout.expansions,
-            shared,
-        )
-        for (chunks,) in blocks
-        for chunk in chunks
-    )
-    return None if sums is None else layout.fold(sums, plan.cross_products and bool(sums.blocks))
+    summed = layout.for_kernel(placement)
+    tables = list(map(_padded_table, layout.tables(coefficients), layout.groups))
+    loadings = tuple(map(_padded_table, summed.expansions, summed.expanded))
+    accumulator = None
+    scalars: Any = None
+    with default_device(placement.device(lane)):
+        for chunk in (chunk for (chunks,) in blocks for chunk in chunks):
+            rows = np.int32(chunk.rows)
+            columns = placement.columns(chunk, lane)
+            # The kernel would use up an offset that lies on the device.
+            eta = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
+            for block, table in zip(layout.groups, tables, strict=True):
+                eta = add_to_predictor(eta, rows, block.operand(columns), table)
+            own, terms = row_terms(function, rows, eta, columns._replace(codes=(), values=()), shared)
+            accumulator = accumulator or Accumulator(summed.groups, terms, cross_products, lane)
+            accumulator.add(rows, summed.operands(columns, loadings), terms)
+            # Waiting here keeps the queue, and so the memory, to about one chunk.
+            scalars = add(scalars, np.array(own))
+    if accumulator is None:
+        return None
+    sums = accumulator.totals(scalars)
+    return summed.fold(sums, cross_products and bool(sums.blocks))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """A JAX function of a few columns, for figures that are wanted row by row."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +8,10 @@ import numpy as np
 
 from jaxglm.engine.matrix.chunks import TILE
 from jaxglm.runtime.fork import require_unforked
+from jaxglm.runtime.kernels import kernel
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def _apply(function: Callable[..., Any], columns: tuple[jax.Array, ...], shared: Any) -> Any:
     return function(*columns, shared)
 

@@ -1,9 +1,11 @@
-"""The jitted pass over one chunk: X b, a row function, then X'v and X'WX, without X."""
+"""The jitted kernels of a pass over one chunk: X b, a row function, and sums of X'v and X'WX, without X.
+
+Each kernel takes one block of columns, or one pair. So it depends on no formula, and is compiled once.
+"""
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +13,15 @@ from jax import Array, lax
 
 from jaxglm.engine.matrix.chunks import TILE, Columns
 from jaxglm.engine.matrix.product import BlockProduct, Numbers, linear_predictor
+from jaxglm.runtime.kernels import kernel
 
-_PACKED_CELLS = 256 * 256
+T = TypeVar("T")
+
 _UNROLLED_WIDTH = 16
 
 
 class ColumnBlock(NamedTuple):
-    """Design columns that are the indicators of one code times one block of numbers.
+    """Design columns that are the indicators of one code, of `size` cells, times one block of numbers.
 
     `code` and `values` are positions in the chunk. Either may be None, which stands for ones.
     """
@@ -31,6 +35,42 @@ class ColumnBlock(NamedTuple):
     def is_plain(self) -> bool:
         return self.code is not None and self.values is None
 
+    def operand(self, columns: Columns) -> "Operand":
+        return Operand(
+            None if self.code is None else columns.codes[self.code],
+            None if self.values is None else columns.values[self.values],
+        )
+
+
+class Operand(NamedTuple):
+    """A block's arrays in one chunk."""
+
+    code: Any = None
+    values: Any = None
+
+    def tile(self, index: Array) -> "Operand":
+        code, values = tile_of(self, index)
+        return Operand(None if code is None else code.astype(jnp.int32), values)
+
+
+class Expansion(NamedTuple):
+    """Blocks that are multiplied out, a tile at a time. Each loading is cells x width x columns."""
+
+    operands: tuple[Operand, ...]
+    loadings: tuple[Any, ...]
+
+    def tile(self, index: Array) -> Operand:
+        pieces = []
+        for operand, loading in zip(self.operands, self.loadings, strict=True):
+            code, values = operand.tile(index)
+            if code is None:
+                pieces.append((jnp.ones((1, TILE)) if values is None else values).T @ loading[0])
+            elif values is None:
+                pieces.append(take(loading[:, 0], code))
+            else:
+                pieces.append((take(loading, code) * values.T[:, :, None]).sum(axis=1))
+        return Operand(None, functools.reduce(jnp.add, pieces).T)
+
 
 class RowTerms(NamedTuple):
     """What a row function returns: columns to sum, columns v for X'v, and w for X'WX."""
@@ -41,184 +81,114 @@ class RowTerms(NamedTuple):
 
 
 RowFunction = Callable[[Array, Columns, Any], RowTerms]
-"""Of the linear predictor with its offset, a tile, and shared numbers. It must be hashable."""
+"""Of the linear predictor with its offset, a tile without the design, and shared numbers.
 
-
-class Plan(NamedTuple):
-    """What a compiled pass depends on. `expanded` groups are multiplied out into one last value block."""
-
-    groups: tuple[ColumnBlock, ...]
-    expanded: tuple[ColumnBlock, ...] = ()
-    cross_products: bool = True
-
-
-class TableSums(NamedTuple):
-    scalars: Any
-    vectors: dict[tuple[int, int], Any]
-    blocks: dict[tuple[int, int], Any]
+It must be hashable.
+"""
 
 
 def take(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def scatter(table: Array, index: Array | None, rows: Array) -> Array:
-    if index is None:
-        return table + rows.sum(axis=0, keepdims=True)
+def scatter(table: Array, index: Array, rows: Array) -> Array:
     return table.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def tile_at(columns: Columns, start: Array, rows: int = TILE) -> Columns:
+def tile_of(arrays: T, index: Array) -> T:
     def cut(array: Array) -> Array:
-        return lax.dynamic_slice_in_dim(array, start, rows, array.ndim - 1, allow_negative_indices=False)
+        return lax.dynamic_slice_in_dim(
+            array, index * TILE, TILE, array.ndim - 1, allow_negative_indices=False
+        )
 
-    tile = jax.tree.map(cut, columns)
-    return tile._replace(codes=tuple(code.astype(jnp.int32) for code in tile.codes))
+    return jax.tree.map(cut, arrays)
 
 
-def expand(groups: tuple[ColumnBlock, ...], loadings: tuple[Array, ...], tile: Columns) -> Array:
-    """One tile of the design matrix, rows by columns. A loading is size x width x columns."""
-    pieces = []
-    for group, loading in zip(groups, loadings, strict=True):
-        if group.code is None:
-            ones = jnp.ones((1, len(tile.response)))
-            pieces.append((ones if group.values is None else tile.values[group.values]).T @ loading[0])
-        elif group.values is None:
-            pieces.append(take(loading[:, 0], tile.codes[group.code]))
-        else:
-            values = tile.values[group.values].T[:, :, None]
-            pieces.append((take(loading, tile.codes[group.code]) * values).sum(axis=1))
-    return functools.reduce(jnp.add, pieces)
+def _with_tile(column: Array, tile: Array, index: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(column, tile, index * TILE, 0, allow_negative_indices=False)
+
+
+def _over_tiles(rows: Array, step: Callable[[Array, T], T], first: T) -> T:
+    """Only the tiles that hold rows are visited, so that one program serves any number of them."""
+    return lax.fori_loop(jnp.int32(0), lax.div(rows + (TILE - 1), jnp.int32(TILE)), step, first)
 
 
 def block_products(
     blocks: tuple[ColumnBlock, ...], tables: Sequence[Numbers], rows: Columns
 ) -> Iterator[BlockProduct]:
     for block, table in zip(blocks, tables, strict=True):
-        code = None if block.code is None else rows.codes[block.code]
-        yield BlockProduct(table, code, None if block.values is None else rows.values[block.values])
+        yield BlockProduct(table, *block.operand(rows))
 
 
-def predictor(blocks: tuple[ColumnBlock, ...], tables: tuple[Array, ...], tile: Columns) -> Array:
-    return jnp.asarray(
-        linear_predictor(tile.offset, block_products(blocks, tables, tile), take, _UNROLLED_WIDTH)
-    )
+@kernel(accumulates=True)
+def add_to_predictor(eta: Array, rows: Array, operand: Operand, table: Array) -> Array:
+    """One block's part of X b. `table` has its coefficients, by cell and value."""
+
+    def step(index: Array, eta: Array) -> Array:
+        block = BlockProduct(table, *operand.tile(index))
+        return _with_tile(
+            eta, jnp.asarray(linear_predictor(tile_of(eta, index), [block], take, _UNROLLED_WIDTH)), index
+        )
+
+    return _over_tiles(rows, step, eta)
 
 
-def _packed_pairs(groups: tuple[ColumnBlock, ...]) -> list[tuple[int, int]]:
-    """Small tables that take the weight and the first vector in one complex scatter.
+@kernel(static=1)
+def row_terms(
+    function: RowFunction, rows: Array, eta: Array, columns: Columns, shared: Any
+) -> tuple[Array, RowTerms]:
+    """The sums of a row function's scalars, and its other columns. A row counts as often as it repeats."""
 
-    A scatter costs the same for a complex number as for a real one, and it is most of the pass.
-    Each plain group then reads its own sums off a margin.
-    """
-    plain = [g for g, group in enumerate(groups) if group.is_plain]
-    pairs = [
-        p for p in itertools.combinations(plain, 2) if groups[p[0]].size * groups[p[1]].size <= _PACKED_CELLS
-    ]
-    return pairs + [(g, g) for g in plain if not any(g in pair for pair in pairs)]
+    @jax.jit  # traced once, though it is used twice
+    def of_tile(index: Array) -> RowTerms:
+        tile = tile_of(columns, index)
+        is_live = (index * TILE + lax.iota(jnp.int32, TILE) < rows) & (tile.repeats > 0)
+        terms = function(tile_of(eta, index), tile, shared)
+        return jax.tree.map(lambda column: lax.select(is_live, column * tile.repeats, jnp.zeros(TILE)), terms)
 
+    def step(index: Array, state: tuple[tuple[Array, ...], RowTerms]) -> tuple[tuple[Array, ...], RowTerms]:
+        terms = of_tile(index)
+        sums = tuple(before + own for before, own in zip(state[0], terms.scalars, strict=True))
+        return sums, jax.tree.map(
+            functools.partial(_with_tile, index=index), state[1], terms._replace(scalars=())
+        )
 
-def _cell(groups: tuple[ColumnBlock, ...], tile: Columns, g: int, h: int) -> Array | None:
-    first, second = (None if (code := groups[i].code) is None else tile.codes[code] for i in (g, h))
-    if g == h or second is None:
-        return first
-    return second if first is None else first * groups[h].size + second
-
-
-def _updates(plan: Plan, tile: Columns, terms: RowTerms) -> dict[tuple[str, int, int], tuple[Any, ...]]:
-    """For each table: its number of cells, each row's cell, and the factors of the row's update."""
-    groups, weight = plan.groups, terms.weight
-    values = [None if group.values is None else tile.values[group.values] for group in groups]
-    packed = _packed_pairs(groups) if weight is not None and terms.vectors and plan.cross_products else []
-    covered = {g for pair in packed for g in pair}
-    updates: dict[tuple[str, int, int], tuple[Any, ...]] = {}
-    for (v, vector), (g, group) in itertools.product(enumerate(terms.vectors), enumerate(groups)):
-        if v > 0 or g not in covered:
-            updates["vector", v, g] = (group.size, _cell(groups, tile, g, g), vector, values[g], None)
-    if weight is None:
-        return updates
-    for g, h in itertools.combinations_with_replacement(range(len(groups)), 2):
-        cells = groups[g].size * (1 if g == h else groups[h].size)
-        if (g, h) in packed:
-            both = lax.complex(weight, terms.vectors[0])
-            updates["packed", g, h] = (cells, _cell(groups, tile, g, h), both, None, None)
-        elif g not in covered if g == h else plan.cross_products:
-            updates["block", g, h] = (cells, _cell(groups, tile, g, h), weight, values[g], values[h])
-    return updates
+    shapes = jax.eval_shape(of_tile, jnp.int32(0))
+    blank = jax.tree.map(lambda _: jnp.zeros_like(eta), shapes._replace(scalars=()))
+    sums, terms = _over_tiles(rows, step, (tuple(jnp.zeros(TILE) for _ in shapes.scalars), blank))
+    return jnp.stack(sums).sum(axis=1) if sums else jnp.zeros(0), terms
 
 
-def _add_rows(
-    table: Array | None, cells: int, cell: Array | None, row: Array, *blocks: Array | None
-) -> Array:
-    present = [block for block in blocks if block is not None]
-    if cell is None and present:
-        update = present[0] @ row if len(present) == 1 else (present[0] * row[None, :]) @ present[1].T
-        update = update.reshape(1, -1)
-        return update if table is None else table + update
-    if present:
-        update = row[:, None] * present[0].T
-        if len(present) == 2:
-            update = (update[:, :, None] * present[1].T[:, None, :]).reshape(len(row), -1)
-    else:
-        update = row
-    return scatter(
-        jnp.zeros((cells, *update.shape[1:]), update.dtype) if table is None else table, cell, update
-    )
-
-
-def _unpack(
-    groups: tuple[ColumnBlock, ...], scalars: Any, tables: dict[tuple[str, int, int], Array]
-) -> TableSums:
-    vectors = {key[1:]: table for key, table in tables.items() if key[0] == "vector"}
-    blocks = {key[1:]: table for key, table in tables.items() if key[0] == "block"}
-    for (kind, g, h), table in tables.items():
-        if kind != "packed":
-            continue
-        blocks[g, h] = table.real
-        square = table.reshape(groups[g].size, -1)
-        for group, axis in {h: 0, g: 1}.items():
-            if (0, group) not in vectors:
-                margin = square.sum(axis=axis)
-                vectors[0, group], blocks[group, group] = margin.imag, margin.real
-    return TableSums(scalars, vectors, blocks)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def sweep_chunk(
-    plan: Plan,
-    function: RowFunction,
+@kernel(accumulates=True)
+def add_products(
+    table: Array,
     rows: Array,
-    columns: Columns,
-    tables: tuple[Array, ...],
-    loadings: tuple[Array, ...],
-    shared: Any,
-) -> TableSums:
-    """Sum a row function over the first `rows` rows, each as often as it repeats."""
+    first: Operand | Expansion,
+    second: Operand | Expansion,
+    strides: Array,
+    weights: tuple[Array, ...],
+) -> Array:
+    """Add each row's weight, times the outer product of its two blocks' values, to its cell of `table`.
 
-    @jax.jit  # each of these two is traced once, though it is used twice
-    def fetch(index: Array) -> tuple[Columns, Array]:
-        tile = tile_at(columns, index * TILE)
-        live = index * TILE + jnp.arange(TILE, dtype=jnp.int32) < rows
-        tile = tile._replace(repeats=jnp.where(live, tile.repeats, 0.0))
-        if plan.expanded:
-            tile = tile._replace(values=(*tile.values, expand(plan.expanded, loadings, tile).T))
-        return tile, predictor(plan.groups, tables, tile)
+    The cell is the sum of the codes times their `strides`. Two weights go in as one complex number: a scatter
+    costs about the same for that as for a real one, and it is most of a pass.
+    """
 
-    @jax.jit
-    def add(tile: Columns, eta: Array, sums: Any) -> Any:
-        terms = function(eta, tile, shared)
-        terms = jax.tree.map(lambda column: jnp.where(tile.repeats > 0, column * tile.repeats, 0.0), terms)
-        scalars = (0.0,) * len(terms.scalars) if sums is None else sums[0]
-        before: dict[Any, Array] = {} if sums is None else sums[1]
-        after = {key: _add_rows(before.get(key), *rest) for key, rest in _updates(plan, tile, terms).items()}
-        return tuple(a + b for a, b in zip(scalars, terms.scalars, strict=True)), after
+    def step(index: Array, table: Array) -> Array:
+        tiles = (first.tile(index), second.tile(index))
+        weight, *imaginary = tile_of(weights, index)
+        cells = [tile.code * strides[i] for i, tile in enumerate(tiles) if tile.code is not None]
+        values = [tile.values for tile in tiles if tile.values is not None]
+        if not cells:
+            if not values:
+                return table + weight.sum()
+            products = values[0] @ weight if len(values) == 1 else (values[0] * weight[None]) @ values[1].T
+            return table + products.reshape(table.shape)
+        update = lax.complex(weight, *imaginary) if imaginary else weight
+        if values:
+            update = update[:, None] * values[0].T
+        if len(values) == 2:
+            update = (update[:, :, None] * values[1].T[:, None, :]).reshape(TILE, -1)
+        return scatter(table, functools.reduce(jnp.add, cells), update)
 
-    def step(index: Array, state: Any) -> Any:
-        # Carried to the next round, the tile is a plain array. Sliced in place, XLA would not vectorise the
-        # sums.
-        return fetch(index + 1), add(*state[0], state[1])
-
-    first = fetch(jnp.int32(0))
-    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(add, *first, None))
-    _, (scalars, sums) = lax.fori_loop(jnp.int32(0), (rows + TILE - 1) // TILE, step, (first, zeros))
-    return _unpack(plan.groups, jnp.stack(scalars).sum(axis=1) if scalars else jnp.zeros(0), sums)
+    return _over_tiles(rows, step, table)

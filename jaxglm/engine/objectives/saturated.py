@@ -13,12 +13,13 @@ from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.engine.objectives.likelihood import constrain
 from jaxglm.families.base import Family
+from jaxglm.runtime.kernels import kernel
 from jaxglm.runtime.parts import default_device, total
 
 _ROWS = 128
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def _tile_sum(family: Family, with_slopes: bool, shared: Array, tile: Array) -> Any:
     def summed(theta: Array) -> Array:
         response, weight, repeats = tile

@@ -4,7 +4,6 @@ Arrays run over tiles, then over a tile's rows or slots, and then over a few nod
 parameters of the `Integrand`. Columns travel stacked, since XLA compiles a kernel for each array it slices.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from jaxglm.engine.objectives.marginal.tracing import (
     three_slopes,
     two_slopes,
 )
+from jaxglm.runtime.kernels import kernel
 
 
 class Rows(NamedTuple):
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
         return take(values, self.slot.astype(jnp.int32))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def find_shapes(
     integrand: Integrand, tiles: Array, rows: Rows, free: tuple[Array, ...], starts: Array
 ) -> tuple[Array, Array]:
@@ -97,7 +97,7 @@ class NodeSums(NamedTuple):
     by_row: Array
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kernel(static=1)
 def sum_nodes(
     integrand: Integrand,
     tiles: Array,

@@ -7,7 +7,6 @@ multinomial, in proportion to their means.
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +17,7 @@ from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS, find_shape
 from jaxglm.engine.objectives.marginal.terms import Integrand, MarginalTerms
 from jaxglm.engine.objectives.marginal.tracing import map_tiles, materialize, three_slopes, two_slopes
 from jaxglm.families.mixing import VARIANCE
+from jaxglm.runtime.kernels import kernel
 
 _TILE_GROUPS = 256
 
@@ -80,7 +80,7 @@ def _by_quadrature(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def integrate_totals(
     integrand: Integrand,
     closed_form: bool,

@@ -1,0 +1,95 @@
+"""Jitted functions whose machine code is kept on disk, so that a later process need not even trace them."""
+
+import functools
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+from jaxglm.runtime import kernel_store
+from jaxglm.runtime.fingerprint import fingerprint
+
+_MOST_PROGRAMS = 512
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
+"""A kernel is too small for splitting it among threads to pay."""
+
+
+def _device() -> jax.Device:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else _first_device(chosen)
+
+
+@functools.cache
+def _first_device(platform: str | None) -> jax.Device:
+    return jax.local_devices(backend=platform)[0]
+
+
+def _as_array(leaf: Any) -> Any:
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+
+
+class Kernel:
+    """Like `jax.jit` for positional arguments, of which the first few are `static`.
+
+    It runs on JAX's default device, and must be called with float64 on. If it `accumulates`, the first
+    argument after the static ones is updated in place, and must not be used again unless it is NumPy's.
+    """
+
+    def __init__(self, function: Callable[..., Any], static: int, accumulates: bool) -> None:
+        functools.update_wrapper(self, function)
+        self.name = f"{function.__module__}.{function.__name__}"
+        self.static = static
+        self.jitted = jax.jit(
+            function, static_argnums=range(static), donate_argnums=(static,) if accumulates else ()
+        )
+        self._programs: dict[Hashable, Compiled] = {}
+        self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+
+    def __reduce__(self) -> str:
+        """By name, so that a worker uses its own."""
+        return self.name.rpartition(".")[2]
+
+    def __call__(self, *arguments: Any) -> Any:
+        arrays = arguments[self.static :]
+        leaves, structure = jax.tree_util.tree_flatten(arrays)
+        try:
+            shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+        except AttributeError:  # Python's own numbers
+            return self(*arguments[: self.static], *jax.tree.map(_as_array, arrays))
+        key = (arguments[: self.static], structure, shapes, jax.default_device.value)
+        return (self._programs.get(key) or self._make(key, arguments))(*arrays)
+
+    def _make(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Compiled:
+        with self._locks[key]:
+            if (program := self._programs.get(key)) is None:
+                statics, structure, shapes, _ = key
+                device = _device()
+                name = fingerprint(self.name, statics, str(structure), str(shapes), device=device)
+                if (program := kernel_store.load(name, device)) is None:
+                    program = self._compile(arguments, device)
+                    kernel_store.save(name, program)
+                if len(self._programs) >= _MOST_PROGRAMS:
+                    self._programs = {}
+                self._programs[key] = program
+        self._locks.pop(key, None)
+        return program
+
+    def _compile(self, arguments: tuple[Any, ...], device: jax.Device) -> Compiled:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
+            arguments[self.static :],
+        )
+        lowered = self.jitted.lower(*arguments[: self.static], *shapes)
+        try:
+            return lowered.compile(_CPU_OPTIONS if device.platform == "cpu" else None)
+        except jax.errors.JaxRuntimeError:  # XLA drops options from time to time
+            return lowered.compile()
+
+
+def kernel(static: int = 0, accumulates: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, static, accumulates)
