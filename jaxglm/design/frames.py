@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from jaxglm.design.selection import MOST_REPEATS, is_count
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
+from jaxglm.formula.tabled import Tabled
 from jaxglm.runtime.parts import Parts
 
 C = TypeVar("C", bound=Column)
@@ -209,8 +210,15 @@ class FrameMaker:
             )
         return value
 
-    def variables(self, nodes: list[Node]) -> dict[str, Column]:
-        return {node.key: self.screen(node, self.evaluator.column(node)) for node in nodes}
+    def variables(self, nodes: list[Node]) -> dict[str, Any]:
+        values = {node.key: self.evaluator.variable(node) for node in nodes}
+        for node in nodes:
+            value = values[node.key]
+            if not isinstance(value, Tabled):
+                self.screen(node, value)
+            elif not np.isfinite(value.table).all():
+                self.screen(node, value.table.sum(axis=1).take(value.codes))
+        return values
 
     def offset(self, exposure: np.ndarray | None) -> np.ndarray | None:
         terms = [self.vector(node) for node in self.recipe.roles.imposed]

@@ -16,6 +16,7 @@ from jaxglm.design.contrasts import with_contrast
 from jaxglm.design.frames import Frame
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.formula.syntax import Node
+from jaxglm.formula.tabled import Tabled
 from jaxglm.formula.values import not_a_number
 from jaxglm.runtime.parts import Parts, total
 
@@ -150,7 +151,7 @@ def codes_of(
         if variable.levels is not None:
             codes[key] = factorize(value).codes_in(variable.levels)
         elif not isinstance(value, Factor):
-            codes[key] = value
+            codes[key] = np.asarray(value) if isinstance(value, Tabled) else value
         elif value.kind == "logical" or not len(value):
             codes[key] = value.codes
         else:

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # which loads `optimize` only when it is used
 from jax import Array, lax
 from jax.scipy.special import logsumexp
-from scipy import optimize
 from scipy import special as scipy_special
 
 from jaxglm.errors import InputError, is_number
@@ -132,7 +132,7 @@ class CompoundPoisson(Tweedie):
             dispersion = np.exp(log_dispersion)
             return float(fitted.deviance / (2 * dispersion) - saturated(np.append(fitted.theta, dispersion)))
 
-        best = optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
+        best = scipy.optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
         return float(np.exp(best.x)), -float(best.fun)
 
 

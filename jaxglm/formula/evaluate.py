@@ -20,6 +20,7 @@ from jaxglm.formula.functions import FUNCTIONS, UNLISTED, Function, function_of
 from jaxglm.formula.scan import Scan, once
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
+from jaxglm.formula.tabled import Tabled, tabulated
 from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
 from jaxglm.runtime.parts import Parts
 
@@ -167,11 +168,20 @@ class Evaluator:
     known: dict[str, Value] = field(default_factory=dict)
     beyond: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def value(self, node: Node) -> Value:
+    def _compact(self, node: Node) -> Value:
         if node.key not in self.known:
             with _blaming(node), np.errstate(all="ignore"):
                 self.known[node.key] = self._compute(node)
         return self.known[node.key]
+
+    def value(self, node: Node) -> Value:
+        value = self._compact(node)
+        return np.asarray(value) if isinstance(value, Tabled) else value
+
+    def variable(self, node: Node) -> Column | Tabled:
+        """As `column`, but a basis may stay in its compact form."""
+        value = self._compact(node)
+        return value if isinstance(value, Tabled) else self.column(node)
 
     def column(self, node: Node) -> Column:
         value = self.value(node)
@@ -233,6 +243,8 @@ class Evaluator:
             raise Misuse("one column is needed, not a matrix")
         if function.extrapolates is not None:
             self.beyond[node.text] = function.extrapolates(state, numbers(columns[0]))
+        if function.is_basis and len(columns) == 1:
+            return tabulated(functools.partial(function.apply, state), numbers(columns[0]))
         return function.apply(state, *columns)
 
 

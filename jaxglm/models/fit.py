@@ -721,10 +721,7 @@ class Fit(Printable):
         [2.0, 2.0, 6.0, 6.0]
         """
         model = self._model
-        like = None if self._state is None else self._state.prepared.encoded.encoder
-        prepared = prepare_again(
-            model.recipe, model.schema, model.coding, as_table(data), model.options, like
-        )
+        prepared = prepare_again(model.recipe, model.schema, model.coding, as_table(data), model.options)
         start = Start(model.estimates.finite) if self._state is None else self._state.coordinates.warm_start()
         return self._from_prepared(prepared, start)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxglm.data.table import Table
 from jaxglm.design.coding import Coding
 from jaxglm.design.column_types import learn_types
-from jaxglm.design.encoding import Encoded, Encoder, encode
+from jaxglm.design.encoding import Encoded, encode
 from jaxglm.design.frames import Frame, ResponseRange
 from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
 from jaxglm.design.reading import ModelFrames, learn_frames, read_frames, with_new_terms, with_settled_weights
@@ -176,10 +176,8 @@ def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
     )
 
 
-def prepare_again(
-    recipe: Recipe, schema: Schema, coding: Coding, table: Table, options: Options, like: Encoder | None
-) -> Prepared:
-    """New rows, with the types, levels, knots and bases of an earlier fit, and perhaps its layout."""
+def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, options: Options) -> Prepared:
+    """New rows, with the types, levels, knots and bases of an earlier fit."""
     table = schema.read(_by_group(recipe.formula, table))
     read = read_frames(recipe, schema, table, options.response_range, options.missing)
     # A model saved in format 1 may not know a column's type.
@@ -191,7 +189,7 @@ def prepare_again(
         read.frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
     )
     survey = Survey(read.frames, coding.formula, coding.variables, options.choice.family.boundaries)
-    encoded = encode(read.frames, coding, read.size, _placement(options, read.frames), like=like)
+    encoded = encode(read.frames, coding, read.size, _placement(options, read.frames))
     return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
 

@@ -7,7 +7,8 @@ The step is then solved again with those as equations, which keeps it exact wher
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy  # which loads `optimize` only when it is used
+from scipy import linalg
 
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Covariance, Information
@@ -40,7 +41,7 @@ def _binding_at_least_distance(normals: np.ndarray, shortfalls: np.ndarray) -> n
         system = np.vstack([normals[movable].T / lengths[movable], distances / distances.max()])
         target = np.zeros(len(system))
         target[-1] = 1
-        binding[movable] = optimize.nnls(system, target, maxiter=30 * len(movable) + 100)[0] > 0
+        binding[movable] = scipy.optimize.nnls(system, target, maxiter=30 * len(movable) + 100)[0] > 0
     return binding
 
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+import scipy  # which loads `optimize` only when it is used
 
 _CLOSE_ENOUGH = 1e-6
 _FASTEST_GROWTH = 4.0
@@ -32,4 +32,4 @@ def find_crossing(root: Callable[[float], float], quantile: float, guess: float,
         reached = max(excess(outer) + quantile, quantile / _FASTEST_GROWTH)
         inner = outer
         outer = min(outer * _PAST_THE_GUESS * quantile / reached, farthest)
-    return float(optimize.brentq(excess, inner, outer, xtol=1e-9 * outer))
+    return float(scipy.optimize.brentq(excess, inner, outer, xtol=1e-9 * outer))
