@@ -1,7 +1,6 @@
 """The command line. Results go to standard output, and messages to standard error."""
 
 import argparse
-import contextlib
 import inspect
 import io
 import os
@@ -313,9 +312,6 @@ def _prepare_output() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     _prepare_output()
-    if not os.environ.get("JAXGLM_NO_CACHE"):
-        with contextlib.suppress(jg.InputError):  # without a cache it is only slower
-            jg.enable_cache()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", jg.FitWarning)

@@ -1,7 +1,12 @@
-"""Pieces of log-densities that stay accurate where differences of `lgamma` cancel."""
+"""Pieces of log-densities that stay accurate where differences of `lgamma` cancel.
 
+Their own derivatives are given, since autodiff of their branches would take seconds to compile.
+"""
+
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,30 +15,69 @@ _STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 
 _SHIFT = 8
 
 
-def stirling_error(x: Array) -> Array:
-    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, for x > 0.
+def _log_slope(order: int, inverse: Array) -> Array:
+    """A derivative of log z, from 1 / z."""
+    return (-1) ** (order - 1) * math.factorial(order - 1) * inverse**order
 
-    Logs and ratios only, so its derivatives are cheap too.
-    """
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stirling_error(order: int, x: Array) -> Array:
+    """Its derivative of that `order`. Stirling's series serves from 8 up, and a recurrence below."""
     small = x < _SHIFT
     low = jnp.where(small, x, 1.0)
-    inverse = 1 / jnp.where(small, x + _SHIFT, x)
-    series = jnp.zeros_like(inverse)
-    for coefficient in _STIRLING_SERIES:
-        series = series * inverse**2 + coefficient
-    # (x + 1)(x + 2)...(x + 7), with the factors paired about x + 4.
-    centre = low + 4
-    rising = centre * (centre**2 - 1) * (centre**2 - 4) * (centre**2 - 9)
     top = low + _SHIFT
-    correction = (low + 0.5) * jnp.log(top / low) + jnp.log(top**7 / rising) - _SHIFT
-    return series * inverse + jnp.where(small, correction, 0.0)
+    inverse = 1 / jnp.where(small, top, x)
+    powers = range(2 * len(_STIRLING_SERIES) - 1, 0, -2)
+    coefficients = [
+        (-1) ** order * math.perm(power + order - 1, order) * coefficient
+        for power, coefficient in zip(powers, _STIRLING_SERIES, strict=True)
+    ]
+    series = jnp.zeros_like(x)
+    for coefficient in coefficients:
+        series = series * inverse**2 + coefficient
+    series *= inverse ** (order + 1)
+    if order == 0:
+        # (x + 1)(x + 2)...(x + 7), with the factors paired about x + 4.
+        centre = low + 4
+        rising = centre * (centre**2 - 1) * (centre**2 - 4) * (centre**2 - 9)
+        correction = (low + 0.5) * jnp.log(top / low) + jnp.log(top**7 / rising) - _SHIFT
+    else:
+        steps = [1 / (low + k) for k in range(_SHIFT + 1)]
+        slopes = [_log_slope(order, step) for step in steps]
+        ends = (
+            jnp.log(top / low)
+            if order == 1
+            else _log_slope(order - 1, steps[-1]) - _log_slope(order - 1, steps[0])
+        )
+        correction = ends - (slopes[0] + slopes[-1]) / 2 - sum(slopes[1:-1])
+    return series + jnp.where(small, correction, 0.0)
 
 
+@_stirling_error.defjvp
+def _stirling_slope(order: int, values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    return _stirling_error(order, *values), _stirling_error(order + 1, *values) * changes[0]
+
+
+def stirling_error(x: Array) -> Array:
+    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, for x > 0."""
+    return _stirling_error(0, x)
+
+
+@jax.custom_jvp
 def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
     """log(top / bottom), accurate near 1 and far from it, given top - bottom."""
     rises = difference >= 0
-    size = jnp.log1p(jnp.where(rises, difference, -difference) / jnp.where(rises, bottom, top))
+    size = jnp.log1p(jnp.abs(difference) / jnp.where(rises, bottom, top))
     return jnp.where(rises, size, -size)
+
+
+@log_ratio.defjvp
+def _log_ratio_slope(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Through the smaller of the two, as the value is, so that nothing cancels."""
+    top, bottom, difference = values
+    rises = difference >= 0
+    smaller = jnp.where(rises, changes[1], changes[0]) / jnp.where(rises, bottom, top)
+    return log_ratio(*values), (changes[2] - difference * smaller) / jnp.where(rises, top, bottom)
 
 
 def positive(y: Array) -> Array:

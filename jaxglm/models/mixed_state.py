@@ -77,7 +77,9 @@ def _solved(prepared: Prepared, start: Start | None) -> tuple[FitState, int]:
     groups, count = _group_numbers(prepared)
     _check_identified(prepared, groups, count)
     mixing = MIXINGS[str(prepared.options.mixing)]
-    mixed = MixedLikelihood(Grouped(design, groups), choice.family, choice.fixed, mixing)
+    mixed = MixedLikelihood(
+        Grouped(design, groups, choice.family.pools_rows), choice.family, choice.fixed, mixing
+    )
     with refusing_if_memory_runs_out(prepared.coding):
         solution = maximise_mixed(likelihood, mixed, settings)
     state = FitState(

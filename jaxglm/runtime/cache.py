@@ -1,4 +1,4 @@
-"""Keeping compiled passes on disk, so that a new process starts sooner."""
+"""`enable_cache`: a folder of the user's choice for compiled code, JAX's own cache included."""
 
 import contextlib
 import os
@@ -8,13 +8,15 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxglm.errors import InputError
+from jaxglm.runtime.kernel_store import choose_folder, default_folder
 
 
 def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code on disk, so that the first fit of a later process starts sooner.
+    """Choose the folder for compiled code, and keep all of this process's JAX code there too.
 
-    This turns on JAX's compilation cache for the whole process. Call it in each process, before the first
-    fit. A damaged entry is made again.
+    jaxglm keeps its own compiled code on disk without being asked, so most users never need this. It moves
+    that cache, whatever `JAXGLM_NO_CACHE` says. It also turns on JAX's compilation cache for the whole
+    process, which serves a family of your own. Call it before the first fit. A damaged entry is made again.
 
     Parameters
     ----------
@@ -43,17 +45,14 @@ def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
     'compiled'
     """
     try:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folder = (
-            Path(directory or os.environ.get("JAX_COMPILATION_CACHE_DIR") or Path(home, "jaxglm"))
-            .expanduser()
-            .absolute()
-        )
+        chosen = directory or os.environ.get("JAX_COMPILATION_CACHE_DIR") or default_folder()
+        folder = Path(chosen).expanduser().absolute()
         folder.mkdir(0o700, parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"{folder} cannot be written to")
     except (OSError, RuntimeError) as error:
         raise InputError(f"Cannot keep a compilation cache: {error}. Give another `directory`.") from error
+    choose_folder(folder)
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -16,6 +16,8 @@ from jaxglm.runtime.fingerprint import fingerprint
 _MOST_PROGRAMS = 512
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 """A kernel is too small for splitting it among threads to pay."""
+_QUICK_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+"""These compile in a fifth of the time, and run about five times as long."""
 
 
 def _device() -> jax.Device:
@@ -39,15 +41,31 @@ class Kernel:
     argument after the static ones is updated in place, and must not be used again unless it is NumPy's.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int, accumulates: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: int, accumulates: bool, is_quick: bool = False
+    ) -> None:
         functools.update_wrapper(self, function)
         self.name = f"{function.__module__}.{function.__name__}"
         self.static = static
+        self.accumulates = accumulates
+        self.is_quick = is_quick
+        self._function = function
         self.jitted = jax.jit(
             function, static_argnums=range(static), donate_argnums=(static,) if accumulates else ()
         )
         self._programs: dict[Hashable, Compiled] = {}
         self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+
+    @functools.cached_property
+    def _quick(self) -> "Kernel":
+        return Kernel(self._function, self.static, self.accumulates, is_quick=True)
+
+    def for_size(self, is_small: bool) -> "Kernel":
+        """For a small problem, one that is compiled with less care: compiling would outlast all its runs.
+
+        The choice must follow from the problem alone, since the two may round differently.
+        """
+        return self._quick if is_small else self
 
     def __reduce__(self) -> str:
         """By name, so that a worker uses its own."""
@@ -68,7 +86,9 @@ class Kernel:
             if (program := self._programs.get(key)) is None:
                 statics, structure, shapes, _ = key
                 device = _device()
-                name = fingerprint(self.name, statics, str(structure), str(shapes), device=device)
+                name = fingerprint(
+                    self.name, self.is_quick, statics, str(structure), str(shapes), device=device
+                )
                 if (program := kernel_store.load(name, device)) is None:
                     program = self._compile(arguments, device)
                     kernel_store.save(name, program)
@@ -85,8 +105,9 @@ class Kernel:
             arguments[self.static :],
         )
         lowered = self.jitted.lower(*arguments[: self.static], *shapes)
+        options = _QUICK_OPTIONS if self.is_quick else _CPU_OPTIONS
         try:
-            return lowered.compile(_CPU_OPTIONS if device.platform == "cpu" else None)
+            return lowered.compile(options if device.platform == "cpu" else None)
         except jax.errors.JaxRuntimeError:  # XLA drops options from time to time
             return lowered.compile()
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from jaxglm.engine.algebra.parameters import ParameterLayout
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.objectives.slopes import two_slopes
 from jaxglm.engine.solvers.objective import Evaluation
 from jaxglm.families.base import Family, with_slope
 from jaxglm.families.parameters import Parameter, Theta
@@ -48,16 +48,21 @@ class RowDerivatives(NamedTuple):
     pearson: Array
 
 
-def row_derivatives(
-    family: Family, eta: Array, y: Array, w: Array, theta: Any, joint: bool = False
-) -> RowDerivatives:
-    """Derivatives in the linear predictor. Without a variance function, `expected` is a positive stand-in."""
-    kernel = family.joint_log_kernel if joint else family.log_kernel
+def row_derivatives(family: Family, eta: Array, y: Array, w: Array, theta: Theta) -> RowDerivatives:
+    """Derivatives in the linear predictor."""
 
     def density(eta: Array) -> Array:
-        return kernel(y, family.link.mean(eta), w, theta)
+        return family.log_kernel(y, family.link.mean(eta), w, theta)
 
     (value, score), (_, curvature) = with_slope(lambda eta: with_slope(density, eta), eta)
+    return _with_weights(family, eta, y, w, theta, (value, score, curvature))
+
+
+def _with_weights(
+    family: Family, eta: Array, y: Array, w: Array, theta: Theta, slopes: tuple[Array, Array, Array]
+) -> RowDerivatives:
+    """Without a variance function, `expected` is a positive stand-in."""
+    value, score, curvature = slopes
     mean, slope = with_slope(family.link.mean, eta)
     precision = ratio(jnp.ones_like(eta), family.variance(mean, w, theta))
     if family.has_canonical_link:
@@ -108,22 +113,19 @@ class JointScoring:
         y = rows.response
         w = rows.weight
 
-        def density(eta: Array, free: Array) -> Array:
-            return family.joint_log_kernel(y, family.link.mean(eta), w, constrain(family.parameters, free))
+        def density(at: tuple[Array, ...]) -> Array:
+            return family.joint_log_kernel(
+                y, family.link.mean(at[0]), w, constrain(family.parameters, at[1:])
+            )
 
-        def score(eta: Array, free: Array, i: int) -> Array:
-            return slope_in(lambda free: density(eta, free), free, i)[1]
-
-        row = row_derivatives(family, eta, y, w, constrain(family.parameters, free), joint=True)
-        each = range(len(family.parameters))
-        scores, cross = zip(
-            *(with_slope(lambda eta, i=i: score(eta, free, i), eta) for i in each), strict=True
+        value, (score, *scores), second = two_slopes(density, (eta, *free))
+        row = _with_weights(
+            family, eta, y, w, constrain(family.parameters, free), (value, score, second[0, 0])
         )
-        second = [
-            slope_in(functools.partial(score, eta, i=i), free, j)[1] for i in each for j in each if j <= i
-        ]
-        scalars = (row.value, row.pearson, *scores, *(s**2 for s in scores), *second)
-        return RowTerms(scalars, (row.score, *cross), _weight(row, curvature))
+        others = range(1, 1 + len(scores))
+        corner = (second[j, i] for i in others for j in others if j <= i)
+        scalars = (value, row.pearson, *scores, *(own**2 for own in scores), *corner)
+        return RowTerms(scalars, (score, *(second[0, i] for i in others)), _weight(row, curvature))
 
 
 @dataclass(frozen=True)

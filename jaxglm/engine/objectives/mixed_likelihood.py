@@ -11,13 +11,13 @@ from jax import Array
 
 from jaxglm.engine.algebra.information import Information, inverse_root
 from jaxglm.engine.algebra.parameters import ParameterLayout
-from jaxglm.engine.matrix.chunks import Chunk, Columns, padded
+from jaxglm.engine.matrix.chunks import CAPACITY, Chunk, Columns, padded
 from jaxglm.engine.matrix.design import Design, Layout, SweepTotals, sweep_run
 from jaxglm.engine.matrix.group_sums import GroupProducts, group_products, subtract_products
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.engine.matrix.sweep import RowTerms
-from jaxglm.engine.objectives.marginal.panel import PanelChunk, pack, panel_of
+from jaxglm.engine.objectives.marginal.panel import NODE_CAPACITY, PanelChunk, pack, panel_of
 from jaxglm.engine.objectives.marginal.pooled import pooled_terms
 from jaxglm.engine.objectives.marginal.posterior import Posterior
 from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
@@ -54,11 +54,13 @@ class Grouped:
 
     design: Design
     groups: Parts[np.ndarray]
+    pools_rows: bool
     _saturated: dict[Family, Saturated] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     @functools.cached_property
     def panel(self) -> Parts[list[PanelChunk]]:
-        return panel_of(self.design, self.groups)
+        # Chunks of the usual size share the GLM's compiled kernels.
+        return panel_of(self.design, self.groups, CAPACITY if self.pools_rows else NODE_CAPACITY)
 
     @functools.cached_property
     def claims(self) -> tuple[float, bool]:
@@ -204,7 +206,7 @@ class MixedLikelihood:
         return self.family.pools_rows and self.mixing.has_closed_form(*self.grouped.claims)
 
     def on(self, design: Design) -> "MixedLikelihood":
-        return dataclasses.replace(self, grouped=Grouped(design, self.grouped.groups))
+        return dataclasses.replace(self, grouped=dataclasses.replace(self.grouped, design=design))
 
     def theta(self, x: np.ndarray) -> np.ndarray:
         if self.fixed_parameters is not None:

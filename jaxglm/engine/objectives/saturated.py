@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxglm.engine.matrix.chunks import Chunk
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.engine.objectives.likelihood import constrain
+from jaxglm.engine.objectives.slopes import symmetric, two_slopes
 from jaxglm.families.base import Family
 from jaxglm.runtime.kernels import kernel
 from jaxglm.runtime.parts import default_device, total
@@ -21,21 +23,14 @@ _ROWS = 128
 
 @kernel(static=2)
 def _tile_sum(family: Family, with_slopes: bool, shared: Array, tile: Array) -> Any:
-    def summed(theta: Array) -> Array:
-        response, weight, repeats = tile
-        return (repeats * family.saturated(response, weight, theta)).sum()
-
-    def value(free: Array) -> tuple[Array, Array]:
-        return (summed(constrain(family.parameters, free)),) * 2
-
-    def gradient(free: Array) -> tuple[Array, tuple[Array, Array]]:
-        slopes, found = jax.jacfwd(value, has_aux=True)(free)
-        return slopes, (found, slopes)
-
+    response, weight, repeats = tile
     if not with_slopes:
-        return summed(shared)
-    hessian, lower = jax.jacfwd(gradient, has_aux=True)(shared)
-    return *lower, hessian
+        return (repeats * family.saturated(response, weight, shared)).sum()
+
+    def density(free: tuple[Array, ...]) -> Array:
+        return family.saturated(response, weight, constrain(family.parameters, free))
+
+    return jnp.stack(two_slopes(density, tuple(shared)).flat()) @ repeats
 
 
 def _sum_run(
@@ -46,9 +41,11 @@ def _sum_run(
     lane: int,
     blocks: Iterator[tuple[list[np.ndarray]]],
 ) -> Any:
+    tile_sum = _tile_sum.for_size(is_small=family.counts_claims)
+
     def sum_block(tiles: list[np.ndarray]) -> Any:
         # All of a block's tiles are queued before any is fetched, so the device is waited for once.
-        queued = [_tile_sum(family, with_slopes, shared, tile) for tile in tiles]
+        queued = [tile_sum(family, with_slopes, shared, tile) for tile in tiles]
         return total(jax.device_get(queued))
 
     with default_device(placement.here().device(lane)):
@@ -86,4 +83,7 @@ class Saturated:
     def __call__(self, free: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """With its gradient and Hessian, in the free parameters."""
         found = self._sum(True, free)
-        return found or (0.0, np.zeros(len(free)), np.zeros((len(free),) * 2))
+        if found is None:
+            return 0.0, np.zeros(len(free)), np.zeros((len(free),) * 2)
+        (value,), gradient, upper = np.split(found, [1, 1 + len(free)])
+        return value, gradient, symmetric(upper, len(free))

@@ -18,22 +18,22 @@ _TILE_GROWTH = 4
 """Each tiling compiles its own passes, so their sizes come in long steps."""
 _SMALL_TILE_SLOTS = 256
 _LARGE_TILE_SLOTS = _TILE_GROWTH
-_CHUNK_TILES = 32
 _TILES_FOR_ONE_CORE = 4
-MOST_GROUPS = _CHUNK_TILES * _SMALL_TILE_SLOTS
-"""In one chunk."""
+NODE_CAPACITY = 32 * _SMALLEST_TILE
+"""A chunk's rows, where each is evaluated at several nodes."""
 
 
 class Tiling(NamedTuple):
-    """A tile's rows, and its slots for groups. Only groups too large for one tiling get the next."""
+    """A tile's rows, its slots for groups, and a chunk's rows. Only groups too large for one get the next."""
 
     rows: int
     slots: int
+    capacity: int
 
     @property
-    def capacity(self) -> int:
-        """A chunk's rows."""
-        return max(self.rows, _CHUNK_TILES * _SMALLEST_TILE)
+    def most_groups(self) -> int:
+        """In a chunk of this capacity, whatever its tiles."""
+        return self.capacity // _SMALLEST_TILE * _SMALL_TILE_SLOTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ def _chunks_of(
         )
 
 
-def pack(columns: Columns, group: np.ndarray) -> list[PanelChunk]:
+def pack(columns: Columns, group: np.ndarray, capacity: int = NODE_CAPACITY) -> list[PanelChunk]:
     """`group` numbers each row's group. A row with a negative number is left out."""
     order = np.argsort(group, kind="stable")
     order = order[group[order] >= 0]
@@ -151,22 +151,23 @@ def pack(columns: Columns, group: np.ndarray) -> list[PanelChunk]:
     for step in np.unique(steps).tolist():
         own = steps == step
         slots = _LARGE_TILE_SLOTS if step else _SMALL_TILE_SLOTS
-        tiling = Tiling(_SMALLEST_TILE * _TILE_GROWTH**step, slots)
+        rows = _SMALLEST_TILE * _TILE_GROWTH**step
+        tiling = Tiling(rows, slots, max(rows, capacity))
         chunks += _chunks_of(columns, order[np.repeat(own, sizes)], groups[own], sizes[own], tiling)
     return chunks
 
 
-def _repack(chunks: list[Chunk], group: np.ndarray) -> list[PanelChunk]:
+def _repack(capacity: int, chunks: list[Chunk], group: np.ndarray) -> list[PanelChunk]:
     if not chunks:
         return []
     pieces = (chunk.trimmed()._replace(aux_columns=()) for chunk in chunks)
     rows = jax.tree.map(lambda *columns: np.concatenate(columns, axis=-1), *pieces)
-    return pack(rows._replace(repeats=None), np.where(rows.repeats > 0, group, -1))
+    return pack(rows._replace(repeats=None), np.where(rows.repeats > 0, group, -1), capacity)
 
 
-def panel_of(design: Design, groups: Parts[np.ndarray]) -> Parts[list[PanelChunk]]:
+def panel_of(design: Design, groups: Parts[np.ndarray], capacity: int) -> Parts[list[PanelChunk]]:
     """On a cluster, each block must already hold whole groups."""
     if design.parts.on_cluster:
-        return design.parts.map(_repack, groups)
+        return design.parts.map(functools.partial(_repack, capacity), groups)
     chunks = [chunk for block in design.parts.gather(lambda block: block) for chunk in block]
-    return Parts([[chunk] for chunk in _repack(chunks, np.concatenate(groups.gather(np.asarray)))])
+    return Parts([[chunk] for chunk in _repack(capacity, chunks, np.concatenate(groups.gather(np.asarray)))])

@@ -13,13 +13,8 @@ from jax import Array, lax
 from jaxglm.engine.matrix.sweep import scatter, take
 from jaxglm.engine.objectives.marginal.quadrature import Shape, find_shape
 from jaxglm.engine.objectives.marginal.terms import Integrand
-from jaxglm.engine.objectives.marginal.tracing import (
-    WithSlopes,
-    map_tiles,
-    materialize,
-    three_slopes,
-    two_slopes,
-)
+from jaxglm.engine.objectives.marginal.tracing import map_tiles, materialize
+from jaxglm.engine.objectives.slopes import WithSlopes, three_slopes, two_slopes
 from jaxglm.runtime.kernels import kernel
 
 

@@ -12,14 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxglm.engine.matrix.chunks import padded
-from jaxglm.engine.objectives.marginal.panel import MOST_GROUPS, PanelChunk
+from jaxglm.engine.objectives.marginal.panel import PanelChunk
 from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS, find_shape, first_mode, hermite_rule
 from jaxglm.engine.objectives.marginal.terms import Integrand, MarginalTerms
-from jaxglm.engine.objectives.marginal.tracing import map_tiles, materialize, three_slopes, two_slopes
+from jaxglm.engine.objectives.marginal.tracing import map_tiles, materialize
+from jaxglm.engine.objectives.slopes import three_slopes, two_slopes
 from jaxglm.families.mixing import VARIANCE
 from jaxglm.runtime.kernels import kernel
 
 _TILE_GROUPS = 256
+_FEW_GROUPS = _TILE_GROUPS
 
 
 class _Marginal(NamedTuple):
@@ -122,11 +124,11 @@ def pooled_terms(
     total_expected = panel.sum_by_group(expected)
     groups = len(total_claims)
     start = first_mode(total_claims, total_expected, VARIANCE.constrain(free[0], np))
-    found = integrate_totals(
+    found = integrate_totals.for_size(groups <= _FEW_GROUPS)(
         integrand,
         closed_form,
         np.int32(-(-groups // _TILE_GROUPS)),
-        padded(np.stack([total_claims, link.apply(total_expected), start]), rows=MOST_GROUPS),
+        padded(np.stack([total_claims, link.apply(total_expected), start]), rows=panel.tiling.most_groups),
         free[0],
         np.int32(nodes),
         _padded_rule(nodes),

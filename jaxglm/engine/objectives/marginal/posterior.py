@@ -16,17 +16,12 @@ from jaxglm.engine.objectives.marginal.passes import NodeSums, Rows, find_shapes
 from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS, first_mode, hermite_rule
 from jaxglm.engine.objectives.marginal.score_covariance import RowScores, covariance_factors
 from jaxglm.engine.objectives.marginal.terms import Integrand, MarginalTerms
+from jaxglm.engine.objectives.slopes import symmetric
 from jaxglm.families.mixing import VARIANCE
 from jaxglm.runtime.parts import total
 
 _NODES_AT_ONCE = NODE_COUNTS[0]
 """Every rule is a multiple of this, so one compiled pass serves them all."""
-
-
-def _symmetric(upper: np.ndarray, size: int) -> np.ndarray:
-    result = np.zeros((size, size))
-    result[np.triu_indices(size)] = upper
-    return result + np.triu(result, 1).T
 
 
 class Posterior:
@@ -91,10 +86,10 @@ class Posterior:
         group_means = self._columns(part.by_slot for part in parts)[:, self._slots] / integrals
         group_scores, second_ratios = np.split(group_means, [count])
         gradient = group_scores.sum(axis=1)
-        information = group_scores @ group_scores.T - _symmetric(second_ratios.sum(axis=1), count)
+        information = group_scores @ group_scores.T - symmetric(second_ratios.sum(axis=1), count)
         _, saturated_first, saturated_second = np.split(np.asarray(self._saturated).sum(axis=0), [1, count])
         gradient[1:] -= saturated_first
-        information[1:, 1:] += _symmetric(saturated_second, count - 1)
+        information[1:, 1:] += symmetric(saturated_second, count - 1)
 
         row_means = self._columns(part.by_row for part in parts) / panel.to_rows(integrals)
         score, square, curvature, *cross_ratios = row_means
