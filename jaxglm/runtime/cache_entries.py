@@ -12,6 +12,8 @@ from pathlib import Path
 from jax._src import compilation_cache
 from jax._src.lru_cache import _CACHE_SUFFIX, LRUCache
 
+from jaxglm.runtime.kernels import STORED_MARK
+
 
 class HealingCache(LRUCache):
     """Keeps JAX's names and format, so that a process without jaxglm can share the folder."""
@@ -35,6 +37,8 @@ class HealingCache(LRUCache):
 
     def put(self, key: str, value: bytes) -> None:
         """JAX calls this only if it could not use the entry that is there, so that one is replaced."""
+        if STORED_MARK in key:  # a kernel, which has an entry of its own
+            return
         if self.eviction_enabled:  # JAX then writes under a lock, and keeps its own accounts
             self._remove(key)
             super().put(key, value)

@@ -24,7 +24,7 @@ class _Foreign(Exception):
 def _described(item: object) -> object:
     if item is None or isinstance(item, str | int | float | np.generic):
         return repr(item)
-    if isinstance(item, np.ufunc) and item.__module__ in ("numpy", "scipy.special"):
+    if isinstance(item, np.ufunc):  # such as a link's inverse, which no kernel runs
         return item.__name__
     if isinstance(item, functools.partial):
         return _described((item.func, item.args, tuple(item.keywords.items())))

@@ -37,7 +37,7 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def _folder() -> Path | None:
+def usable_folder() -> Path | None:
     if _chosen is None and os.environ.get("JAXGLM_NO_CACHE"):
         return None
     try:
@@ -48,9 +48,7 @@ def _folder() -> Path | None:
         return None
 
 
-def load(name: str | None, device: jax.Device) -> Compiled | None:
-    if name is None or (folder := _folder()) is None:
-        return None
+def load(folder: Path, name: str, device: jax.Device) -> Compiled | None:
     path = folder / (name + _SUFFIX)
     try:
         with open(path, "rb") as file:
@@ -69,9 +67,7 @@ def load(name: str | None, device: jax.Device) -> Compiled | None:
     return program
 
 
-def save(name: str | None, program: Compiled) -> None:
-    if name is None or (folder := _folder()) is None:
-        return
+def save(folder: Path, name: str, program: Compiled) -> None:
     # A full disk, a read-only home, or a device whose programs cannot be stored.
     with contextlib.suppress(
         OSError, ValueError, NotImplementedError, pickle.PicklingError, jax.errors.JaxRuntimeError

@@ -2,6 +2,7 @@
 
 import functools
 import threading
+import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -13,6 +14,7 @@ from jax.stages import Compiled
 from jaxglm.runtime import kernel_store
 from jaxglm.runtime.fingerprint import fingerprint
 
+STORED_MARK = "_stored_"
 _MOST_PROGRAMS = 512
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 """A kernel is too small for splitting it among threads to pay."""
@@ -50,9 +52,6 @@ class Kernel:
         self.accumulates = accumulates
         self.is_quick = is_quick
         self._function = function
-        self.jitted = jax.jit(
-            function, static_argnums=range(static), donate_argnums=(static,) if accumulates else ()
-        )
         self._programs: dict[Hashable, Compiled] = {}
         self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 
@@ -81,30 +80,46 @@ class Kernel:
         key = (arguments[: self.static], structure, shapes, jax.default_device.value)
         return (self._programs.get(key) or self._make(key, arguments))(*arrays)
 
+    def jitted(self, name_suffix: str = "") -> Any:
+        """The plain JAX function."""
+
+        def function(*arguments: Any) -> Any:
+            return self._function(*arguments)
+
+        function.__name__ = self._function.__name__ + name_suffix
+        donated = (self.static,) if self.accumulates else ()
+        return jax.jit(function, static_argnums=range(self.static), donate_argnums=donated)
+
     def _make(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Compiled:
         with self._locks[key]:
             if (program := self._programs.get(key)) is None:
-                statics, structure, shapes, _ = key
-                device = _device()
-                name = fingerprint(
-                    self.name, self.is_quick, statics, str(structure), str(shapes), device=device
-                )
-                if (program := kernel_store.load(name, device)) is None:
-                    program = self._compile(arguments, device)
-                    kernel_store.save(name, program)
+                program = self._load_or_compile(key, arguments)
                 if len(self._programs) >= _MOST_PROGRAMS:
                     self._programs = {}
                 self._programs[key] = program
         self._locks.pop(key, None)
         return program
 
-    def _compile(self, arguments: tuple[Any, ...], device: jax.Device) -> Compiled:
+    def _load_or_compile(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Compiled:
+        statics, structure, shapes, _ = key
+        device = _device()
+        name = fingerprint(self.name, self.is_quick, statics, str(structure), str(shapes), device=device)
+        if name is None or (folder := kernel_store.usable_folder()) is None:
+            return self._compile(self.jitted(), arguments, device)
+        if (program := kernel_store.load(folder, name, device)) is None:
+            # A program that came from JAX's own cache loses its code when it is stored again. Under a name
+            # that was never used, it cannot come from there.
+            program = self._compile(self.jitted(STORED_MARK + uuid.uuid4().hex[:12]), arguments, device)
+            kernel_store.save(folder, name, program)
+        return program
+
+    def _compile(self, jitted: Any, arguments: tuple[Any, ...], device: jax.Device) -> Compiled:
         sharding = jax.sharding.SingleDeviceSharding(device)
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
             arguments[self.static :],
         )
-        lowered = self.jitted.lower(*arguments[: self.static], *shapes)
+        lowered = jitted.lower(*arguments[: self.static], *shapes)
         options = _QUICK_OPTIONS if self.is_quick else _CPU_OPTIONS
         try:
             return lowered.compile(options if device.platform == "cpu" else None)

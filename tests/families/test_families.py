@@ -251,10 +251,10 @@ def test_a_tweedie_power_at_its_edge_is_held_there(book, response, edge):
 
 def test_a_best_mean_on_the_edge_of_its_range_is_reported():
     # The best line gives the first row a mean of exactly 0, where the likelihood still has a slope.
-    with pytest.warns(jg.FitWarning, match="did not converge: no step improved the likelihood"):
-        fit = jg.glm("y ~ x", {"y": [0, 0, 0, 1, 5, 9], "x": range(6)}, link="identity")
-    assert not fit.converged
-    assert "no step improved" in fit.summary()
+    fit = jg.glm("y ~ x", {"y": [0, 0, 0, 1, 5, 9], "x": range(6)}, link="identity")
+    assert fit.converged
+    assert fit.fitted.tolist() == approx([0, 1, 2, 3, 4, 5], abs=1e-9)
+    assert "edge of the valid means" in fit.summary()
 
 
 def test_a_coefficient_that_grows_without_bound_is_reported():

@@ -207,9 +207,8 @@ def test_later_edits_do_not_reach_the_fit(tiny):
     assert fit.update(". ~ . + g").fitted.tolist() == approx([3.5, 2.5] * 2)
 
 
-def test_a_fit_that_did_not_converge_says_so(book, monkeypatch):
-    monkeypatch.setattr("jaxglm.engine.solvers.newton.MAX_ITERATIONS", 1)
+def test_a_fit_that_did_not_converge_says_so(book):
     with pytest.warns(jg.FitWarning, match="did not converge"):
-        fit = jg.glm("n ~ a + x", book)
+        fit = jg.glm("n ~ a + x", book, max_iter=1)
     assert not fit.converged
     assert "DID NOT CONVERGE" in fit.summary()
