@@ -21,6 +21,8 @@ _chosen: Path | None = None
 
 
 def default_folder() -> Path:
+    if os.path.isabs(shared_with_jax := os.environ.get("JAX_COMPILATION_CACHE_DIR", "")):
+        return Path(shared_with_jax)
     home = os.environ.get("XDG_CACHE_HOME", "")
     return Path(home if os.path.isabs(home) else Path.home() / ".cache", "jaxglm")
 
