@@ -5,13 +5,13 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxglm.actuarial.tariff.axes import Axis, AxisFinder, variable_on
+from jaxglm.actuarial.tariff.axes import Axis, AxisFinder, Curve, variable_on
 from jaxglm.data.table import Block
 from jaxglm.design.coding import CodedTerm, Variable
 from jaxglm.errors import InputError, is_number
@@ -24,11 +24,21 @@ Estimate = tuple[np.ndarray, np.ndarray]
 """Logs of relativities, and their variances."""
 
 
+class Share(NamedTuple):
+    """`sign` times some `terms` of the model with this `number`, with the `held` axes at their bases."""
+
+    number: int
+    terms: list[CodedTerm]
+    held: frozenset[Axis] = frozenset()
+    sign: int = 1
+
+
 @dataclass(eq=False)
 class RatingTerm:
     """The models' terms on the same axes, or their imposed offsets. The last axis varies fastest.
 
     `terms` and `offsets` have a list for each model. `listed` are the axes at the points to be listed.
+    `moved` is what the term has taken over from a larger one, or handed to a margin.
     """
 
     axes: tuple[Axis, ...]
@@ -36,6 +46,11 @@ class RatingTerm:
     terms: list[list[CodedTerm]]
     offsets: list[list[Variable]]
     title: str = ""
+    moved: list[Share] = dataclasses.field(default_factory=list)
+
+    @property
+    def shares(self) -> list[Share]:
+        return [Share(number, own) for number, own in enumerate(self.terms) if own] + self.moved
 
     @property
     def is_imposed(self) -> bool:
@@ -88,6 +103,29 @@ def _with_intercept(model: Model, rows: sparse.csr_array) -> sparse.csr_array:
     return rows + sparse.csr_array((ones, (np.arange(count), np.zeros(count, int))), rows.shape)
 
 
+def _is_far_from_zero(axis: Axis) -> bool:
+    """Whether 0 is further from a number's range than that is wide, as it is for calendar years."""
+    if not isinstance(axis, Curve) or axis.extent is None:
+        return False
+    return max(axis.extent.low, -axis.extent.high) > axis.extent.high - axis.extent.low
+
+
+def _measure_from_bases(terms: Mapping[frozenset[Axis], RatingTerm]) -> None:
+    """Hand to an interaction's margins what it has at their bases, if one of its numbers is far from 0.
+
+    Otherwise `sex` in `sex * year` is the effect in the year 0, which the interaction must undo. With a
+    square, the two relativities overflow to infinity and 0. The product of all terms stays as it is.
+    """
+    for axes, term in sorted(terms.items(), key=lambda item: -len(item[0])):
+        if len(axes) < 2 or not (term.moved or any(map(_is_far_from_zero, axes))):
+            continue
+        for axis in term.axes:
+            if (margin := terms.get(axes - {axis})) is not None:
+                at_base = [share._replace(held=share.held | {axis}) for share in term.shares]
+                margin.moved += at_base
+                term.moved += [share._replace(sign=-share.sign) for share in at_base]
+
+
 class Rating:
     """The terms of one model, or of several whose product is wanted. Every view of them has this base."""
 
@@ -113,6 +151,7 @@ class Rating:
             for coded in model.coding.terms:
                 axes = tuple(dict.fromkeys(self.axes[number][variable.key] for variable in coded.variables))
                 term_on(axes).terms[number].append(coded)
+        _measure_from_bases(found)
         for number, model in enumerate(models):
             for offset in (offset for owner, offset in finder.offsets if owner is model):
                 term_on((finder.of_offset(model, offset),)).offsets[number].append(offset)
@@ -157,6 +196,18 @@ class Rating:
                 codes[variable.key] = np.maximum(own, 0)[place]
         return model.coding.rows(codes, count, terms), unknown
 
+    def _rows(
+        self, number: int, parts: list[RatingTerm], cells: RatingTerm
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """As `_design`, for all that these `parts` of the table hold of one model, at a term's `cells`."""
+        places = cells.places()
+        own = [coded for part in parts for coded in part.terms[number]]
+        rows, unknown = self._design(number, own, places, cells.size)
+        for share in (share for part in parts for share in part.moved if share.number == number):
+            free = {axis: place for axis, place in places.items() if axis not in share.held}
+            rows = rows + share.sign * self._design(number, share.terms, free, cells.size)[0]
+        return rows, unknown
+
     def _imposed(self, term: RatingTerm, number: int) -> np.ndarray:
         offsets = (
             variable_on(self.models[number], offset, term.listed[0]) for offset in term.offsets[number]
@@ -167,7 +218,7 @@ class Rating:
         """The log relativities of all models together, up to a constant and with no infinite part."""
         total = np.zeros(term.size)
         for number, model in enumerate(self.models):
-            rows, unknown = self._design(number, term.terms[number], term.places(), term.size)
+            rows, unknown = self._rows(number, [term], term)
             total += np.where(unknown, np.nan, rows @ model.estimates.finite) + self._imposed(term, number)
         return total.reshape(term.shape)
 
@@ -177,9 +228,7 @@ class Rating:
         if term.is_imposed:
             return self._imposed(term, number), np.zeros(term.size)
         inside = [part for margin in self.margins(term) for part in margin.terms[number]]
-        rows, unknown = self._design(
-            number, inside if with_margins else term.terms[number], term.places(), term.size
-        )
+        rows, unknown = self._rows(number, self.margins(term) if with_margins else [term], term)
         value, variance = link_of(model, sparse.csr_array(rows - rows[np.full(term.size, term.base)]))
         unknown |= unknown[term.base]
         if term.axes in self._cancelling(number):

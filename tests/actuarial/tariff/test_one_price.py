@@ -17,7 +17,7 @@ from tests.test_docs import ROOT, examples
 # Terms on one column exclude each other, since most would be aliased. A whole number's curve is exact.
 EXACT = [
     ["zone", "group(zone, far = c('north', '01'))", "zone * garage", "I(zone == 'north')", "zone:garage"],
-    ["cover", "as.numeric(cover)", "I(cover > 1)", "relevel(cover, ref = 2)"],
+    ["cover", "as.numeric(cover)", "I(cover > 1)", "relevel(cover, ref = '2')"],
     ["ns(age, 4)", "cut(age, c(17, 25, 60, Inf))", "poly(age, 2)", "pmin(age, 60)", "factor(age %/% 30)"],
     ["log(kw)", "bs(kw, 4)", "I(kw >= 100) * kw", "factor(pmin(kw %/% 40, 3))", "I(kw %in% c(50:70))"],
     [
@@ -261,3 +261,17 @@ def test_a_level_stands_once(policies):
     table = jg.tariff(frequency, jg.glm("cost / N ~ 1", policies, "gamma", weights="N")).rate_table()[1:]
     assert table.level.dropna().tolist() == ["far", "=south", "O'Hara: west", True, False]
     assert len(table) == 7
+
+
+@pytest.mark.parametrize("terms", ["g * (year + I(year^2))", "0 + g + g:year + I(year^2)"])
+def test_calendar_years_by_level_are_measured_from_the_base_year(terms):
+    claims = [2, 14, 30, 41, 33, 12, 4, 9, 18, 36, 30, 22, 15, 4]
+    cells = pd.DataFrame({"year": [*range(2015, 2022)] * 2, "g": list("a" * 7 + "b" * 7), "N": claims})
+    frequency = jg.glm(f"N ~ {terms}", cells)
+    severity = jg.glm("cost ~ 1", {"cost": np.resize([90.0, 110.0], sum(claims))}, "gamma")
+    means = jg.glm(f"N ~ {terms}", cells.assign(year=cells.year - 2018)).fitted
+    assert jg.relativities(frequency).relativity["g", "b"] == approx(means[10] / means[3])
+    table = jg.tariff(frequency, severity).rate_table()
+    assert table.relativity[1:].between(0.01, 100).all()
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    np.testing.assert_allclose(rating_engine.premiums(rows, cells), 100 * means, rtol=1e-6)
