@@ -25,6 +25,7 @@ from jaxglm.formula.values import (
 )
 
 _SHARE_ROUNDING = 1e-12  # `seq(0, 1, by)` can end just above 1
+_ABSENT = object()  # None is R's `NA`
 
 
 class Function(NamedTuple):
@@ -63,6 +64,23 @@ def function_of(node: Node) -> Function:
 
 def _row_by_row(function: Callable[[np.ndarray], np.ndarray]) -> Function:
     return Function(lambda x: elementwise(function, x))
+
+
+def _either(name: str, value: Value, x: Value) -> Value:
+    """The one argument, under R's `name` or as `x`, which saved formulas may hold."""
+    if value is not _ABSENT and x is not _ABSENT:
+        raise Misuse(f"give `{name}` or `x`, not both")
+    if value is _ABSENT and x is _ABSENT:
+        raise Misuse(f"it needs `{name}`")
+    return x if value is _ABSENT else value
+
+
+def _distribution(function: Callable[[np.ndarray], np.ndarray]) -> Function:
+    return Function(lambda q=_ABSENT, *, x=_ABSENT: elementwise(function, _either("q", q, x)))
+
+
+def _quantile_function(function: Callable[[np.ndarray], np.ndarray]) -> Function:
+    return Function(lambda p=_ABSENT, *, x=_ABSENT: elementwise(function, _either("p", p, x)))
 
 
 def _log(x: Value, base: Value = None) -> Value:
@@ -132,15 +150,15 @@ _MATHEMATICS = {
     "acos": np.arccos,
     "atan": np.arctan,
     "asinh": np.arcsinh,
-    "plogis": special.expit,
-    "qlogis": special.logit,
-    "pnorm": special.ndtr,
-    "qnorm": special.ndtri,
 }
 
 FUNCTIONS: dict[str, Function] = {
     **{name: _row_by_row(function) for name, function in _MATHEMATICS.items()},
     **{name: _row_by_row(getattr(np, name))._replace(recurs=True) for name in ("sin", "cos", "tan")},
+    "plogis": _distribution(special.expit),
+    "pnorm": _distribution(special.ndtr),
+    "qlogis": _quantile_function(special.logit),
+    "qnorm": _quantile_function(special.ndtri),
     "factor": _FACTOR,
     "as.factor": _FACTOR._replace(apply=factors.apply_as_factor),
     "ordered": _FACTOR._replace(learn=factors.learn_ordered),

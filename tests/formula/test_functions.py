@@ -126,3 +126,21 @@ def test_df_beside_knots_that_contradict_it_warns():
 def test_what_is_not_supported_is_refused_by_name(term, message):
     with pytest.raises(jg.InputError, match=message):
         jg.model_matrix(f"~ {term}", TABLE)
+
+
+@pytest.mark.parametrize(
+    ("function", "name", "from_r"),
+    [
+        ("plogis", "q", 0.5621765),
+        ("qlogis", "p", -1.0986123),
+        ("pnorm", "q", 0.5987063),
+        ("qnorm", "p", -0.6744898),
+    ],
+)
+def test_distributions_take_rs_names_and_x(function, name, from_r):
+    rows = {"v": [0.25, 0.5]}
+    for argument in ("v", f"{name} = v", "x = v"):
+        assert jg.model_matrix(f"~ 0 + {function}({argument})", rows).iloc[0, 0] == pytest.approx(from_r)
+    for arguments, message in [("v, x = v", "not both"), ("", f"needs `{name}`")]:
+        with pytest.raises(jg.InputError, match=message):
+            jg.model_matrix(f"~ I(v + {function}({arguments}))", rows)
