@@ -5,6 +5,8 @@ and memory, and is done only for a fit that has shown the need.
 """
 
 import dataclasses
+from collections import defaultdict
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -44,3 +46,21 @@ def better_conditioned(prepared: Prepared, solution: Solution) -> Prepared | Non
     direction = prepared.direction.copy()
     direction[encoded.standardization.columns] = 0
     return dataclasses.replace(prepared, encoded=encoded, direction=direction)
+
+
+def orthogonal_curves(prepared: Prepared) -> tuple[np.ndarray, ...]:
+    """If some terms were made orthogonal: the coefficients among them that share each cell of factors."""
+    encoder = prepared.encoded.encoder
+    if not encoder.nearly_aliased:
+        return ()
+    by_cell: dict[Hashable, list[int]] = defaultdict(list)
+    if prepared.coding.formula.intercept:
+        by_cell[frozenset()].append(0)
+    for term in encoder.dense_terms:
+        sizes = [factor.size for factor in term.factors]
+        for cell, positions in enumerate(term.columns):
+            places = np.unravel_index(cell, sizes, order="F") if sizes else ()
+            levels = frozenset(zip((factor.key for factor in term.factors), map(int, places), strict=True))
+            by_cell[levels].extend(positions[positions >= 0])
+    standardized = prepared.encoded.standardization.columns
+    return tuple(np.intersect1d(np.array(own, int), standardized) for own in by_cell.values())

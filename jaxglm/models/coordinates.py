@@ -4,8 +4,9 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from jaxglm.design.standardization import Standardization
+from jaxglm.design.standardization import Standardization, triangle_of
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.estimation.aliasing import NullSpace
@@ -13,12 +14,17 @@ from jaxglm.engine.estimation.solution import Solution, Start
 from jaxglm.models.model import Estimates
 
 _CANCELLED = 1e-8
+_NO_EFFECT = 1e-5
+"""As a share of what a whole direction does to the linear predictor."""
 
 
 @dataclass(frozen=True)
 class Coordinates:
+    """`curves` has the coefficients of each cell of any terms that were made orthogonal as nearly aliased."""
+
     standardization: Standardization
     solution: Solution
+    curves: tuple[np.ndarray, ...] = ()
 
     def _user_space(self, space: NullSpace) -> NullSpace:
         columns = self.standardization.columns
@@ -47,15 +53,55 @@ class Coordinates:
     def covariance(self, working: Covariance) -> Covariance:
         return Covariance(working.diagonal, self.to_user(working.factor))
 
+    def _user_direction(self, working: np.ndarray, nulls: NullSpace) -> np.ndarray:
+        if self.curves:
+            rough = nulls.remove(self.standardization.to_user(working))
+            return self._sparing_the_others(self._simplest(rough, nulls.aliased))
+        before = self.standardization.direction_to_user(working)
+        after = nulls.remove(before)
+        return after * (np.abs(after) > _CANCELLED * np.abs(before))
+
+    def _simplest(self, direction: np.ndarray, aliased: np.ndarray) -> np.ndarray:
+        """The same direction, from as few of each curve's first coefficients as will do.
+
+        Rounding in the working coordinates comes back millions of times as large in the coefficients of a
+        year and its square, and would make them infinite. Only together do they show that they move no row.
+        """
+        columns = self.standardization.columns
+        place = {column: i for i, column in enumerate(columns)}
+        effects = solve_triangular(self.standardization.matrix, np.eye(len(columns)))
+        whole = self.standardization.to_working(direction) * self.solution.design.scale
+        least = _NO_EFFECT * np.linalg.norm(whole)
+        result = direction.copy()
+        for curve in self.curves:
+            if not len(own := curve[~aliased[curve]]):
+                continue
+            triangle = triangle_of(effects[:, [place[column] for column in own]])
+            parts = triangle @ direction[own]
+            kept = next(count for count in range(len(own) + 1) if np.linalg.norm(parts[count:]) <= least)
+            result[own] = 0
+            result[own[:kept]] = np.linalg.solve(triangle[:kept, :kept], parts[:kept])
+        return result
+
+    def _sparing_the_others(self, direction: np.ndarray) -> np.ndarray:
+        """The nearest direction in the same coefficients that leaves the remaining rows where they are."""
+        used = np.flatnonzero(direction)
+        units = (np.arange(len(direction))[:, None] == used).astype(float)
+        basis, triangle = np.linalg.qr(self.standardization.to_working(units))
+        nulls = self.solution.remaining_nulls
+        unseen = np.linalg.qr(nulls.vectors)[0]
+        seen = basis - unseen @ (unseen.T @ basis)
+        seen[nulls.empty] = 0
+        _, sizes, blends = np.linalg.svd(seen, full_matrices=False)
+        blends = blends[sizes < _NO_EFFECT]
+        if not len(blends):
+            return direction
+        return units @ solve_triangular(triangle, blends.T @ blends @ (triangle @ direction[used]))
+
     def estimates(self, working: Covariance | None, dispersion: float = 1.0) -> Estimates:
         solution = self.solution
         remaining = self._remaining_nulls
         nulls = self._user_space(solution.nulls) if solution.directions else remaining
-        directions = []
-        for direction in solution.directions:
-            before = self.standardization.direction_to_user(direction)
-            after = nulls.remove(before)
-            directions.append(after * (np.abs(after) > _CANCELLED * np.abs(before)))
         covariance = None if working is None else self.covariance(working).part(solution.layout.mean)
         return Estimates(
             finite=self.to_user(solution.coefficients),
@@ -63,7 +109,7 @@ class Coordinates:
             aliased=remaining.aliased,
             empty=remaining.empty,
             nulls=remaining.vectors,
-            directions=tuple(directions),
+            directions=tuple(self._user_direction(direction, nulls) for direction in solution.directions),
         )
 
     def warm_start(self) -> Start:

@@ -14,7 +14,7 @@ from jaxglm.engine.objectives.mixed_likelihood import Grouped, MixedLikelihood
 from jaxglm.errors import InputError
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import term_text
-from jaxglm.models.conditioning import better_conditioned
+from jaxglm.models.conditioning import better_conditioned, orthogonal_curves
 from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.grouping import find_grouping
 from jaxglm.models.prepare import Prepared
@@ -90,6 +90,6 @@ def _solved(prepared: Prepared, start: Start | None) -> tuple[FitState, int]:
         information=FitInformation(solution),
         statistics=MixedStatistics(solution),
         submodels=MixedSubmodels(likelihood, settings, mixed),
-        coordinates=Coordinates(prepared.encoded.standardization, solution),
+        coordinates=Coordinates(prepared.encoded.standardization, solution, orthogonal_curves(prepared)),
     )
     return state, count

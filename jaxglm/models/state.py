@@ -17,7 +17,7 @@ from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.errors import InputError
-from jaxglm.models.conditioning import better_conditioned
+from jaxglm.models.conditioning import better_conditioned, orthogonal_curves
 from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.prepare import Prepared
 from jaxglm.runtime.parts import Parts
@@ -65,7 +65,7 @@ def _solved(prepared: Prepared, likelihood: Likelihood, settings: FitSettings) -
         information=information,
         statistics=GlmStatistics(likelihood.design, solution, information, prepared.coding.formula.intercept),
         submodels=GlmSubmodels(likelihood, settings, solution),
-        coordinates=Coordinates(prepared.encoded.standardization, solution),
+        coordinates=Coordinates(prepared.encoded.standardization, solution, orthogonal_curves(prepared)),
     )
 
 

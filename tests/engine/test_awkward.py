@@ -162,3 +162,12 @@ def test_a_bounded_step_against_a_general_solver(seed):
         tol=1e-13,
     )
     np.testing.assert_allclose(quadratic.maximise(constraints).step, expected.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["g * (year + I(year^2))", "0 + g + g:year + g:I(year^2)"])
+def test_a_level_with_no_claims_among_nearly_aliased_terms(terms):
+    rows = pd.concat([YEARS, YEARS[:7].assign(g="c", y=0)], ignore_index=True)
+    with pytest.warns(jg.FitWarning, match=r"singled out by `g\[c\]`\."):
+        fit = jg.glm(f"y ~ {terms}", rows)
+    without = jg.glm("y ~ g * (year + I(year^2))", YEARS.assign(year=YEARS.year - 2018))
+    np.testing.assert_allclose(fit.fitted, [*without.fitted, *[0] * 7], rtol=1e-6)
