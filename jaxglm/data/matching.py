@@ -19,12 +19,15 @@ _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(%?)", 
 _TRUTHS = {"true": True, "false": False}
 
 
-def match_labels(labels: Sequence[Any], levels: Sequence[Any], name: str) -> np.ndarray:
+def match_labels(
+    labels: Sequence[Any], levels: Sequence[Any], name: str, lenient: bool = False
+) -> np.ndarray:
     """Each label's place among `levels`, or -1 for a new one. `name` is the column, for errors.
 
     A label matches the level that it equals. Failing that, text matches the same text apart from spaces
     around it, and a number, truth value or date matches the one text that spells it. Where a file may have
-    lost what told two labels apart, as with 950 for 0950, this raises an error and does not guess.
+    lost what told two labels apart, as with 950 for 0950, this raises an error and does not guess. If
+    `lenient`, such text is a new label, for rows that will not be used.
     """
     if labels is levels or labels == levels:
         return np.arange(len(labels))
@@ -46,6 +49,8 @@ def match_labels(labels: Sequence[Any], levels: Sequence[Any], name: str) -> np.
         alike = [levels[place] for place in candidates]
         respelt = not spelt_alike and isinstance(label, str) and isinstance(alike[0], str)
         if len(alike) > 1 or respelt and _TRUTHS.get(label.casefold()) is None:
+            if lenient and isinstance(label, str):
+                continue
             raise InputError(
                 f"`{name}` holds {label!r} where {listing(map(repr, alike), 3)} is known, so it may have "
                 "been changed on its way here. Keep the column as text, with every zero, and save it again."

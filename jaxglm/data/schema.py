@@ -96,12 +96,16 @@ def distinct_texts(blocks: Parts[Block], names: Collection[str]) -> dict[str, li
 
 @dataclass(frozen=True)
 class _Reader:
-    """Makes one column what its type says. `meanings` has the number or date that each text spells."""
+    """Makes one column what its type says. `meanings` has the number or date that each text spells.
+
+    If `lenient`, text that may have lost its zeros is a new label, and no error.
+    """
 
     name: str
     type: ColumnType
     labels: list[Any] | None
     meanings: Mapping[str, Any]
+    lenient: bool = False
 
     def __call__(self, column: Column) -> Column:
         if self.type.widened and not isinstance(column, Factor):
@@ -167,7 +171,7 @@ class _Reader:
         if factor.labels == known:
             return Factor(factor.codes, known, kind, ordered=self.type.ordered)
         present = factor.present()
-        places = match_labels(present, known, self.name)
+        places = match_labels(present, known, self.name, self.lenient)
         as_new = label_text if self.type.kind == "text" else lambda label: label
         renamed = {
             label: known[place] if place >= 0 else as_new(label)
@@ -226,7 +230,10 @@ def _meanings(name: str, type: ColumnType, texts: list[str]) -> dict[str, Any]:
 
 
 def read_blocks(
-    blocks: Parts[Block], types: Mapping[str, ColumnType], labels: Mapping[str, list[Any] | None]
+    blocks: Parts[Block],
+    types: Mapping[str, ColumnType],
+    labels: Mapping[str, list[Any] | None],
+    lenient: bool = False,
 ) -> Parts[Block]:
     """The blocks with each column in `types` made what its type says, and matched to its known `labels`."""
     if not types:
@@ -236,7 +243,8 @@ def read_blocks(
         name: _meanings(name, types[name], texts) for name, texts in distinct_texts(blocks, parsed).items()
     }
     readers = {
-        name: _Reader(name, type, labels.get(name), meanings.get(name, {})) for name, type in types.items()
+        name: _Reader(name, type, labels.get(name), meanings.get(name, {}), lenient)
+        for name, type in types.items()
     }
     return blocks.map(functools.partial(_read_block, readers))
 
@@ -245,10 +253,15 @@ class TypedTable(Table):
     """Another table, whose columns are read as `types` say. `labels` gives a column's known labels."""
 
     def __init__(
-        self, table: Table, types: Mapping[str, ColumnType], labels: Callable[[str], list[Any] | None]
+        self,
+        table: Table,
+        types: Mapping[str, ColumnType],
+        labels: Callable[[str], list[Any] | None],
+        lenient: bool = False,
     ) -> None:
         self.types = types
         self.labels = labels
+        self.lenient = lenient
         self.names = table.names
         self.row_labels = table.row_labels
         self.untyped = table
@@ -262,10 +275,12 @@ class TypedTable(Table):
         wanted = self.require(names)
         types = {name: self.types[name] for name in wanted if name in self.types}
         labelled = [name for name, type in types.items() if type.holds_labels]
-        return read_blocks(self.table.blocks(wanted), types, {name: self.labels(name) for name in labelled})
+        return read_blocks(
+            self.table.blocks(wanted), types, {name: self.labels(name) for name in labelled}, self.lenient
+        )
 
     def assemble(self, parts: Parts[Any], pick: Callable[[Any], Any]) -> Any:
         return self.table.assemble(parts, pick)
 
     def together(self, names: list[str] | None) -> Table:
-        return TypedTable(self.untyped.together(names), self.types, self.labels)
+        return TypedTable(self.untyped.together(names), self.types, self.labels, self.lenient)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.data.columns import Column, Factor, factorize, merge_levels
+from jaxglm.data.matching import match_labels
 from jaxglm.data.schema import ColumnType, TypedTable, read_blocks
 from jaxglm.data.table import Block, Table
 from jaxglm.design.frames import Frame, FrameMaker
@@ -83,9 +84,35 @@ class Schema:
     def has_ranges(self) -> bool:
         return self._training is not None or any(self.known_extents.values())
 
-    def read(self, table: Table) -> Table:
-        """The table with this model's columns read as they were in the fit."""
-        return TypedTable(table, self.types, self.labels)
+    def read(self, table: Table, lenient: bool = False) -> Table:
+        """The table with this model's columns read as they were in the fit.
+
+        If `lenient`, text that may have lost its zeros is a new label, and no error.
+        """
+        return TypedTable(table, self.types, self.labels, lenient)
+
+    def read_selected(self, table: Table, recipe: Recipe) -> Table:
+        """As `read`, for the rows that the recipe selects. The others' labels are no one's concern."""
+        names = [
+            name
+            for name in recipe.scope.columns(recipe.nodes(), learning=False)
+            if name in self.types and self.types[name].kind == "text"
+        ]
+        known = {name: labels for name in names if recipe.selection.nodes and (labels := self.labels(name))}
+        if not known:
+            return self.read(table)
+        table = self.read(table, lenient=True)
+        blocks = table.blocks(dict.fromkeys([*known, *recipe.scope.columns(recipe.selection.nodes, False)]))
+        found = blocks.gather(functools.partial(_present_labels, recipe, list(known)))
+        for name, levels in known.items():
+            selected = {label for block in found for label in block[name].selected}
+            match_labels(sorted(selected), levels, name)
+            if name in _subset_columns(recipe):
+                # Lost zeros could be why a row is outside, unless the column still has the level in full.
+                present = {label for block in found for label in block[name].anywhere}
+                gone = [level for level in levels if level not in present]
+                match_labels(sorted(present.difference(levels)), gone, name)
+        return table
 
     def labels(self, name: str) -> list[Any] | None:
         """In their order. None for amounts, and for what would identify a customer."""
@@ -145,6 +172,19 @@ def _labelled_nodes(recipe: Recipe) -> list[Node]:
 def _subset_columns(recipe: Recipe) -> list[str]:
     subset = recipe.selection.subset
     return [] if subset is None else recipe.scope.columns([subset], learning=False)
+
+
+class _Present(NamedTuple):
+    anywhere: list[Any]
+    selected: list[Any]
+
+
+def _present_labels(recipe: Recipe, names: list[str], block: Block) -> dict[str, _Present]:
+    maker = FrameMaker(recipe, block)
+    maker.select()
+    assert maker.among is not None
+    factors = {name: factorize(block[name]) for name in names}
+    return {name: _Present(own.present(), own[maker.among].present()) for name, own in factors.items()}
 
 
 def _learn_labels(training: TrainingColumns, name: str, type: ColumnType) -> list[Any] | None:

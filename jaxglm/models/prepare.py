@@ -178,7 +178,7 @@ def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
 
 def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, options: Options) -> Prepared:
     """New rows, with the types, levels, knots and bases of an earlier fit."""
-    table = schema.read(_by_group(recipe.formula, table))
+    table = schema.read_selected(_by_group(recipe.formula, table), recipe)
     read = read_frames(recipe, schema, table, options.response_range, options.missing)
     # A model saved in format 1 may not know a column's type.
     if unknown := {

@@ -161,7 +161,7 @@ class RowSource:
     @staticmethod
     def of(model: Model, table: Table, purpose: str) -> "RowSource":
         """Other rows than the fitted ones, with their responses."""
-        table = model.schema.read(table)
+        table = model.schema.read_selected(table, model.recipe.without_subset())
         options = model.options
         read = read_frames(
             model.recipe.without_subset(), model.schema, table, options.response_range, options.missing

@@ -228,3 +228,21 @@ def test_the_command_line(tiny, tmp_path, capsys):
     assert "--start takes" in capsys.readouterr().err
     assert main(["claims-needed", "y ~ g", *command[2:]]) == 0
     assert json.loads(capsys.readouterr().out)["observed"] == 34
+
+
+@pytest.mark.parametrize(
+    "options", [{"subset": "k > 0"}, {"subset": "code != '950'"}, {"freq_weights": "k"}], ids=str
+)
+def test_labels_outside_the_subset_need_match_nothing(options, tmp_path):
+    rows = pd.DataFrame({"code": ["0950", "0950", "1200", "950"], "n": [1, 3, 6, 50], "k": [1, 1, 1, 0]})
+    fit = jg.glm("n ~ code", rows, **options)
+    fit.save(tmp_path / "model")
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    for again in (fit.refit(rows), jg.load(tmp_path / "model").refit(tmp_path / "rows.csv")):
+        assert np.exp(again.coef).tolist() == approx([2, 3])
+    assert jg.relativities(jg.glm("n ~ factor(substr(code, 1, 2))", rows, **options)).claims.tolist() == [
+        4,
+        6,
+    ]
+    with pytest.raises(jg.InputError, match="with every zero"):
+        fit.refit(rows.assign(code=rows.code.str.lstrip("0")))

@@ -433,7 +433,7 @@ def _from_fit(
     rating_terms(model.coding)
     if data is not None:
         options = dataclasses.replace(model.options, base="first")
-        fit = fit_table(fit.formula, model.schema.read(as_table(data)), options)
+        fit = fit_table(fit.formula, model.schema.read_selected(as_table(data), model.recipe), options)
     prepared = state_of(fit, "claims_needed").prepared
     if data is not None:
         warn_of_lost_rows(prepared.read.findings, "`claims_needed`", "claims")

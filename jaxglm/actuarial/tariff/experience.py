@@ -38,8 +38,10 @@ def experience(terms: Sequence[RatingTerm], source: RowSource | None) -> list[pd
     known = list(filter(can_be_read, terms))
     to_read = [axis for term in known for axis in term.listed if columns_to_read(axis)]
     owners = list({id(axis.owner): axis.owner for axis in to_read}.values())
+    # The table may hold rows that the fit left out, and their labels need match nothing.
+    lenient = bool(source.model.recipe.selection.nodes)
     blocks = [
-        owner.schema.read(source.table).blocks(
+        owner.schema.read(source.table, lenient).blocks(
             name for axis in to_read if axis.owner is owner for name in columns_to_read(axis)
         )
         for owner in owners
