@@ -50,17 +50,18 @@ def better_conditioned(prepared: Prepared, solution: Solution) -> Prepared | Non
 
 def orthogonal_curves(prepared: Prepared) -> tuple[np.ndarray, ...]:
     """If some terms were made orthogonal: the coefficients among them that share each cell of factors."""
-    encoder = prepared.encoded.encoder
-    if not encoder.nearly_aliased:
+    if not prepared.encoded.arrangement.nearly_aliased:
         return ()
+    standardized = prepared.encoded.standardization.columns
     by_cell: dict[Hashable, list[int]] = defaultdict(list)
     if prepared.coding.formula.intercept:
         by_cell[frozenset()].append(0)
-    for term in encoder.dense_terms:
+    for term in prepared.coding.terms:
+        if not np.isin(term.positions, standardized).any():
+            continue
         sizes = [factor.size for factor in term.factors]
         for cell, positions in enumerate(term.columns):
             places = np.unravel_index(cell, sizes, order="F") if sizes else ()
             levels = frozenset(zip((factor.key for factor in term.factors), map(int, places), strict=True))
             by_cell[levels].extend(positions[positions >= 0])
-    standardized = prepared.encoded.standardization.columns
     return tuple(np.intersect1d(np.array(own, int), standardized) for own in by_cell.values())
