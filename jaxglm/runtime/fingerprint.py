@@ -31,7 +31,9 @@ def _described(item: object) -> object:
     if type(item) is tuple:
         return [_described(part) for part in item]
     owner = item if isinstance(item, types.FunctionType) else type(item)
-    if not owner.__module__.startswith("jaxglm."):
+    # A function's `__module__` is None if `exec` made it, and another's after `functools.wraps`.
+    module = owner.__globals__.get("__name__") if isinstance(owner, types.FunctionType) else owner.__module__
+    if not str(module).startswith("jaxglm."):
         raise _Foreign
     parts: tuple[object, ...]
     if isinstance(item, types.FunctionType):
@@ -43,7 +45,7 @@ def _described(item: object) -> object:
         parts = tuple(item)
     else:
         raise _Foreign
-    return [owner.__module__, owner.__qualname__, _described(parts)]
+    return [module, owner.__qualname__, _described(parts)]
 
 
 def _processor() -> str:
