@@ -1,6 +1,8 @@
 """Refits, wide models, files in batches and devices all give the plain fit."""
 
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 
@@ -11,12 +13,8 @@ import pytest
 from pytest import approx
 
 import jaxglm as jg
-from jaxglm.actuarial.variation import terms as variation_terms
-from jaxglm.engine.matrix import rowwise, sweep
-from jaxglm.engine.objectives import saturated
-from jaxglm.engine.objectives.marginal import passes as node_passes
-from jaxglm.engine.objectives.marginal import pooled
 from jaxglm.engine.solvers import lbfgs
+from jaxglm.runtime.kernels import Kernel
 
 TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"
 RESPONSES = {
@@ -124,9 +122,35 @@ def test_auto_picks_lbfgs_when_the_matrix_is_too_large(book, monkeypatch):
     np.testing.assert_allclose(fit.fitted, newton.fitted, rtol=1e-6)
 
 
+@pytest.fixture(scope="module")
+def exported():
+    """The kernels that have been exported for CUDA, each with its static arguments and the others' form."""
+    return set()
+
+
 @pytest.fixture
-def as_accelerator(monkeypatch):
-    return lambda: monkeypatch.setattr("jaxglm.engine.matrix.placement.prefers_products", lambda device: True)
+def as_accelerator(monkeypatch, exported):
+    """From its call on, fits take the matrix-product path, and every kernel must export for CUDA.
+
+    It gives a set that fills with the names of the kernels that run.
+    """
+    names = set()
+    call = Kernel.__call__
+
+    def export_and_call(kernel, *arguments):
+        names.add(kernel.name)
+        form = (kernel.name, arguments[: kernel.static], jax.tree.structure(arguments[kernel.static :]))
+        if form not in exported:
+            assert jax.export.export(kernel.jitted(), platforms=["cuda"])(*arguments).platforms == ("cuda",)
+            exported.add(form)
+        return call(kernel, *arguments)
+
+    def switch():
+        monkeypatch.setattr("jaxglm.engine.matrix.placement.prefers_products", lambda device: True)
+        monkeypatch.setattr(Kernel, "__call__", export_and_call)
+        return names
+
+    return switch
 
 
 @pytest.mark.parametrize("family", RESPONSES)
@@ -149,51 +173,39 @@ def test_glmm_streaming_through_a_small_accelerator(panel, family, as_accelerato
     assert_same(streamed, plain)
 
 
-def test_every_jitted_pass_exports_for_cuda(panel, as_accelerator, monkeypatch):
-    passes = {
-        sweep.sweep_chunk: 2,
-        pooled.integrate_totals: 2,
-        node_passes.find_shapes: 1,
-        rowwise._apply: 1,
-        lbfgs._direction: 0,
-        saturated._tile_sum: 2,
-        node_passes.sum_nodes: 1,
-        variation_terms.figures_and_slopes: 1,
-    }
-    modules = [module for name, module in sys.modules.items() if name.startswith("jaxglm")]
-    jitted = [
-        (module, name, item)
-        for module in modules
-        for name, item in vars(module).items()
-        if isinstance(item, jax.stages.Wrapped)
-    ]
-    assert {item for *_, item in jitted} == set(passes)
-    exported = {}
+def defined_in_the_package(kind):
+    names = [module.name for module in pkgutil.walk_packages(jg.__path__, "jaxglm.")]
+    modules = [importlib.import_module(name) for name in names if name != "jaxglm.__main__"]
+    return {item for module in modules for item in vars(module).values() if isinstance(item, kind)}
 
-    def recording(function):
-        def call(*arguments):
-            if (key := (function, arguments[: passes[function]])) not in exported:
-                exported[key] = jax.export.export(function, platforms=["cuda"])(*arguments).platforms
-            return function(*arguments)
 
-        return call
+def test_every_kernel_runs_on_the_product_path_and_exports_for_cuda(panel, as_accelerator):
+    """Each family's own kernels are exported by the two tests above."""
+    formula = "I(n + 1) ~ ns(age, 3) + factor(policy %% 290) + a:x"
+    by_scatter = jg.glm(formula, panel)
+    ran = as_accelerator()
+    by_product = jg.glm(formula, panel)
+    assert_same(by_product, by_scatter)
+    layout = by_product._state.solution.design.layout
+    assert layout.wide_group is not None
+    # The spline is held as a code, so the only numbers are those of `a:x`.
+    assert [(block.size, block.width) for block in layout.groups if block.values is not None] == [(3, 1)]
 
-    for module, name, function in jitted:
-        monkeypatch.setattr(module, name, recording(function))
-    as_accelerator()
-    for family, response in RESPONSES.items():
-        str(jg.glm(f"{response} ~ a + x", panel, family))
-    fit = jg.glm("n ~ a + x", panel, solver="lbfgs")
-    jg.decompose(fit, adjust_df=True), fit.residuals(), fit.vcov("HC0")
-    for family, mixing in (
-        ("poisson", "normal"),
-        ("poisson", "gamma"),
-        ("poisson", "invgauss"),
-        ("nb2", "normal"),
-    ):
-        jg.bonus_malus(jg.glmm("n ~ a + x + (1 | policy)", panel, family, mixing=mixing))
-    assert {function for function, _ in exported} == set(passes)
-    assert set(exported.values()) == {("cuda",)}
+    fit = jg.glm("n ~ a + x", panel)
+    jg.decompose(fit, adjust_df=True)
+    fit.residuals()
+    fit.vcov("HC0")
+    for mixing in ("normal", "gamma", "invgauss"):
+        jg.bonus_malus(jg.glmm("n ~ a + x + (1 | policy)", panel, mixing=mixing))
+    assert ran == {kernel.name for kernel in defined_in_the_package(Kernel)}
+
+
+def test_the_one_jitted_function_that_is_no_kernel_exports_for_cuda():
+    assert defined_in_the_package(jax.stages.Wrapped) == {lbfgs._direction}
+    with lbfgs._for_optax(None):
+        x = np.ones(4)
+        found = jax.export.export(lbfgs._direction, platforms=["cuda"])(x, lbfgs._transform().init(x), x)
+    assert found.platforms == ("cuda",)
 
 
 def test_four_devices_give_the_fit_on_one():

@@ -9,12 +9,14 @@ _HANG_SECONDS = 600
 
 
 def start(program, *arguments, **environment):
+    """A variable that is given as None is unset."""
+    variables = {**os.environ, "JAX_PLATFORMS": "cpu", **environment}
     return subprocess.Popen(
         [sys.executable, "-c", program, *map(str, arguments)],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        env={**os.environ, "JAX_PLATFORMS": "cpu", **environment},
+        env={name: value for name, value in variables.items() if value is not None},
     )
 
 

@@ -10,22 +10,23 @@ from jaxglm.engine.objectives.saturated import Saturated
 from tests.runtime.programs import run
 
 PROGRAM = """
-import collections, json, sys, jax, numpy as np, jaxglm as jg
+import collections, json, jax, numpy as np, jaxglm as jg
 from jaxglm.engine.matrix.placement import on_device
+from jaxglm.engine.solvers import lbfgs
+from jaxglm.runtime.kernels import Kernel
 
 used = collections.defaultdict(set)
 
-def recording(name, function):
+def recording(function):
     def call(*arguments):
         result = function(*arguments)
+        name = (arguments[0] if isinstance(arguments[0], Kernel) else function).__name__
         used[name].update(device.id for leaf in jax.tree.leaves(result) for device in leaf.devices())
         return result
     return call
 
-for module in [module for name, module in sys.modules.items() if name.startswith("jaxglm.engine")]:
-    for name, item in list(vars(module).items()):
-        if isinstance(item, jax.stages.Wrapped):
-            setattr(module, name, recording(name, item))
+Kernel.__call__ = recording(Kernel.__call__)
+lbfgs._direction = recording(lbfgs._direction)
 
 generator = np.random.default_rng(0)
 policy = np.arange(40_000) // 4  # enough rows for several threads
@@ -41,8 +42,8 @@ print(json.dumps({name: sorted(devices) for name, devices in used.items()}))
 
 def test_every_pass_runs_on_the_second_device():
     used = run(PROGRAM, XLA_FLAGS="--xla_force_host_platform_device_count=2")
-    passes = {"sweep_chunk", "_tile_sum", "_direction", "_apply", "integrate_totals", "sum_nodes"}
-    assert passes <= set(used)
+    assert {"add_to_predictor", "row_terms", "add_products"} <= set(used)
+    assert {"_tile_sum", "_direction", "_apply", "integrate_totals", "sum_nodes"} <= set(used)
     assert used == {name: [1] for name in used}
 
 
