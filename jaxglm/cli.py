@@ -25,6 +25,7 @@ from jaxglm.families.catalogue import FAMILIES
 from jaxglm.families.links import LINKS
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import parse_formula
+from jaxglm.output.device_check import DEFAULT_ROWS, check_device
 from jaxglm.output.json_results import fit_json, need_json
 from jaxglm.output.plot.canvas import require_matplotlib
 from jaxglm.runtime.parts import Parts
@@ -35,6 +36,10 @@ _ROW_OPTIONS = ("offset", "subset", "freq_weights")
 # A shell's exit statuses for SIGINT and SIGPIPE.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
+
+
+class _Failed(Exception):
+    """A check ran, and found a fault."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -175,6 +180,11 @@ def _claims_needed(arguments: argparse.Namespace) -> None:
     print(need_json(need) if arguments.json else need)
 
 
+def _check_device(arguments: argparse.Namespace) -> None:
+    if not check_device(arguments.device, arguments.rows):
+        raise _Failed(f"Not every fit on {arguments.device} agrees with the CPU's. Please send in the table.")
+
+
 def _command(
     commands: Any, name: str, run: Callable[[argparse.Namespace], None], purpose: str, example: str
 ) -> argparse.ArgumentParser:
@@ -292,6 +302,16 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN=LEVEL",
         help="need not be rated so well; may be repeated",
     )
+
+    check = commands.add_parser(
+        "check-device",
+        help="check a GPU's results against the CPU's, and time both",
+        description="Fit simulated models on a device and on the CPU, and print a Markdown table to send in.",
+        epilog="example: jaxglm check-device --device gpu:0",
+    )
+    check.set_defaults(run=_check_device)
+    check.add_argument("--device", default="gpu", help="such as gpu:0 or cpu (default: gpu)")
+    check.add_argument("--rows", type=int, default=DEFAULT_ROWS, help="of each model (default: %(default)s)")
     return parser
 
 
@@ -321,7 +341,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
-    except (jg.InputError, OSError, ImportError) as error:
+    except (jg.InputError, OSError, ImportError, _Failed) as error:
         _tell("error", str(error).partition("\n")[0])
         return 1
     except KeyboardInterrupt:
