@@ -2,58 +2,60 @@
 
     python benchmarks/against_revision.py REVISION [case ...] [--rounds 3]
 
-Every measurement is a new process with no compile cache. A ratio above 1 means that this checkout is slower.
+Every measurement is a new process with an empty cache. A ratio above 1 means that this checkout is slower.
 """
 
-import argparse
-import json
-import os
 import statistics
 import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
-from cases import CASES
+import harness
+from cases import CASES, chosen
 
-HERE = Path(__file__).parent
 MEASURE = """
-import json, sys
-from speed import measure
-found = measure(sys.argv[1], "jaxglm", 0, None)
-print(json.dumps([found["first"], found["warm"]]))
+import json, statistics, sys, worker
+worker.start(sys.argv[1], "jaxglm", int(sys.argv[2]), {})
+first, memory, _ = worker.attempt({})
+warm = statistics.median(worker.turn({}) for _ in range(5))
+print(json.dumps({"first": first, "warm": warm, "memory": memory}))
 """
 
 
-def timed(case: str, source: Path) -> list[float]:
-    environment = {**os.environ, "PYTHONPATH": f"{source}{os.pathsep}{HERE}", "JAXGLM_NO_CACHE": "1"}
-    output = subprocess.check_output([sys.executable, "-c", MEASURE, case], env=environment, cwd=HERE)
-    return json.loads(output)
+def timed(source: Path, case: str, shrink: int) -> dict[str, float]:
+    with harness.empty_cache():
+        return harness.run_python(source, "-c", MEASURE, case, shrink)
+
+
+def compared(name: str, other: Path, rounds: int, shrink: int) -> str:
+    ours = []
+    theirs = []
+    for _ in range(rounds):
+        try:
+            theirs.append(timed(other, name, shrink))
+        except subprocess.CalledProcessError:
+            return f"| {name} | skipped: the revision cannot run it | | | | | |"
+        ours.append(timed(harness.ROOT, name, shrink))
+    cells = []
+    for figure, form in {"first": ".2f", "warm": ".3f"}.items():
+        own = [found[figure] for found in ours]
+        ratio = harness.ratios(own, [found[figure] for found in theirs])
+        cells += [format(statistics.median(own), form), harness.with_range(ratio)]
+    cells += [f"{statistics.median(found['memory'] for found in side):,.0f}" for side in (ours, theirs)]
+    return f"| {name} | {' | '.join(cells)} |"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = harness.parser_for(__doc__)
     parser.add_argument("revision")
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of: {', '.join(CASES)}")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
-    names = arguments.cases or [
-        name for name in CASES if name != "fremtpl2" or os.environ.get("JAXGLM_SHARED")
-    ]
-    with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.check_output(["git", "archive", arguments.revision, "jaxglm"], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
-        print("| Case | First call, s | Ratio | Warm, s | Ratio |\n|---|--:|--:|--:|--:|")
+    names = chosen(arguments.cases)
+    with harness.checked_out(arguments.revision) as other:
+        print("| Case | First call, s | Ratio | Warm, s | Ratio | Added memory, MB | The revision's |")
+        print("|---|--:|--:|--:|--:|--:|--:|")
         for name in names:
-            rounds = [(timed(name, HERE.parent), timed(name, Path(other))) for _ in range(arguments.rounds)]
-            cells = []
-            for figure in (0, 1):
-                own = statistics.median(ours[figure] for ours, _ in rounds)
-                ratio = statistics.median(ours[figure] / theirs[figure] for ours, theirs in rounds)
-                cells += [f"{own:.3f}", f"{ratio:.2f}"]
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            print(compared(name, other, arguments.rounds, arguments.shrink), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,22 +1,22 @@
 """Time and memory as the rows grow, in memory and from Parquet; and `decompose` beside the fit.
 
-python benchmarks/scaling.py [--most 50000000]
+python benchmarks/scaling.py
 """
 
-import argparse
-import multiprocessing
 import statistics
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import harness
 import pandas as pd
 from memory import PeakMemory
+from tools import uses_cell_totals
 
 import jaxglm as jg
 
 FORMULA = "N ~ years + zone + car_age + premium_class + distance + sex:age + offset(log(t))"
+MOST_ROWS = 50_000_000
 FILE_ROWS = 2_500_000
 
 
@@ -35,52 +35,46 @@ def write(folder: Path, rows: int) -> None:
         jg.datasets.motor(min(FILE_ROWS, rows - start), number).to_parquet(folder / f"{number:03}.parquet")
 
 
-def measure(folder: Path, in_memory: bool) -> tuple[float, float, float, pd.Series]:
+def measure(folder: Path, in_memory: bool) -> tuple[dict, pd.Series]:
     data = jg.read_table(folder) if in_memory else folder
+    fits = []
     with PeakMemory() as memory:
-        coefficients = jg.glm(FORMULA, data).coef
-    return (
-        median_seconds(lambda: jg.glm(FORMULA, data).se, 5 if in_memory else 3),
-        memory.added,
-        memory.peak,
-        coefficients,
-    )
+        cell_totals = uses_cell_totals(lambda: fits.append(jg.glm(FORMULA, data)))
+    coefficients = fits.pop().coef
+    seconds = median_seconds(lambda: jg.glm(FORMULA, data).se, 5 if in_memory else 3)
+    figures = {"seconds": seconds, "added": memory.added, "peak": memory.peak, "cell_totals": cell_totals}
+    return figures, coefficients
 
 
-def decompose_over_fit(rows: int) -> str:
+def decompose_and_fit(rows: int) -> dict:
     data = jg.datasets.motor(rows, 1)
     fit = jg.glm(FORMULA, data)
     jg.decompose(fit)
-    fitting, splitting = (
-        median_seconds(lambda: jg.glm(FORMULA, data).se, 9),
-        median_seconds(lambda: jg.decompose(fit), 9),
-    )
-    return f"On {rows:,} rows, decompose takes {splitting:.2f} s: {splitting / fitting:.1f} times the fit."
-
-
-def alone(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return {
+        "rows": rows,
+        "fit": median_seconds(lambda: jg.glm(FORMULA, data).se, 9),
+        "seconds": median_seconds(lambda: jg.decompose(fit), 9),
+    }
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--most", type=int, default=50_000_000)
-    most, before = parser.parse_args().most, {}
-    print("| Rows | From | Seconds | Times a tenth of the rows | Added memory, MB | Peak, MB | Difference |")
+    shrink = harness.parser_for(__doc__).parse_args().shrink
+    most = MOST_ROWS // shrink
+    before: dict[str, float] = {}
+    sizes = []
     with tempfile.TemporaryDirectory() as scratch:
         for rows in (most // 100, most // 10, most):
-            alone(write, folder := Path(scratch, str(rows)), rows)
-            results = {source: alone(measure, folder, source == "memory") for source in ("memory", "Parquet")}
-            for source, (seconds, added, peak, coefficients) in results.items():
-                growth = f"{seconds / before[source]:.1f}" if source in before else ""
-                gap, before[source] = (coefficients - results["memory"][3]).abs().max(), seconds
-                print(
-                    f"| {rows:,} | {source} | {seconds:.2f} | {growth} | {added:,.0f} | {peak:,.0f} | "
-                    f"{gap:.0e} |",
-                    flush=True,
-                )
-    print(alone(decompose_over_fit, most // 10))
+            harness.alone(write, folder := Path(scratch, str(rows)), rows)
+            found = {name: harness.alone(measure, folder, name == "memory") for name in ("memory", "Parquet")}
+            for source, (figures, coefficients) in found.items():
+                growth = figures["seconds"] / before[source] if source in before else None
+                before[source] = figures["seconds"]
+                gap = float((coefficients - found["memory"][1]).abs().max())
+                sizes.append({"rows": rows, "source": source, **figures, "growth": growth, "gap": gap})
+                print(sizes[-1], flush=True)
+    decompose = harness.alone(decompose_and_fit, most // 10)
+    print("decompose:", decompose)
+    harness.save("scaling", "tariff", {"sizes": sizes, "decompose": decompose, **harness.setup()}, shrink)
 
 
 if __name__ == "__main__":

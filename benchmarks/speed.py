@@ -1,179 +1,197 @@
 """Time jaxglm beside its peers, from a data frame to coefficients and standard errors.
 
-    python benchmarks/speed.py [case ...] [--device gpu] [--peers glum ...]
+    python benchmarks/speed.py [case ...] [--peers glum ...] [--turns 7] [--device gpu]
 
-Each tool runs alone in a new process. The answers are compared, and a peer's setting counts only if its
-answer agrees. Results go to benchmarks/output.
+Each tool has a process of its own, and they take turns. A peer runs at its quickest setting whose answer
+agrees with jaxglm's. Each case and peer replaces its own entry in benchmarks/output/speed.json.
 """
 
 import argparse
-import json
-import multiprocessing
-import os
-import platform
+import contextlib
+import math
 import statistics
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from importlib import metadata
-from pathlib import Path
+from collections.abc import Callable
+from typing import NamedTuple
 
+import harness
 import numpy as np
-from cases import CASES
-from memory import PeakMemory
-from tools import SETTINGS
+import worker
+from cases import CASES, Case, chosen
+from scipy.special import kl_div
+from tools import PEERS, Answer
 
-OUTPUT = Path(__file__).parent / "output"
-PACKAGES = ("jaxglm", "jax", "numpy", "pandas", "glum", "statsmodels", "pyfixest", "gpboost")
+MEANS_TOLERANCE = 1e-4
+ERRORS_TOLERANCE = 5e-3
+"""For NB2 with alpha estimated, statsmodels gives observed-information errors where jaxglm follows R."""
+SLOPES_TOLERANCE = 0.02
+VARIANCE_TOLERANCE = 0.1
+"""GPBoost's Laplace approximation is biased, most in the intercept, which is not compared."""
+FEWEST_TURNS = 3
+TURNS_SECONDS = 10
+"""After the fewest turns, another starts only within this time."""
+RETIMED_SECONDS = 1.5
+"""A quicker trial is timed again, since one short call is a poor guide to the best setting."""
+SETTLING_SECONDS = 0.05
+"""For the last tool's idle threads to stop spinning."""
 
-
-def measure(name: str, tool: str, setting: int, device: str | None) -> dict:
-    case, (run, options) = CASES[name], SETTINGS[tool][setting]
-    frame, options = case.build(), {**options, "device": device} if tool == "jaxglm" else options
-    __import__("statsmodels.api" if tool == "statsmodels" else tool)
-    warnings.simplefilter("ignore")
-    with PeakMemory() as memory:
-        start = time.perf_counter()
-        answer = run(case, frame, **options)
-        first = time.perf_counter() - start
-    means, errors = answer()
-    del answer
-    times: list[float] = []
-    while len(times) < 15 and (sum(times) < 5 or len(times) < 3 and sum(times) < 30):
-        start = time.perf_counter()
-        run(case, frame, **options)
-        times.append(time.perf_counter() - start)
-    means = np.asarray(means)
-    figures = {"first": first, "warm": statistics.median(times), "memory": memory.added, "setting": options}
-    return {**figures, "means": means[:: max(1, len(means) // 20_000)], "errors": np.asarray(errors)}
+Ask = Callable[..., object]
 
 
-def disagreement(name: str, ours: dict, theirs: dict) -> tuple[float, bool]:
-    """The largest difference between two answers, and whether it is small enough to call them the same."""
+class Trial(NamedTuple):
+    setting: dict
+    seconds: float
+    memory: float
+    gaps: dict[str, float]
+    agrees: bool
+
+
+def differences(case: Case, ours: Answer, theirs: Answer, counts: np.ndarray | None) -> dict[str, tuple]:
+    """Each measure of the difference between two answers, with the most that it may be."""
+
+    def relative(found, expected) -> float:
+        return float(np.max(np.abs(found / expected - 1)))
+
+    if case.group:
+        return {
+            "slopes": (float(np.abs(ours.slopes - theirs.slopes).max()), SLOPES_TOLERANCE),
+            "variance": (relative(theirs.variance, ours.variance), VARIANCE_TOLERANCE),
+        }
+    if case.has_empty_levels:  # their means tend to 0, and each tool stops somewhere on the way
+        deviances = [kl_div(counts, answer.means).sum() for answer in (theirs, ours)]
+        return {"deviance": (relative(*deviances), MEANS_TOLERANCE)}
+    return {
+        "means": (relative(theirs.means, ours.means), MEANS_TOLERANCE),
+        "errors": (relative(theirs.errors, ours.errors), ERRORS_TOLERANCE),
+    }
+
+
+def try_settings(case: Case, peer: str, ask: Ask, ours: Answer) -> list[Trial]:
+    tool = PEERS[peer]
+    counts = ask(worker.response) if case.has_empty_levels else None
+    trials: list[Trial] = []
+    tolerances = tool.tolerances
+    for variant in tool.variants:
+        for position, tolerance in enumerate(tolerances):
+            setting = variant if tolerance is None else {**variant, "tolerance": tolerance}
+            try:
+                seconds, memory, theirs = ask(worker.attempt, setting)
+            except (np.linalg.LinAlgError, ValueError) as error:
+                print(f"  {peer} fails with {setting}: {error}")
+                continue
+            found = differences(case, ours, theirs, counts)
+            agrees = all(gap < most for gap, most in found.values())
+            trials.append(Trial(setting, seconds, memory, {k: gap for k, (gap, _) in found.items()}, agrees))
+            if agrees and tool.share_a_solver:
+                tolerances = tolerances[position:]
+            # A tighter tolerance would only be slower.
+            if agrees or any(trial.agrees and trial.seconds < seconds for trial in trials):
+                break
+    return trials
+
+
+def best_of(trials: list[Trial], ask: Ask) -> Trial:
+    agreeing = [trial for trial in trials if trial.agrees]
+    if not agreeing:
+        return min(trials, key=lambda trial: np.nan_to_num(np.max([*trial.gaps.values()]), nan=math.inf))
+    if len(agreeing) == 1:
+        return agreeing[0]
+    if min(trial.seconds for trial in agreeing) > RETIMED_SECONDS:
+        return min(agreeing, key=lambda trial: trial.seconds)
+    return min(agreeing, key=lambda trial: ask(worker.turn, trial.setting))
+
+
+def take_turns(tools: list[tuple[Ask, dict]], most: int) -> list[list[float]]:
+    times: list[list[float]] = [[] for _ in tools]
+    began = time.perf_counter()
+    for turn in range(most):
+        if turn >= FEWEST_TURNS and time.perf_counter() - began > TURNS_SECONDS:
+            break
+        for (ask, setting), own in zip(tools, times, strict=True):
+            time.sleep(SETTLING_SECONDS)
+            own.append(ask(worker.turn, setting))
+    return times
+
+
+@contextlib.contextmanager
+def own_process():
+    with harness.new_process() as process:
+        yield lambda *call: process.submit(*call).result()
+
+
+def run_case(name: str, peers: list[str], arguments: argparse.Namespace) -> bool:
+    """Print and save a result for each peer. True if all of them agree."""
     case = CASES[name]
-    if case.group:  # GPBoost's Laplace approximation is biased, most in the intercept: compare the slopes
-        gap = float(np.abs(ours["means"] - theirs["means"])[1:].max())
-        return gap, gap < 0.02
-    if not case.compare_errors:
-        from scipy.special import kl_div
-
-        counts = case.build()[case.response].to_numpy()
-        gap = abs(kl_div(counts, theirs["means"]).sum() / kl_div(counts, ours["means"]).sum() - 1)
-        return float(gap), gap < 1e-4
-    gap = float(np.abs(theirs["means"] / ours["means"] - 1).max())
-    # For NB2 with alpha estimated, statsmodels gives observed-information errors where jaxglm follows R.
-    return gap, gap < 1e-4 and np.allclose(theirs["errors"], ours["errors"], rtol=5e-3)
-
-
-def alone(*arguments) -> dict:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, *arguments).result()
-
-
-def run_case(name: str, peers: list[str] | None, device: str | None) -> list[dict]:
-    ours = alone(name, "jaxglm", 0, device)
-    rows = [{"tool": "jaxglm", **ours}]
-    for peer, target in CASES[name].targets.items():
-        if peers is not None and peer not in peers:
-            continue
-        tried = [alone(name, peer, setting, None) for setting in range(len(SETTINGS[peer]))]
-        for result in tried:
-            result["gap"], result["agrees"] = disagreement(name, ours, result)
-        best = min(
-            tried,
-            key=lambda result: (not result["agrees"], result["warm"] if result["agrees"] else result["gap"]),
-        )
-        rows.append(
-            {
-                "tool": peer,
-                **best,
-                "agrees": bool(best["agrees"]),
-                "ratio": best["warm"] / ours["warm"],
-                "target": target,
+    setting = {"device": arguments.device}
+    all_agree = True
+    with harness.empty_cache(), own_process() as ask:
+        rows = ask(worker.start, name, "jaxglm", arguments.shrink, setting)
+        first, memory, ours = ask(worker.attempt, setting)
+        cell_totals = ask(worker.on_cell_totals, setting)
+        print(f"{name}: {rows:,} rows{', on cell totals' if cell_totals else ''}, first call {first:.2f} s")
+        if not peers:
+            (times,) = take_turns([(ask, setting)], arguments.turns)
+            print(f"  jaxglm alone: {statistics.median(times):.3f} s", flush=True)
+        for peer in peers:
+            with own_process() as ask_peer:
+                ask_peer(worker.start, name, peer, arguments.shrink, {})
+                trials = try_settings(case, peer, ask_peer, ours)
+                if not trials:
+                    all_agree = False
+                    continue
+                best = best_of(trials, ask_peer)
+                own, theirs = take_turns([(ask, setting), (ask_peer, best.setting)], arguments.turns)
+            result = {
+                "title": case.title,
+                "rows": rows,
+                "cell_totals": cell_totals,
+                "is_refit": case.earlier is not None,
+                "jaxglm": {"warm": own, "first": first, "memory": memory},
+                "peer": {
+                    "name": peer,
+                    "warm": theirs,
+                    "first": trials[0].seconds,
+                    "memory": None if peer == "R" else trials[0].memory,  # R is in yet another process
+                    "setting": best.setting,
+                },
+                "ratio": harness.ratios(theirs, own),
+                "gaps": best.gaps,
+                "agrees": best.agrees,
+                "trials": [trial._asdict() for trial in trials],
+                **harness.setup(peer),
             }
-        )
-    return [
-        {"case": CASES[name].title, **{k: v for k, v in row.items() if k not in ("means", "errors")}}
-        for row in rows
-    ]
-
-
-def two_digits(ratio: float) -> str:
-    """Ratios move too much between runs for a third digit to mean anything."""
-    rounded = float(f"{ratio:.2g}")
-    return f"{rounded:.1f}" if rounded < 10 else f"{rounded:.0f}"
-
-
-def line(row: dict) -> str:
-    own = row["tool"] == "jaxglm"
-    gap = "" if own else f"{row['gap']:.0e}{'' if row['agrees'] else ' DIFFERS'}"
-    ratio = "" if own else two_digits(row["ratio"])
-    cells = [
-        row["case"] * own,
-        row["tool"],
-        f"{row['warm']:.3f}",
-        ratio,
-        f"{row['first']:.2f}",
-        f"{row['memory']:,.0f}",
-        gap,
-    ]
-    return f"| {' | '.join(cells)} |"
-
-
-def chart(rows: list[dict], path: Path) -> None:
-    """Dots, since a bar's length means nothing on a log axis."""
-    from matplotlib.figure import Figure
-
-    own_first = {row["case"]: row["first"] for row in rows if row["tool"] == "jaxglm"}
-    peers = [row for row in rows if row["tool"] != "jaxglm"][::-1]
-    labels = [f"{row['case']}: {row['tool']}" for row in peers]
-    warm = [row["ratio"] for row in peers]
-    first = [row["first"] / own_first[row["case"]] for row in peers]
-
-    figure = Figure(figsize=(9, 1.2 + 0.28 * len(peers)), layout="constrained")
-    axes = figure.subplots()
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.plot(warm, labels, "o", color="#2b6cb0", label="warm")
-    axes.plot(first, labels, "o", color="#dd6b20", markerfacecolor="white", label="first call")
-    axes.set(xscale="log", xlabel="peer's time over jaxglm's (right of 1, jaxglm is quicker)")
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.grid(color="#e4e7eb")
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    figure.savefig(path, dpi=90)
+            file = "speed" if arguments.device is None else f"speed-{arguments.device.replace(':', '')}"
+            harness.save(file, f"{name}/{peer}", result, arguments.shrink)
+            gaps = ", ".join(f"{measure} {gap:.0e}" for measure, gap in best.gaps.items())
+            print(
+                f"  {statistics.median(own):.3f} s against {statistics.median(theirs):.3f} s for {peer}: "
+                f"{harness.with_range(result['ratio'])} times as fast; {best.setting}; "
+                f"{'agrees' if best.agrees else 'DIFFERS'} ({gaps})",
+                flush=True,
+            )
+            all_agree &= best.agrees
+    return all_agree
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = harness.parser_for(__doc__)
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of: {', '.join(CASES)}")
-    parser.add_argument("--device", help="jaxglm's device, such as gpu or cpu:0")
-    parser.add_argument("--peers", nargs="*", help="only these peers")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, help="only these; with none, jaxglm runs alone")
+    parser.add_argument("--turns", type=int, default=7, help="the most turns; slow cases get fewer")
+    parser.add_argument("--device", help="jaxglm's device, such as gpu; results go to a file of their own")
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - set(CASES):
-        parser.error(f"unknown case {min(unknown)}")
-    names = arguments.cases or [
-        name for name in CASES if name != "fremtpl2" or os.environ.get("JAXGLM_SHARED")
-    ]
-    machine = {
-        "python": platform.python_version(),
-        "cores": os.cpu_count(),
-        "device": arguments.device or "default",
-    }
-    versions = {**machine, **{package: metadata.version(package) for package in PACKAGES}}
-    print(", ".join(f"{name} {version}" for name, version in versions.items()), end="\n\n")
-    print("| Case | Tool | Warm, s | Ratio | First call, s | Added memory, MB | Difference |")
-    print("|---|---|--:|--:|--:|--:|--:|")
-    rows = []
-    for name in names:
-        rows += (found := run_case(name, arguments.peers, arguments.device))
-        print("\n".join(map(line, found)), flush=True)
-    OUTPUT.mkdir(exist_ok=True)
-    (OUTPUT / "speed.json").write_text(json.dumps({"versions": versions, "results": rows}, indent=1))
-    if any(row["tool"] != "jaxglm" for row in rows):
-        chart(rows, OUTPUT / "speed.png")
-    raise SystemExit(not all(row.get("agrees", True) for row in rows))
+    absent = [peer for peer, tool in PEERS.items() if not tool.is_installed()]
+    if absent:
+        print(f"Not installed, so left out: {', '.join(absent)}")
+    verdicts = []
+    for name in chosen(arguments.cases):
+        case = CASES[name]
+        peers = case.peers
+        if arguments.peers is not None:
+            peers = [peer for peer in (*case.peers, *case.slow_peers) if peer in arguments.peers]
+        if peers or not arguments.peers:
+            verdicts.append(run_case(name, [peer for peer in peers if peer not in absent], arguments))
+    raise SystemExit(not all(verdicts))
 
 
 if __name__ == "__main__":
