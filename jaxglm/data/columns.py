@@ -227,11 +227,16 @@ def as_text(value: Any) -> str:
     return value.decode("latin-1")
 
 
+def _plain_labels(categories: pd.Index) -> list[Any]:
+    labels = categories.tolist()
+    return list(map(plain, labels)) if categories.dtype == object else labels  # which may be NumPy's scalars
+
+
 def as_column(array: Any, name: str) -> Column:
     """From a slice of what `settle_type` gives."""
     dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        labels = list(map(plain, dtype.categories.tolist()))
+        labels = _plain_labels(dtype.categories)
         return _decoded(Factor(array.codes, labels, "declared", ordered=bool(dtype.ordered)))
     if dtype.kind == "b":
         return (

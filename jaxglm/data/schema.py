@@ -56,11 +56,12 @@ def kind_of(column: Column) -> Kind:
     if column.kind == "logical":
         return "boolean"
     if column.kind == "declared":
-        if all(isinstance(label, str) for label in column.labels):
+        kinds = set(map(type, column.labels))
+        if all(issubclass(kind, str) for kind in kinds):
             return "text"
-        if all(isinstance(label, bool) for label in column.labels):
-            return "other"
-        return "number" if all(isinstance(label, int | float) for label in column.labels) else "other"
+        return (
+            "number" if kinds != {bool} and all(issubclass(kind, int | float) for kind in kinds) else "other"
+        )
     if column.kind == "date":
         return "date" if all(isinstance(label, pd.Timestamp) for label in column.labels) else "other"
     return "text" if all(isinstance(label, str) for label in column.labels[:1]) else "other"

@@ -24,6 +24,7 @@ from jaxglm.design.findings import (
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, is_whole
 from jaxglm.design.selection import MOST_REPEATS, is_count
+from jaxglm.engine.matrix.chunks import room
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
@@ -223,7 +224,7 @@ class FrameMaker:
     def offset(self, exposure: np.ndarray | None) -> np.ndarray | None:
         terms = [self.vector(node) for node in self.recipe.roles.imposed]
         if exposure is not None:
-            terms.append(np.log(exposure))
+            terms.append(np.log(exposure, out=room(len(exposure))))
         return sum(terms[1:], terms[0]) if terms else None
 
     def successes(self, node: Node, outcomes: list[Hashable]) -> np.ndarray:
@@ -244,7 +245,12 @@ class FrameMaker:
         name = self.recipe.weights
         assert node is not None
         weight = self.amount(None if name is None else column_node(name), "weight")
-        if self.recipe.outcomes is None:
+        column = self.evaluator.value(node)
+        is_integer = isinstance(column, np.ndarray) and column.dtype.kind in "iu" and column.ndim == 1
+        if self.recipe.outcomes is None and is_integer:  # so it is finite and whole
+            response = room(len(column))
+            response[:] = column
+        elif self.recipe.outcomes is None:
             response = self.screen(node, self.evaluator.numbers(node))
         else:
             response = self.successes(node, list(self.recipe.outcomes))
@@ -279,7 +285,7 @@ class FrameMaker:
                 f"`{node.title}` must be {allowed.describe()} for {allowed.owner}, but is not in {{rows}}."
             )
             self.refuse(f"{message} Correct or drop them, or change the family.", outside)
-        if allowed.whole and not is_whole(response).all():
+        if allowed.whole and not is_integer and not is_whole(response).all():
             fractions = (
                 ~is_whole(response)
                 & ~is_whole(response * (1 if weight is None else weight))

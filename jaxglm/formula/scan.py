@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxglm.data.columns import factorize, has_own_order, is_missing, merge_levels
 from jaxglm.data.labels import positions
+from jaxglm.formula.tabled import few_distinct
 from jaxglm.formula.values import Misuse, Value, numbers
-from jaxglm.runtime.parts import Parts, add
+from jaxglm.runtime.parts import Parts, add, total
 
 T = TypeVar("T")
 
@@ -77,15 +78,23 @@ class Scan:
     def has_missing(self) -> bool:
         return any(self.gather(lambda value: bool(is_missing(value).any())))
 
+    @functools.cached_property
+    def _tally(self) -> "_Pile | None":
+        """Each distinct value with its count, if they are few. It gives the range and any quantile."""
+        tallies = self._sum_counted(lambda *rows: _Tallies([_tally_of(*rows)])).piles
+        return None if any(pile is None for pile in tallies) else total(tallies).in_order()
+
     def range(self) -> tuple[float, float]:
-        ends = self._sum_counted(lambda x, _: _Pile([x.min(), x.max()] if len(x) else [])).values
+        ends = (
+            self._tally or self._sum_counted(lambda x, _: _Pile([x.min(), x.max()] if len(x) else []))
+        ).values
         if not len(ends):
             raise Misuse("it has no values that are not missing")
         return float(ends.min()), float(ends.max())
 
     def mean(self) -> float:
-        count, total = self.sum(lambda x: np.array([len(x), x.sum()]))
-        return float(total / count) if count else np.nan
+        count, summed = self.sum(lambda x: np.array([len(x), x.sum()]))
+        return float(summed / count) if count else np.nan
 
     def spread(self, about: float) -> float:
         """The root mean square about a point, on n - 1 degrees of freedom."""
@@ -105,6 +114,10 @@ class Scan:
 
         if not len(shares):
             return []
+        if self._tally is not None:
+            return self._tally.where((self._tally.values >= low) & (self._tally.values <= high)).quantiles(
+                shares
+            )
         # Pivots from every block cut the range into stretches that are short enough to fetch.
         pivots = np.unique(
             self._sum_counted(lambda *rows: _Pile(_evenly(inside(*rows).values, _PIVOTS))).values
@@ -114,7 +127,7 @@ class Scan:
         pivots = _evenly(pivots, _MERGED_PIVOTS)
         below, through = self._sum_counted(lambda *rows: inside(*rows).counts(pivots))
         place = np.asarray(shares) * (through[-1] - 1)
-        ranks = np.concatenate([np.floor(place), np.ceil(place)]).astype(int)
+        ranks = _ranks(place)
         above = np.searchsorted(through, ranks, side="right")
         wanted = sorted(set(above[ranks < below[above]].tolist()))
         between = self._sum_counted(stretches)
@@ -122,9 +135,35 @@ class Scan:
             pivots[i] if rank >= below[i] else between[i].in_order().at(rank - through[i - 1])
             for rank, i in zip(ranks, above, strict=True)
         ]
-        lower, upper = np.split(np.array(found), 2)
-        share = place - np.floor(place)
-        return np.where(lower == upper, lower, (1 - share) * lower + share * upper).tolist()
+        return _interpolated(place, found)
+
+
+def _ranks(place: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.floor(place), np.ceil(place)]).astype(int)
+
+
+def _interpolated(place: np.ndarray, at_ranks: list[float]) -> list[float]:
+    lower, upper = np.split(np.array(at_ranks), 2)
+    share = place - np.floor(place)
+    return np.where(lower == upper, lower, (1 - share) * lower + share * upper).tolist()
+
+
+class _Tallies:
+    """Each block's tally, or None where it has too many distinct values."""
+
+    def __init__(self, piles: "list[_Pile | None]") -> None:
+        self.piles = piles
+
+    def __add__(self, other: "_Tallies") -> "_Tallies":
+        return _Tallies(self.piles + other.piles)
+
+
+def _tally_of(x: np.ndarray, repeats: np.ndarray | None) -> "_Pile | None":
+    if (found := few_distinct(x)) is None:
+        return None
+    codes, values = found
+    counts = np.bincount(codes, repeats, len(values)).astype(np.int64)
+    return _Pile(values, counts).where(counts > 0)
 
 
 class _Pile:
@@ -151,6 +190,13 @@ class _Pile:
         place = rank if self.repeats is None else np.searchsorted(self.repeats.cumsum(), rank, "right")
         return float(self.values[place])
 
+    def quantiles(self, shares: Sequence[float] | np.ndarray) -> list[float]:
+        """Of a tally that is in order."""
+        if self.repeats is None or not len(self.values):
+            raise Misuse("it has no values in range")
+        place = np.asarray(shares) * (self.repeats.sum() - 1)
+        return _interpolated(place, [self.at(rank) for rank in _ranks(place)])
+
     def counts(self, pivots: np.ndarray) -> np.ndarray:
         """How many lie below each pivot, and how many up to it, in a pile that is in order."""
         places = np.stack([np.searchsorted(self.values, pivots, side) for side in ("left", "right")])
@@ -170,7 +216,7 @@ def repeated_sum(function: Callable[[np.ndarray], T], rows: np.ndarray, repeats:
 def _finite(value: Value, repeats: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
     x = np.atleast_1d(numbers(value))
     if repeats is None:
-        return x[np.isfinite(x)], None
+        return x.ravel() if np.isfinite(x.sum()) else x[np.isfinite(x)], None
     repeats = np.broadcast_to(repeats, x.T.shape).T
     counts = np.isfinite(x) & (repeats > 0)
     return x[counts], repeats[counts]

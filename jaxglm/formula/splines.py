@@ -102,7 +102,8 @@ def apply_ns(state: State, x: Value) -> np.ndarray:
     nearest = np.clip(x, *ends)
     basis = _b_splines(state, 3, nearest)
     outside = np.flatnonzero(np.abs(x - nearest) > 0)
-    basis[outside] += (x - nearest)[outside, None] * _b_splines(state, 3, nearest[outside], 1)
+    if len(outside):
+        basis[outside] += (x - nearest)[outside, None] * _b_splines(state, 3, nearest[outside], 1)
     natural = np.linalg.qr(_b_splines(state, 3, ends, 2).T, mode="complete").Q[:, 2:]
     # Not a matrix product, whose rounding depends on how many rows come together.
     return sum(basis[:, [k]] * natural[k] for k in range(len(natural)))  # type: ignore[return-value]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 MOST_INPUTS = 4096
+_LONGEST_RUN = 200
 _PROBE_ROWS = 2 * MOST_INPUTS
 
 
@@ -36,12 +37,30 @@ class Tabled:
         return self.table.take(self.codes, axis=0)
 
 
+def few_distinct(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Codes and the values that they point to, unless those are many. Some values may be on no row."""
+    if not len(x):
+        return np.zeros(0, np.intp), x
+    sample = x[:: max(1, len(x) // _PROBE_ROWS)]
+    low = x.min()
+    if x.max() - low < _LONGEST_RUN and (sample == np.rint(sample)).all():
+        # Whole numbers in a short run, such as ages, need no hashing.
+        codes = (x - low).astype(np.intp)
+        values = low + np.arange(codes.max() + 1)
+        if (values.take(codes) == x).all():
+            return codes, values
+    if len(x) > _PROBE_ROWS and len(pd.unique(sample)) > MOST_INPUTS:
+        return None
+    codes, values = pd.factorize(x, size_hint=MOST_INPUTS, use_na_sentinel=False)
+    return (codes, values) if len(values) <= MOST_INPUTS else None
+
+
 def tabulated(basis: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> Tabled | np.ndarray:
     """`basis(x)`, worked out once for each distinct value if they are few. Nothing is rounded."""
-    if len(x) > _PROBE_ROWS and len(pd.unique(x[:: len(x) // _PROBE_ROWS])) > MOST_INPUTS:
+    if (found := few_distinct(x)) is None:
         return basis(x)
-    codes, inputs = pd.factorize(x, size_hint=MOST_INPUTS, use_na_sentinel=False)
+    codes, inputs = found
     table = basis(inputs)
-    if len(inputs) > MOST_INPUTS or table.ndim < 2 or table.shape[1] < 2:
+    if table.ndim < 2 or table.shape[1] < 2:
         return table.take(codes, axis=0)
     return Tabled(codes.astype(np.min_scalar_type(len(inputs))), inputs, table)

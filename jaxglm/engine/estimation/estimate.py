@@ -46,8 +46,7 @@ def estimate(likelihood: Likelihood, settings: FitSettings) -> Solution:
     first = None
     if (by_cell := _by_cell(likelihood, settings)) is not None:
         if not by_cell.directions and not likelihood.family.has_dispersion:
-            point = by_cell.point._replace(pearson=np.nan)
-            return dataclasses.replace(by_cell, objective=likelihood, rows=likelihood.rows, point=point)
+            return dataclasses.replace(by_cell, objective=likelihood, rows=likelihood.rows)
         # One pass over the rows themselves gives their dispersion, and sets aside those fitted exactly.
         first = dataclasses.replace(by_cell, iterations=by_cell.iterations - 1)
     elif settings.solver == "lbfgs":

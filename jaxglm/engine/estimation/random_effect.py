@@ -14,7 +14,7 @@ from jaxglm.engine.solvers.newton import MAX_ITERATIONS, NewtonControl, newton
 from jaxglm.engine.solvers.objective import Status
 
 QUADRATURE_TOLERANCE = 1e-6
-"""The log-likelihood must move by less than this when the nodes are doubled."""
+"""The log-likelihood must move by less than this with half as many nodes again."""
 _RELATIVE_TOLERANCE = 1e-10
 _HARMLESS_ERROR = 1e-3
 """With no finer rule left, this much is no cause for a warning."""
@@ -80,7 +80,7 @@ class _MixedFitter:
             if control.rough or result.status is Status.NO_PROGRESS and not is_last:
                 continue
             value = result.point.value
-            finer = value if exact else dataclasses.replace(likelihood, nodes=2 * nodes).value(x)
+            finer = value if exact else dataclasses.replace(likelihood, nodes=3 * nodes // 2).value(x)
             settled = abs(finer - value) < _accuracy(value) + (_HARMLESS_ERROR if is_last else 0)
             if settled:
                 break

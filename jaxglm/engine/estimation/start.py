@@ -27,7 +27,7 @@ _SAMPLE_ROWS = 1024
 
 def _sample_sums(rows: Columns) -> np.ndarray:
     # Rows that are set aside count once, so that the sample is never empty.
-    weight = rows.weight * np.maximum(rows.repeats, 1)
+    weight = rows.weight if rows.repeats.max(initial=0) <= 1 else rows.weight * np.maximum(rows.repeats, 1)
     stride = max(1, len(weight) // _SAMPLE_ROWS)
     sample, offset = weight[::stride], rows.offset[::stride]
     return np.array(

@@ -44,10 +44,10 @@ class GlmStatistics:
     @functools.cached_property
     def pearson(self) -> float:
         solution = self.solution
-        pearson = solution.expected.pearson
-        if np.isnan(pearson) and solution.held.family.has_variance:  # the fit ran on cell totals
-            pearson = solution.at_fitted_parameters.evaluate(solution.coefficients, observed=False).pearson
-        return float(pearson)
+        # A dispersion is needed at once, and the pass for the information has already summed it.
+        return float(
+            solution.expected.pearson if solution.held.family.has_dispersion else solution.fitted.pearson
+        )
 
     @property
     def dispersion(self) -> float:

@@ -4,35 +4,46 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxglm.engine.matrix.chunks import Chunk, Columns, code_type, padded, spans
 from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.sweep import is_row, over_tiles, scatter, tile_of
+from jaxglm.engine.matrix.table_sums import rounded_size
+from jaxglm.runtime.kernels import kernel
 from jaxglm.runtime.parts import Parts, total
 
 _FEWEST_ROWS = 300_000
 _MOST_CELLS = 4_000_000
 
 
+@kernel(accumulates=True)
+def add_to_cells(table: Array, rows: Array, columns: Columns, strides: Array) -> Array:
+    """Each cell's claims and exposure, as one complex number."""
+
+    def step(index: Array, table: Array) -> Array:
+        tile = tile_of(columns, index)
+        cell = sum(code.astype(jnp.int32) * strides[i] for i, code in enumerate(tile.codes))
+        weight = jnp.where(is_row(index, rows), tile.weight * tile.repeats, 0.0)
+        return scatter(
+            table, jnp.asarray(cell), lax.complex(weight * tile.response, weight * jnp.exp(tile.offset))
+        )
+
+    return over_tiles(rows, step, table)
+
+
 def _add_up(shape: list[int], _: int, blocks: Iterator[tuple[list[Chunk]]]) -> np.ndarray:
-    claims, exposure = table = np.zeros((2, math.prod(shape)))
+    cells = math.prod(shape)
+    strides = (cells // np.cumprod(shape)).astype(np.int32)
+    table: Any = np.zeros(rounded_size(cells), complex)
     for chunk in (chunk for (chunks,) in blocks for chunk in chunks):
-        rows = chunk.trimmed()
-        cell = rows.codes[0].astype(np.int32)
-        for code, size in zip(rows.codes[1:], shape[1:], strict=True):
-            cell *= size
-            cell += code
-        cell = cell.astype(np.intp)
-        some = np.flatnonzero(rows.response != 0)
-        time = np.exp(rows.offset)
-        if chunk.columns.weight is not None or chunk.columns.repeats is not None:
-            time *= rows.weight * rows.repeats
-        counts = rows.response[some] * rows.weight[some] * rows.repeats[some]
-        # An unpickled array has its own copy of the dtype, with which `at` is twenty times as slow.
-        np.add.at(exposure, cell, time.view(time.dtype.type))
-        np.add.at(claims, cell[some], counts.view(counts.dtype.type))
-    return table
+        # Waiting keeps the queue, and so the memory, to one chunk.
+        table = add_to_cells(table, np.int32(chunk.rows), chunk.columns.filled(), strides).block_until_ready()
+    return np.asarray(table)[:cells]
 
 
 def summed_by_cell(design: Design, rows: float) -> Design | None:
@@ -49,9 +60,9 @@ def summed_by_cell(design: Design, rows: float) -> Design | None:
     ):
         return None
     table = total(design.parts.runs(functools.partial(_add_up, shape)))
-    if not np.isfinite(table.sum()) or not len(occupied := np.flatnonzero(table[1] > 0)):
+    if not np.isfinite(table.sum()) or not len(occupied := np.flatnonzero(table.imag > 0)):
         return None
-    sums = table[:, occupied]
+    sums = table[occupied]
     codes = np.unravel_index(occupied, shape)
     kinds = [code_type(size) for size in shape]
 
@@ -60,7 +71,7 @@ def summed_by_cell(design: Design, rows: float) -> Design | None:
         return [
             Chunk(
                 span.stop - span.start,
-                Columns(own, (), padded(sums[0, span]), offset=padded(np.log(sums[1, span]))),
+                Columns(own, (), padded(sums.real[span]), offset=padded(np.log(sums.imag[span]))),
             )
         ]
 

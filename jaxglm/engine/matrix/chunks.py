@@ -14,6 +14,7 @@ TILE = 4096
 """Rows that a kernel takes at a time. It visits only the tiles that hold rows."""
 CAPACITY = 32 * TILE
 _WIDE_BUFFER = 128
+_ALIGNMENT = 64
 
 
 def _zero_bytes(size: int, width: int | None) -> np.ndarray:
@@ -26,19 +27,50 @@ def _zero_bytes(size: int, width: int | None) -> np.ndarray:
         raise MemoryError(f"Unable to allocate {size:,} bytes") from error
 
 
+def _aligned(raw: np.ndarray, size: int) -> np.ndarray:
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size]
+
+
 def buffer(dtype: Any = np.float64, width: int | None = None, rows: int = CAPACITY) -> np.ndarray:
     """Zeros, aligned so that JAX on a CPU reads them in place. Pages never written take no memory."""
     shape = (rows,) if width is None else (width, rows)
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = _zero_bytes(size + 64, width)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return _aligned(_zero_bytes(size + _ALIGNMENT, width), size).view(dtype).reshape(shape)
 
 
 def padded(values: np.ndarray, dtype: Any = np.float64, rows: int = CAPACITY) -> np.ndarray:
+    """`values` at the start of a buffer. Those that `room` made already lie in one."""
+    owner = values.base
+    while type(owner) is np.ndarray:
+        owner = owner.base
+    if isinstance(owner, _Room) and rows == CAPACITY and owner.holds_just(values):
+        return owner.column(CAPACITY)
     result = buffer(dtype, None if values.ndim == 1 else len(values), rows)
     result[..., : values.shape[-1]] = values
     return result
+
+
+class _Room(np.ndarray):
+    """The bytes of a column that was made where a chunk wants it. Only its first `rows` are in use."""
+
+    rows = 0
+
+    def column(self, rows: int) -> np.ndarray:
+        return np.ndarray(rows, np.float64, self, -self.ctypes.data % _ALIGNMENT)
+
+    def holds_just(self, values: np.ndarray) -> bool:
+        return values.__array_interface__ == self.column(self.rows).__array_interface__
+
+
+def room(rows: int) -> np.ndarray:
+    """An empty column of floats that `padded` need not copy, so that a frame and its chunk share it."""
+    if rows > CAPACITY:
+        return np.empty(rows)
+    memory = _Room(CAPACITY * 8 + _ALIGNMENT, np.uint8)
+    memory.rows = rows
+    memory.column(CAPACITY)[rows : rows + TILE] = 0
+    return memory.column(rows)
 
 
 @functools.cache

@@ -30,6 +30,7 @@ from jaxglm.runtime.parts import Parts, add, default_device, total
 
 FUSED_CELLS = 256
 """The most cells of a fused code. A factor with more levels counts as wide."""
+_CODES_AT_ONCE = 3
 
 
 def rounded_width(columns: int) -> int:
@@ -214,6 +215,19 @@ def _padded_table(table: np.ndarray, block: ColumnBlock) -> np.ndarray:
     return result
 
 
+def _predictor_batches(layout: Layout, coefficients: np.ndarray) -> list[tuple[Any, ...]]:
+    """Blocks and their tables, as the kernel takes them. Small codes go together, in sets of one size."""
+    pairs = list(
+        zip(layout.groups, map(_padded_table, layout.tables(coefficients), layout.groups), strict=True)
+    )
+    small = [pair for pair in pairs if pair[0].is_plain and pair[0].size <= FUSED_CELLS]
+    batches = [[pair] for pair in pairs if not (pair[0].is_plain and pair[0].size <= FUSED_CELLS)]
+    while len(small) % _CODES_AT_ONCE:
+        small.append((small[-1][0], np.zeros_like(small[-1][1])))
+    batches += [small[i : i + _CODES_AT_ONCE] for i in range(0, len(small), _CODES_AT_ONCE)]
+    return [tuple(zip(*batch, strict=True)) for batch in batches]
+
+
 def sweep_run(
     layout: Layout,
     placement: Placement,
@@ -228,7 +242,7 @@ def sweep_run(
     keep_freed_memory()
     placement = placement.here()
     summed = layout.for_kernel(placement)
-    tables = list(map(_padded_table, layout.tables(coefficients), layout.groups))
+    batches = _predictor_batches(layout, coefficients)
     loadings = tuple(map(_padded_table, summed.expansions, summed.expanded))
     accumulator = None
     scalars: Any = None
@@ -238,8 +252,8 @@ def sweep_run(
             columns = placement.columns(chunk, lane)
             # The kernel would use up an offset that lies on the device.
             eta = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
-            for block, table in zip(layout.groups, tables, strict=True):
-                eta = add_to_predictor(eta, rows, block.operand(columns), table)
+            for batch, tables in batches:
+                eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
             own, terms = row_terms(function, rows, eta, columns._replace(codes=(), values=()), shared)
             accumulator = accumulator or Accumulator(summed.groups, terms, cross_products, lane)
             accumulator.add(rows, summed.operands(columns, loadings), terms)

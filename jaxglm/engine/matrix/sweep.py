@@ -18,6 +18,8 @@ from jaxglm.runtime.kernels import kernel
 T = TypeVar("T")
 
 _UNROLLED_WIDTH = 16
+_DENSE_TILE = 1024
+"""Rows of a block of numbers that stay in the fastest cache while all its sums are taken."""
 
 
 class ColumnBlock(NamedTuple):
@@ -95,22 +97,27 @@ def scatter(table: Array, index: Array, rows: Array) -> Array:
     return table.at[index].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def tile_of(arrays: T, index: Array) -> T:
+def tile_of(arrays: T, index: Array, size: int = TILE) -> T:
     def cut(array: Array) -> Array:
         return lax.dynamic_slice_in_dim(
-            array, index * TILE, TILE, array.ndim - 1, allow_negative_indices=False
+            array, index * size, size, array.ndim - 1, allow_negative_indices=False
         )
 
     return jax.tree.map(cut, arrays)
+
+
+def is_row(index: Array, rows: Array) -> Array:
+    """Which places of a tile lie within a chunk's `rows`."""
+    return index * TILE + lax.iota(jnp.int32, TILE) < rows
 
 
 def _with_tile(column: Array, tile: Array, index: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(column, tile, index * TILE, 0, allow_negative_indices=False)
 
 
-def _over_tiles(rows: Array, step: Callable[[Array, T], T], first: T) -> T:
+def over_tiles(rows: Array, step: Callable[[Array, T], T], first: T, size: int = TILE) -> T:
     """Only the tiles that hold rows are visited, so that one program serves any number of them."""
-    return lax.fori_loop(jnp.int32(0), lax.div(rows + (TILE - 1), jnp.int32(TILE)), step, first)
+    return lax.fori_loop(jnp.int32(0), lax.div(rows + (size - 1), jnp.int32(size)), step, first)
 
 
 def block_products(
@@ -121,16 +128,18 @@ def block_products(
 
 
 @kernel(accumulates=True)
-def add_to_predictor(eta: Array, rows: Array, operand: Operand, table: Array) -> Array:
-    """One block's part of X b. `table` has its coefficients, by cell and value."""
+def add_to_predictor(
+    eta: Array, rows: Array, operands: tuple[Operand, ...], tables: tuple[Array, ...]
+) -> Array:
+    """Some blocks' part of X b. Their `tables` have the coefficients, by cell and value."""
 
     def step(index: Array, eta: Array) -> Array:
-        block = BlockProduct(table, *operand.tile(index))
+        blocks = [BlockProduct(table, *own.tile(index)) for own, table in zip(operands, tables, strict=True)]
         return _with_tile(
-            eta, jnp.asarray(linear_predictor(tile_of(eta, index), [block], take, _UNROLLED_WIDTH)), index
+            eta, jnp.asarray(linear_predictor(tile_of(eta, index), blocks, take, _UNROLLED_WIDTH)), index
         )
 
-    return _over_tiles(rows, step, eta)
+    return over_tiles(rows, step, eta)
 
 
 @kernel(static=1)
@@ -142,7 +151,7 @@ def row_terms(
     @jax.jit  # traced once, though it is used twice
     def of_tile(index: Array) -> RowTerms:
         tile = tile_of(columns, index)
-        is_live = (index * TILE + lax.iota(jnp.int32, TILE) < rows) & (tile.repeats > 0)
+        is_live = is_row(index, rows) & (tile.repeats > 0)
         terms = function(tile_of(eta, index), tile, shared)
         return jax.tree.map(lambda column: lax.select(is_live, column * tile.repeats, jnp.zeros(TILE)), terms)
 
@@ -155,7 +164,7 @@ def row_terms(
 
     shapes = jax.eval_shape(of_tile, jnp.int32(0))
     blank = jax.tree.map(lambda _: jnp.zeros_like(eta), shapes._replace(scalars=()))
-    sums, terms = _over_tiles(rows, step, (tuple(jnp.zeros(TILE) for _ in shapes.scalars), blank))
+    sums, terms = over_tiles(rows, step, (tuple(jnp.zeros(TILE) for _ in shapes.scalars), blank))
     return jnp.stack(sums).sum(axis=1) if sums else jnp.zeros(0), terms
 
 
@@ -191,4 +200,30 @@ def add_products(
             update = (update[:, :, None] * values[1].T[:, None, :]).reshape(TILE, -1)
         return scatter(table, functools.reduce(jnp.add, cells), update)
 
-    return _over_tiles(rows, step, table)
+    return over_tiles(rows, step, table)
+
+
+@kernel(accumulates=True)
+def add_dense_products(
+    tables: tuple[Array, ...],
+    rows: Array,
+    values: Array,
+    codes: tuple[Array, ...],
+    weight: Array,
+    vector: Array,
+) -> tuple[Array, ...]:
+    """As `add_products`, for all that a block of numbers X takes part in, so that it is read only once.
+
+    The first table is X'WX with X'v as a last row. The others are the sums of w x by each of the `codes`.
+    """
+
+    def step(index: Array, tables: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, own_codes, w, v = tile_of((values, codes, weight, vector), index, _DENSE_TILE)
+        weighted = jnp.concatenate([x * w[None], v[None]])
+        by_code = [
+            scatter(table, code.astype(jnp.int32), weighted[:-1].T)
+            for table, code in zip(tables[1:], own_codes, strict=True)
+        ]
+        return tables[0] + weighted @ x.T, *by_code
+
+    return over_tiles(rows, step, tables, _DENSE_TILE)

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxglm.engine.matrix.chunks import buffer
-from jaxglm.engine.matrix.sweep import ColumnBlock, Expansion, Operand, RowTerms, add_products
+from jaxglm.engine.matrix.sweep import (
+    ColumnBlock,
+    Expansion,
+    Operand,
+    RowTerms,
+    add_dense_products,
+    add_products,
+)
 
 _PACKED_CELLS = 256 * 256
 """A larger table is beyond the cache, where twice the bytes would cost twice the time."""
@@ -117,6 +124,38 @@ class _Sum:
         )
 
 
+class _DenseSum:
+    """All the sums of the block of numbers `dense`: with itself, the first vector and each `plain` block."""
+
+    def __init__(self, blocks: tuple[ColumnBlock, ...], dense: int, plain: list[int]) -> None:
+        self.blocks = blocks
+        self.dense = dense
+        self.plain = plain
+        width = blocks[dense].width
+        by_code = (_zeros(rounded_size(blocks[g].size), width, False) for g in plain)
+        self.sums: tuple[Any, ...] = (_zeros(width + 1, width, False), *by_code)
+
+    def covers(self, table: _Table) -> bool:
+        if table.second is None:
+            return table == _Table(self.dense, None, (0,))
+        return table.second == self.dense and table.first in (self.dense, *self.plain)
+
+    def add(self, rows: np.int32, operands: Sequence[Any], terms: RowTerms) -> None:
+        codes = tuple(operands[g].code for g in self.plain)
+        vector = terms.vectors[0] if terms.vectors else terms.weight
+        self.sums = add_dense_products(
+            self.sums, rows, operands[self.dense].values, codes, terms.weight, vector
+        )
+
+    def read_into(self, found: TableSums, has_vector: bool) -> None:
+        square, *by_code = map(np.asarray, self.sums)
+        found.blocks[self.dense, self.dense] = square[:-1].reshape(1, -1)
+        if has_vector:
+            found.vectors[0, self.dense] = square[-1]
+        for g, sums in zip(self.plain, by_code, strict=True):
+            found.blocks[g, self.dense] = sums[: self.blocks[g].size]
+
+
 class Accumulator:
     """The sums of one run of chunks. `lane` says which of the runs that go side by side it is."""
 
@@ -124,10 +163,17 @@ class Accumulator:
         self, blocks: tuple[ColumnBlock, ...], terms: RowTerms, cross_products: bool, lane: int
     ) -> None:
         self.blocks = blocks
+        self.has_vector = bool(terms.vectors)
         tables = _tables(blocks, len(terms.vectors), terms.weight is not None, cross_products)
+        self.dense = None
+        last = blocks[-1]
+        if terms.weight is not None and last.code is None and last.values is not None and last.values >= 0:
+            plain = [g for g, block in enumerate(blocks) if block.is_plain and cross_products]
+            self.dense = _DenseSum(blocks, len(blocks) - 1, plain)
+            tables = [table for table in tables if not self.dense.covers(table)]
         self.sums = [_Sum(blocks, table) for table in tables]
         # In a first pass, lanes that go opposite ways compile different kernels at the same time.
-        self.order = self.sums[:: -1 if lane % 2 else 1]
+        self.order: list[Any] = [*self.sums, *filter(None, [self.dense])][:: -1 if lane % 2 else 1]
 
     def add(self, rows: np.int32, operands: Sequence[Operand | Expansion], terms: RowTerms) -> None:
         for running in self.order:
@@ -135,6 +181,8 @@ class Accumulator:
 
     def totals(self, scalars: np.ndarray) -> TableSums:
         found = TableSums(scalars, {}, {})
+        if self.dense is not None:
+            self.dense.read_into(found, self.has_vector)
         for running in self.sums:
             g, h, _ = running.table
             for column, sums in running.results().items():

@@ -10,19 +10,22 @@ from jax import Array
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.objectives.likelihood import row_precision
 from jaxglm.engine.objectives.saturated import Saturated
 from jaxglm.families.base import Family, HeldFamily, RowStatistic
 from jaxglm.families.links import Link
 
 
 @dataclass(frozen=True)
-class Deviance:
+class Misfit:
+    """The deviance and Pearson's statistic."""
+
     family: Family
 
     def __call__(self, eta: Array, rows: Columns, theta: Array) -> RowTerms:
-        return RowTerms(
-            (self.family.deviance(rows.response, self.family.link.mean(eta), rows.weight, theta),)
-        )
+        mean = self.family.link.mean(eta)
+        pearson = (rows.response - mean.value) ** 2 * row_precision(self.family, mean, rows.weight, theta)
+        return RowTerms((self.family.deviance(rows.response, mean, rows.weight, theta), pearson))
 
 
 @dataclass(frozen=True)
@@ -58,8 +61,16 @@ class FittedDesign:
         return np.array(self.held.theta, float)
 
     @functools.cached_property
+    def _misfit(self) -> np.ndarray:
+        return self.design.sweep(Misfit(self.held.family), self.coefficients, self.theta).scalars
+
+    @property
     def deviance(self) -> float:
-        return float(self.design.sweep(Deviance(self.held.family), self.coefficients, self.theta).scalars[0])
+        return float(self._misfit[0])
+
+    @property
+    def pearson(self) -> float:
+        return float(self._misfit[1])
 
     def log_density(self, dispersion: float = 1.0) -> float:
         shared = (self.theta, np.float64(dispersion))

@@ -19,6 +19,7 @@ from jaxglm.engine.matrix.sweep import RowTerms
 from jaxglm.engine.objectives.slopes import two_slopes
 from jaxglm.engine.solvers.objective import Evaluation
 from jaxglm.families.base import Family, with_slope
+from jaxglm.families.links import Mean
 from jaxglm.families.parameters import Parameter, Theta
 
 
@@ -33,6 +34,10 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def slope_in(function: Callable[[Array], Any], x: Array, position: int) -> tuple[Any, Any]:
     return jax.jvp(function, (x,), (jnp.zeros_like(x).at[position].set(1.0),))
+
+
+def row_precision(family: Family, mean: Mean, w: Array, theta: Theta) -> Array:
+    return ratio(jnp.ones_like(w), family.variance(mean, w, theta))
 
 
 def row_score(family: Family, eta: Array, y: Array, w: Array, theta: Theta) -> Array:
@@ -64,7 +69,7 @@ def _with_weights(
     """Without a variance function, `expected` is a positive stand-in."""
     value, score, curvature = slopes
     mean, slope = with_slope(family.link.mean, eta)
-    precision = ratio(jnp.ones_like(eta), family.variance(mean, w, theta))
+    precision = row_precision(family, mean, w, theta)
     if family.has_canonical_link:
         expected = -curvature
     elif family.has_variance:
@@ -98,7 +103,9 @@ class Scoring:
     def __call__(self, eta: Array, rows: Columns, shared: Any) -> RowTerms:
         theta, curvature = shared
         row = row_derivatives(self.family, eta, rows.response, rows.weight, theta)
-        return RowTerms((row.value, row.pearson), (row.score,), _weight(row, curvature))
+        # Pearson's statistic would take a third of the kernel's time, so only a dispersion pays for it.
+        scalars = (row.value, row.pearson) if self.family.has_dispersion else (row.value,)
+        return RowTerms(scalars, (row.score,), _weight(row, curvature))
 
 
 @dataclass(frozen=True)
@@ -167,11 +174,12 @@ class Likelihood:
         if self.fixed_parameters is None:
             return self._evaluate_jointly(x, observed)
         shared = (self.theta(x), self._curvature(observed))
-        (value, pearson), vectors, information = self.design.sweep(
-            Scoring(self.family), x, shared, self.cross_products
-        )
-        dispersion = pearson / self.rows if self.family.has_dispersion else 1.0
-        return Evaluation(value, vectors[0], information, observed, dispersion, pearson)
+        sums = self.design.sweep(Scoring(self.family), x, shared, self.cross_products)
+        point = Evaluation(sums.scalars[0], sums.vectors[0], sums.information, observed)
+        if not self.family.has_dispersion:
+            return point
+        pearson = sums.scalars[1]
+        return point._replace(dispersion=pearson / self.rows, pearson=pearson)
 
     def _evaluate_jointly(self, x: np.ndarray, observed: bool) -> Evaluation:
         coefficients = x[self.layout.mean]

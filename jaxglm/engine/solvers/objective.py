@@ -40,7 +40,7 @@ class Status(enum.Enum):
     ITERATION_LIMIT = "the iteration limit was reached"
     NO_PROGRESS = "no step improved the likelihood"
     UNBOUNDED = "the likelihood keeps rising as some coefficients grow without bound"
-    QUADRATURE = "the integral over the random effect did not settle with 256 nodes"
+    QUADRATURE = "the integral over the random effect did not settle with the finest rule"
     SEPARATED = "some rows are fitted exactly in the limit"
 
 

@@ -22,6 +22,8 @@ _SERIES_IS_EXACT = 0.03
 """Below this signed root, iterating on the series would only add rounding."""
 _SERIES_RANGE = (-2.5, 3.0)
 _NODE_STEPS = 3
+_POLYNOMIAL_RANGE = 3.5
+_POLYNOMIAL_DEGREE = 25
 _U_RANGE = (-600.0, 100.0)
 """Within it, neither the effect nor its square overflows or is 0."""
 
@@ -47,19 +49,48 @@ class Shape(NamedTuple):
         and scale: the node is the signed root of its fall from the peak.
         """
         root = node * self.width * self.skew
-        fall = root**2 / 2
-        # Solve exp(step) - 1 - step = fall, by Newton's method from a series or an asymptote.
-        series = root * (
-            1 + root * (-1 / 6 + root * (1 / 36 + root * (-1 / 270 + root * (1 / 4320 + root / 17010))))
-        )
-        step = jnp.where(root < _SERIES_RANGE[0], -1 - fall, series)
-        step = jnp.where(root > _SERIES_RANGE[1], jnp.log(1 + fall + 2 * jnp.sqrt(jnp.abs(root))), step)
-        for _ in range(_NODE_STEPS):
-            slope = jnp.exp(step) - 1
-            step -= (slope - step - fall) / slope
-        step = jnp.where(jnp.abs(root) < _SERIES_IS_EXACT, series, step)
-        u = jnp.clip(self.mode + step / self.skew, *_U_RANGE)
-        return u, weight * self.width * root / (step + fall)
+        is_near = jnp.abs(root).max() < _POLYNOMIAL_RANGE
+        step, slope = lax.cond(is_near, _step_by_polynomial, _step_by_newton, root)
+        return jnp.clip(self.mode + step / self.skew, *_U_RANGE), weight * self.width * slope
+
+
+def _step_by_newton(root: Array) -> tuple[Array, Array]:
+    """The step with exp(step) - 1 - step = root^2 / 2 and the sign of the root; and its slope in the root."""
+    fall = root**2 / 2
+    series = root * (
+        1 + root * (-1 / 6 + root * (1 / 36 + root * (-1 / 270 + root * (1 / 4320 + root / 17010))))
+    )
+    step = jnp.where(root < _SERIES_RANGE[0], -1 - fall, series)
+    step = jnp.where(root > _SERIES_RANGE[1], jnp.log(1 + fall + 2 * jnp.sqrt(jnp.abs(root))), step)
+    for _ in range(_NODE_STEPS):
+        slope = jnp.exp(step) - 1
+        step -= (slope - step - fall) / slope
+    step = jnp.where(jnp.abs(root) < _SERIES_IS_EXACT, series, step)
+    return step, root / (step + fall)
+
+
+@functools.cache
+def _slope_polynomial() -> np.ndarray:
+    """The step's slope in the root, to about 1e-9. The step is -W(-exp(-1 - fall)) - 1 - fall."""
+
+    def slope(root: np.ndarray) -> np.ndarray:
+        return -root / (1 + special.lambertw(-np.exp(-1 - root**2 / 2), np.where(root > 0, -1, 0)).real)
+
+    ends = [-_POLYNOMIAL_RANGE, _POLYNOMIAL_RANGE]
+    return (
+        np.polynomial.Chebyshev.interpolate(slope, _POLYNOMIAL_DEGREE, ends)
+        .convert(kind=np.polynomial.Polynomial)
+        .coef
+    )
+
+
+def _step_by_polynomial(root: Array) -> tuple[Array, Array]:
+    """The same, several times as fast. Any map gives a valid rule, so long as the slope is the map's own."""
+    step = slope = jnp.zeros_like(root)
+    for power, coefficient in reversed(list(enumerate(_slope_polynomial().tolist()))):
+        slope = slope * root + coefficient
+        step = (step + coefficient / (power + 1)) * root
+    return step, slope
 
 
 def first_mode(claims: np.ndarray, expected: np.ndarray, variance: float) -> np.ndarray:
