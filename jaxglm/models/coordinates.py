@@ -43,11 +43,18 @@ class Coordinates:
     def _remaining_nulls(self) -> NullSpace:
         return self._user_space(self.solution.remaining_nulls)
 
+    @functools.cached_property
+    def _removed_nulls(self) -> NullSpace:
+        """Nearly aliased terms have huge coefficients, and the null space that a separation leaves is not
+        known well enough to move them along it.
+        """
+        return self._user_space(self.solution.nulls) if self.curves else self._remaining_nulls
+
     def to_user(self, working: np.ndarray) -> np.ndarray:
         """Vectors or columns. Entries for other parameters than coefficients pass through."""
         mean = self.solution.layout.mean
         result = self.standardization.to_user(working)
-        result[mean] = self._remaining_nulls.remove(result[mean])
+        result[mean] = self._removed_nulls.remove(result[mean])
         return result
 
     def covariance(self, working: Covariance) -> Covariance:
@@ -110,6 +117,7 @@ class Coordinates:
             empty=remaining.empty,
             nulls=remaining.vectors,
             directions=tuple(self._user_direction(direction, nulls) for direction in solution.directions),
+            least_move=_NO_EFFECT if self.curves else 0.0,
         )
 
     def warm_start(self) -> Start:

@@ -36,7 +36,8 @@ class Estimates:
     The rows gave no information on `empty` columns, nor along the columns of `nulls`. The `aliased`
     coefficients are held at zero for that. A random effect adds `shift` to the log of the a priori
     mean; `shift_factor` is its row in the covariance's factor. Where the optimum is on the edge of the
-    valid means, a linear predictor within `edge_distance` of it is on it.
+    valid means, a linear predictor within `edge_distance` of it is on it. A direction that moves one by less
+    than `least_move` leaves it finite.
     """
 
     finite: np.ndarray
@@ -48,6 +49,7 @@ class Estimates:
     shift: float = 0.0
     shift_factor: np.ndarray | None = None
     edge_distance: float = 0.0
+    least_move: float = 0.0
 
     @functools.cached_property
     def coefficients(self) -> np.ndarray:
@@ -74,7 +76,9 @@ class Estimates:
         for direction in reversed(self.directions):
             along = rows @ direction
             sign = np.where(
-                np.abs(along) > _LIMIT_TOLERANCE * (abs(rows) @ np.abs(direction)), np.sign(along), sign
+                np.abs(along) > self.least_move + _LIMIT_TOLERANCE * (abs(rows) @ np.abs(direction)),
+                np.sign(along),
+                sign,
             )
         return sign
 

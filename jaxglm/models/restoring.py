@@ -128,6 +128,7 @@ def _estimates(saved: dict[str, Any], size: int) -> Estimates:
         saved["shift"],
         None if saved["shift_factor"] is None else np.array(saved["shift_factor"], float),
         saved.get("edge_distance", 0.0),
+        saved.get("least_move", 0.0),
     )
 
 

@@ -92,7 +92,7 @@ def _sections(
         "estimates": {
             **{
                 name: getattr(estimates, name)
-                for name in ("finite", "shift", "shift_factor", "edge_distance")
+                for name in ("finite", "shift", "shift_factor", "edge_distance", "least_move")
             },
             **{name: np.flatnonzero(getattr(estimates, name)) for name in ("aliased", "empty")},
             "nulls": estimates.nulls.T,

@@ -171,3 +171,22 @@ def test_a_level_with_no_claims_among_nearly_aliased_terms(terms):
         fit = jg.glm(f"y ~ {terms}", rows)
     without = jg.glm("y ~ g * (year + I(year^2))", YEARS.assign(year=YEARS.year - 2018))
     np.testing.assert_allclose(fit.fitted, [*without.fitted, *[0] * 7], rtol=1e-6)
+
+
+def test_complete_separation_with_a_dispersion():
+    rows = {"y": [0, 0, 0, 1, 1, 1], "x": range(6)}
+    with pytest.warns(jg.FitWarning, match="Separation"):
+        fit = jg.glm("y ~ x", rows, "quasibinomial")
+    assert fit.converged and fit.fitted.tolist() == rows["y"]
+
+
+def test_separation_beside_a_near_alias():
+    generator = np.random.default_rng(1)
+    rows = pd.DataFrame(
+        {"x": generator.uniform(1, 9, 30), "g": list("abc" * 10), "noise": generator.normal(size=30)}
+    )
+    rows["y"] = (generator.random(30) < 0.5) | (rows.g == "c")
+    rows["twin"] = rows.x + 1e-7 * rows.noise
+    with pytest.warns(jg.FitWarning, match="Separation"):
+        near, plain = (jg.glm(f"y ~ g:x + {other}", rows, "binomial") for other in ("twin", "noise"))
+    np.testing.assert_allclose(near.fitted, plain.fitted, atol=1e-6)

@@ -90,7 +90,9 @@ def newton(
         if _has_converged(size, decrement, previous_decrement, control.tolerance):
             return SolverResult(x + step, point, Status.CONVERGED, iteration, at_edge)
 
-        drifts = decrement < _LEVELLED_OFF and sizes[layout.mean].max(initial=0) > _DRIFTING_COEFFICIENT
+        # Where every row can be fitted exactly, a dispersion shrinks as fast as the gain does.
+        is_level = decrement * min(point.dispersion, 1.0) < _LEVELLED_OFF
+        drifts = is_level and sizes[layout.mean].max(initial=0) > _DRIFTING_COEFFICIENT
         if drifts and control.is_separated is not None and control.is_separated(step[layout.mean]):
             return SolverResult(x, point, Status.SEPARATED, iteration, at_edge)
         running_off = sizes[layout.others] > _DRIFTING_PARAMETER
