@@ -9,7 +9,7 @@ import numpy as np
 from jaxglm.design.coding import CodedTerm, Coding, Variable
 from jaxglm.design.curves import Curve
 from jaxglm.design.survey import Cross
-from jaxglm.engine.matrix.design import FUSED_CELLS, CoefficientMap, Layout, rounded_width
+from jaxglm.engine.matrix.layout import FUSED_CELLS, CoefficientMap, Layout, rounded_width
 from jaxglm.engine.matrix.sweep import ColumnBlock
 
 # Beside a very wide factor, small codes keep the tables of pairs small.

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxglm.design.coding import Coding, Variable
 from jaxglm.design.frames import Frame
-from jaxglm.engine.matrix.design import FUSED_CELLS
+from jaxglm.engine.matrix.layout import FUSED_CELLS
 from jaxglm.formula.tabled import MOST_INPUTS, Tabled
 from jaxglm.runtime.parts import Parts
 

@@ -22,7 +22,8 @@ from jaxglm.design.standardization import (
 )
 from jaxglm.design.survey import Cross
 from jaxglm.engine.matrix.chunks import Chunk, Columns, buffer, code_type, padded, spans
-from jaxglm.engine.matrix.design import Design, rounded_width
+from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.layout import rounded_width
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.runtime.blas import serial_blas
 from jaxglm.runtime.parts import Parts

@@ -9,7 +9,7 @@ from jax.errors import JaxRuntimeError
 from jaxglm.design.coding import CodedTerm, Coding
 from jaxglm.design.frames import Frame
 from jaxglm.engine.matrix.cost import FACTORED_COLUMNS, can_factor, fit_products, least_bytes
-from jaxglm.engine.matrix.design import Layout
+from jaxglm.engine.matrix.layout import Layout
 from jaxglm.errors import InputError
 from jaxglm.runtime.memory import memory_bytes
 from jaxglm.runtime.parts import Parts

@@ -160,7 +160,7 @@ class NB2(NegativeBinomial):
         return 1 / alpha
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
-        return w * y * mean.log - (w * y + 1 / theta[0]) * jnp.log1p(theta[0] * w * mean.value)
+        return w * y * mean.log - (w * y + 1 / theta[0]) * special.log1p(theta[0] * w * mean.value)
 
     def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         """Less the `saturated` part, which the solver sums over the distinct counts."""

@@ -13,7 +13,8 @@ import numpy as np
 from jaxglm.engine.algebra.constraints import Constraints, Inequalities
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns
-from jaxglm.engine.matrix.design import Design, Layout
+from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.layout import Layout
 from jaxglm.engine.solvers.objective import Evaluation
 from jaxglm.engine.solvers.steps import Stepper
 from jaxglm.families.base import Edge

@@ -12,7 +12,7 @@ from jaxglm.engine.estimation.solution import FitSettings, Solution, active_para
 from jaxglm.engine.estimation.start import common_level, first_point
 from jaxglm.engine.matrix.cell_totals import summed_by_cell
 from jaxglm.engine.matrix.cost import can_factor
-from jaxglm.engine.matrix.design import Layout
+from jaxglm.engine.matrix.layout import Layout
 from jaxglm.engine.objectives.likelihood import Curvature, Likelihood
 from jaxglm.engine.solvers import lbfgs
 from jaxglm.engine.solvers.newton import MAX_ITERATIONS, NewtonControl, newton

@@ -11,7 +11,8 @@ import numpy as np
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.aliasing import NullSpace, find_null_space
 from jaxglm.engine.matrix.chunks import Columns
-from jaxglm.engine.matrix.design import Design, Layout
+from jaxglm.engine.matrix.design import Design
+from jaxglm.engine.matrix.layout import Layout
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.solvers.objective import Evaluation
 

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable
 
 from jaxglm.engine.matrix.chunks import CAPACITY, TILE
-from jaxglm.engine.matrix.design import Layout
+from jaxglm.engine.matrix.layout import Layout
 from jaxglm.engine.matrix.sweep import ColumnBlock
 
 FACTORED_COLUMNS = 10_000

@@ -1,210 +1,31 @@
-"""Encoded rows with the maps from their small tables to coefficients, and sums over them."""
+"""A design's encoded rows, and a pass over them."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns, padded, spans
+from jaxglm.engine.matrix.layout import FUSED_CELLS, Layout, SweepTotals
 from jaxglm.engine.matrix.placement import Placement
-from jaxglm.engine.matrix.product import linear_predictor
 from jaxglm.engine.matrix.sweep import (
     ColumnBlock,
-    Expansion,
-    Operand,
     RowFunction,
+    RowTerms,
     add_to_predictor,
-    block_products,
     row_terms,
 )
-from jaxglm.engine.matrix.table_sums import Accumulator, TableSums, rounded_size
+from jaxglm.engine.matrix.table_sums import Accumulator, rounded_size
 from jaxglm.runtime.blas import serial_blas
 from jaxglm.runtime.memory import keep_freed_memory
 from jaxglm.runtime.parts import Parts, add, default_device, total
 
-FUSED_CELLS = 256
-"""The most cells of a fused code. A factor with more levels counts as wide."""
 _CODES_AT_ONCE = 3
-
-
-def rounded_width(columns: int) -> int:
-    step = 1 << max(1, (columns - 1).bit_length() - 2)
-    return -(-columns // step) * step
-
-
-@dataclass(frozen=True)
-class CoefficientMap:
-    """Links a group's flat table to its coefficients, `columns`.
-
-    Either each has one entry, `cells`, or the table's first entries are `matrix` times them.
-    """
-
-    group: ColumnBlock
-    columns: np.ndarray
-    cells: np.ndarray | None = None
-    matrix: np.ndarray | None = None
-
-    def table(self, coefficients: np.ndarray) -> np.ndarray:
-        """size x width, and further axes if `coefficients` has them."""
-        own = coefficients[self.columns]
-        result = np.zeros((self.group.size * self.group.width, *own.shape[1:]))
-        if self.matrix is None:
-            result[self.cells] = own
-        else:
-            result[: len(self.matrix)] = self.matrix @ own
-        return result.reshape(self.group.size, self.group.width, *own.shape[1:])
-
-    def fold(self, sums: np.ndarray) -> np.ndarray:
-        return sums[self.cells] if self.matrix is None else self.matrix.T @ sums[: len(self.matrix)]
-
-    def fold_diagonal(self, sums: np.ndarray) -> np.ndarray:
-        if self.matrix is not None:
-            return (self.matrix**2).T @ sums[: len(self.matrix)]
-        width = self.group.width
-        return self.fold(sums.reshape(-1, width * width)[:, :: width + 1].ravel())
-
-    def fold_square(self, sums: np.ndarray) -> np.ndarray:
-        if self.matrix is not None:
-            return self.matrix.T @ (self.matrix * sums[: len(self.matrix), None])
-        width = self.group.width
-        code, value = np.divmod(np.asarray(self.cells), width)
-        return sums.reshape(-1, width, width)[code[:, None], value[:, None], value] * (code[:, None] == code)
-
-
-class SweepTotals(NamedTuple):
-    """A row function's totals. `information` is only the diagonal if cross products were left out."""
-
-    scalars: np.ndarray
-    vectors: np.ndarray
-    information: Any
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Everything about a design but its rows. Each of the `size` coefficients is in one loading."""
-
-    size: int
-    loadings: tuple[CoefficientMap, ...]
-    expanded: tuple[ColumnBlock, ...] = ()
-    expansions: tuple[np.ndarray, ...] = ()
-
-    @functools.cached_property
-    def groups(self) -> tuple[ColumnBlock, ...]:
-        return tuple(loading.group for loading in self.loadings)
-
-    @functools.cached_property
-    def wide_group(self) -> int | None:
-        wide = [(group.size, g) for g, group in enumerate(self.groups) if group.is_plain]
-        wide = [(size, g) for size, g in wide if self.loadings[g].matrix is None and size > FUSED_CELLS]
-        return max(wide)[1] if wide else None
-
-    @functools.cached_property
-    def wide(self) -> np.ndarray:
-        return np.arange(0) if self.wide_group is None else self.loadings[self.wide_group].columns
-
-    @functools.cached_property
-    def narrow(self) -> np.ndarray:
-        return np.delete(np.arange(self.size), self.wide)
-
-    @functools.cached_property
-    def _places(self) -> list[np.ndarray]:
-        return [np.searchsorted(self.narrow, loading.columns) for loading in self.loadings]
-
-    @property
-    def table_entries(self) -> int:
-        """The memory that one pass with cross products takes."""
-        sizes = [group.size * group.width for group in self.groups]
-        return (sum(sizes) ** 2 - sum(size**2 for size in sizes)) // 2
-
-    def for_products(self) -> "Layout":
-        """The same design with its small groups multiplied out into one dense block.
-
-        Scatters into a small table contend on an accelerator, where matrix products are cheap.
-        """
-        small = [item for item in self.loadings if item.group.size <= FUSED_CELLS or item.matrix is not None]
-        if not small:
-            return self
-        columns = np.sort(np.concatenate([item.columns for item in small]))
-        width = rounded_width(max(len(columns), 8))
-        selection = np.zeros((self.size, width))
-        selection[columns, np.arange(len(columns))] = 1
-        dense = CoefficientMap(ColumnBlock(None, 1, -1, width), columns, np.arange(len(columns)))
-        rest = [item for item in self.loadings if not any(item is other for other in small)]
-        expansions = tuple(item.table(selection) for item in small)
-        return Layout(self.size, (*rest, dense), tuple(item.group for item in small), expansions)
-
-    @functools.cached_property
-    def _product_layout(self) -> "Layout":
-        return self.for_products()
-
-    def for_kernel(self, placement: Placement) -> "Layout":
-        return self._product_layout if placement.uses_products else self
-
-    def operands(self, columns: Columns, loadings: tuple[np.ndarray, ...]) -> list[Operand | Expansion]:
-        """`loadings` are the `expansions`, as the kernel takes them."""
-        if not self.expanded:
-            return [block.operand(columns) for block in self.groups]
-        expansion = Expansion(tuple(block.operand(columns) for block in self.expanded), loadings)
-        return [*(block.operand(columns) for block in self.groups[:-1]), expansion]
-
-    def tables(self, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(loading.table(coefficients) for loading in self.loadings)
-
-    def multiply(self, tables: tuple[np.ndarray, ...], columns: Columns) -> np.ndarray:
-        """X b on the host, without the offset."""
-        blocks = block_products(self.groups, tables, columns)
-        return np.asarray(linear_predictor(np.zeros(len(columns.response)), blocks))
-
-    def rows_at(self, columns: Columns, which: np.ndarray) -> np.ndarray:
-        """A few rows of X."""
-        result = np.zeros((len(which), self.size))
-        for loading in self.loadings:
-            block = loading.group
-            entries = np.zeros((block.size, block.width, len(which)))
-            code = 0 if block.code is None else columns.codes[block.code][which]
-            values = 1.0 if block.values is None else columns.values[block.values][:, which].T
-            entries[code, :, np.arange(len(which))] = values
-            result[:, loading.columns] = loading.fold(entries.reshape(-1, len(which))).T
-        return result
-
-    def fold(self, sums: TableSums, cross_products: bool) -> SweepTotals:
-        vectors = np.zeros((1 + max((v for v, _ in sums.vectors), default=-1), self.size))
-        for (v, g), table in sums.vectors.items():
-            vectors[v, self.loadings[g].columns] = self.loadings[g].fold(table.ravel())
-        if cross_products:
-            return SweepTotals(sums.scalars, vectors, self._fold_blocks(sums.blocks))
-        diagonal = np.zeros(self.size)
-        for (g, _), table in sums.blocks.items():
-            diagonal[self.loadings[g].columns] = self.loadings[g].fold_diagonal(table)
-        return SweepTotals(sums.scalars, vectors, diagonal)
-
-    def _fold_blocks(self, blocks: dict[tuple[int, int], np.ndarray]) -> Information:
-        dense = np.zeros((len(self.narrow),) * 2)
-        border = np.zeros((len(self.wide), len(self.narrow)))
-        diagonal = np.zeros(len(self.wide))
-        places = self._places
-        for (g, h), table in blocks.items():
-            first, second = self.loadings[g], self.loadings[h]
-            if g == h == self.wide_group:
-                diagonal = first.fold_diagonal(table)
-            elif g == h:
-                dense[places[g][:, None], places[g]] = first.fold_square(table)
-            else:
-                a, b = first.group, second.group
-                table = table.reshape(a.size, b.size, a.width, b.width).swapaxes(1, 2)
-                block = second.fold(first.fold(table.reshape(a.size * a.width, -1)).T).T
-                if self.wide_group in (g, h):
-                    border[:, places[g + h - self.wide_group]] = block if g == self.wide_group else block.T
-                else:
-                    dense[places[g][:, None], places[h]] = block
-                    dense[places[h][:, None], places[g]] = block.T
-        return Information(self.narrow, self.wide, dense, border, diagonal)
 
 
 def _padded_table(table: np.ndarray, block: ColumnBlock) -> np.ndarray:
@@ -228,6 +49,28 @@ def _predictor_batches(layout: Layout, coefficients: np.ndarray) -> list[tuple[A
     return [tuple(zip(*batch, strict=True)) for batch in batches]
 
 
+class DesignSums:
+    """X'v and X'WX over a run of chunks, from each one's row terms."""
+
+    def __init__(self, layout: Layout, cross_products: bool, lane: int) -> None:
+        self.layout = layout
+        self.cross_products = cross_products
+        self.lane = lane
+        self.loadings = tuple(map(_padded_table, layout.expansions, layout.expanded))
+        self.accumulator: Accumulator | None = None
+
+    def add(self, rows: int, columns: Columns, terms: RowTerms) -> None:
+        if self.accumulator is None:
+            self.accumulator = Accumulator(self.layout.groups, terms, self.cross_products, self.lane)
+        self.accumulator.add(np.int32(rows), self.layout.operands(columns, self.loadings), terms)
+
+    def totals(self, scalars: np.ndarray) -> SweepTotals | None:
+        if self.accumulator is None:
+            return None
+        sums = self.accumulator.totals(scalars)
+        return self.layout.fold(sums, self.cross_products and bool(sums.blocks))
+
+
 def sweep_run(
     layout: Layout,
     placement: Placement,
@@ -241,10 +84,8 @@ def sweep_run(
     """The sums over one run of blocks."""
     keep_freed_memory()
     placement = placement.here()
-    summed = layout.for_kernel(placement)
+    sums = DesignSums(layout.for_kernel(placement), cross_products, lane)
     batches = _predictor_batches(layout, coefficients)
-    loadings = tuple(map(_padded_table, summed.expansions, summed.expanded))
-    accumulator = None
     scalars: Any = None
     with default_device(placement.device(lane)):
         for chunk in (chunk for (chunks,) in blocks for chunk in chunks):
@@ -255,14 +96,10 @@ def sweep_run(
             for batch, tables in batches:
                 eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
             own, terms = row_terms(function, rows, eta, columns._replace(codes=(), values=()), shared)
-            accumulator = accumulator or Accumulator(summed.groups, terms, cross_products, lane)
-            accumulator.add(rows, summed.operands(columns, loadings), terms)
+            sums.add(chunk.rows, columns, terms)
             # Waiting here keeps the queue, and so the memory, to about one chunk.
             scalars = add(scalars, np.array(own))
-    if accumulator is None:
-        return None
-    sums = accumulator.totals(scalars)
-    return summed.fold(sums, cross_products and bool(sums.blocks))
+    return sums.totals(scalars)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Columns
-from jaxglm.engine.matrix.design import CoefficientMap, Layout
+from jaxglm.engine.matrix.layout import CoefficientMap, Layout
 
 
 class GroupProducts(NamedTuple):

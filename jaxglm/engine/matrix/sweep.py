@@ -78,8 +78,8 @@ class RowTerms(NamedTuple):
     """What a row function returns: columns to sum, columns v for X'v, and w for X'WX."""
 
     scalars: tuple[Array, ...] = ()
-    vectors: tuple[Array, ...] = ()
-    weight: Array | None = None
+    vectors: tuple[Numbers, ...] = ()
+    weight: Numbers | None = None
 
 
 RowFunction = Callable[[Array, Columns, Any], RowTerms]

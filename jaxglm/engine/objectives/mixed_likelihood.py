@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxglm.engine.algebra.information import Information, inverse_root
 from jaxglm.engine.algebra.parameters import ParameterLayout
-from jaxglm.engine.matrix.chunks import CAPACITY, Chunk, Columns, padded
-from jaxglm.engine.matrix.design import Design, Layout, SweepTotals, sweep_run
+from jaxglm.engine.matrix.chunks import CAPACITY, Columns, padded
+from jaxglm.engine.matrix.design import Design, DesignSums
 from jaxglm.engine.matrix.group_sums import GroupProducts, group_products, subtract_products
+from jaxglm.engine.matrix.layout import Layout, SweepTotals
 from jaxglm.engine.matrix.placement import Placement
-from jaxglm.engine.matrix.rowwise import apply_rows
-from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.matrix.sweep import RowTerms, row_terms
+from jaxglm.engine.objectives.likelihood import Curvature, Scoring
 from jaxglm.engine.objectives.marginal.panel import NODE_CAPACITY, PanelChunk, pack, panel_of
 from jaxglm.engine.objectives.marginal.pooled import pooled_terms
 from jaxglm.engine.objectives.marginal.posterior import Posterior
@@ -24,7 +24,7 @@ from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
 from jaxglm.engine.objectives.marginal.terms import Integrand, MarginalTerms
 from jaxglm.engine.objectives.saturated import Saturated
 from jaxglm.engine.solvers.objective import Evaluation
-from jaxglm.families.base import Family, Parameter, with_slope
+from jaxglm.families.base import Family, Parameter
 from jaxglm.families.mixing import VARIANCE, Mixing
 from jaxglm.runtime.fork import require_unforked
 from jaxglm.runtime.memory import keep_freed_memory
@@ -72,23 +72,6 @@ class Grouped:
         if family not in self._saturated:
             self._saturated[family] = Saturated(self.design, family)
         return self._saturated[family]
-
-
-def _given_terms(eta: Array, rows: Columns, shared: tuple[()]) -> RowTerms:
-    """The sweep's row function, for columns that are already worked out."""
-    weight, *vectors = rows.aux_columns
-    return RowTerms(vectors=tuple(vectors), weight=weight)
-
-
-@dataclass(frozen=True)
-class _ScoreAndCurvature:
-    integrand: Integrand
-
-    def __call__(self, eta: Array, y: Array, w: Array, theta: Array) -> tuple[Array, Array]:
-        def score(eta: Array) -> Array:
-            return with_slope(lambda eta: self.integrand.log_kernel(y, eta, w, theta), eta)[1]
-
-        return with_slope(score, eta)
 
 
 class _Sums(NamedTuple):
@@ -139,38 +122,38 @@ class _Pass:
     ) -> tuple[_Sums | None, SweepTotals | None]:
         placement = self.placement.here()
         sums = None
-
-        def with_terms() -> Iterator[tuple[list[Chunk]]]:
-            """The sweep takes each chunk's columns as they are made, so only one chunk's are in memory."""
-            nonlocal sums
+        swept = DesignSums(self.layout.for_kernel(placement), True, lane)
+        with default_device(placement.device(lane)):
             for panel, eta in self._predictors(blocks):
                 terms = self._terms(panel, eta, tolerance)
+                weight, *vectors = (
+                    padded(column, rows=panel.tiling.capacity)
+                    for column in (terms.weight, terms.score, *terms.cross)
+                )
+                columns = placement.columns(panel.chunk, lane)
+                swept.add(panel.chunk.rows, columns, RowTerms(vectors=tuple(vectors), weight=weight))
                 products = total(
                     group_products(self.layout, panel.rows, panel.bounds, factor) for factor in terms.factors
                 )
                 sums = add(sums, _Sums(terms.value, terms.gradient, terms.information, products))
-                if placement.resident:  # placed through the lasting chunk, the design goes over only once
-                    placement.columns(panel.chunk, lane)
-                columns = (terms.weight, terms.score, *terms.cross)
-                aux_columns = tuple(padded(column, rows=panel.tiling.capacity) for column in columns)
-                yield ([panel.chunk.replace(aux_columns=aux_columns)],)
-
-        with default_device(placement.device(lane)):
-            swept = sweep_run(
-                self.layout, placement, True, _given_terms, self.coefficients, (), lane, with_terms()
-            )
-        return sums, swept
+        return sums, swept.totals(np.zeros(0))
 
     def moments(self, theta: np.ndarray, lane: int, blocks: Blocks) -> np.ndarray:
+        placement = self.placement.here()
         sums = np.zeros((3, 2))
-        with default_device(self.placement.here().device(lane)):
+        with default_device(placement.device(lane)):
             for panel, eta in self._predictors(blocks):
-                rows = panel.rows
-                function = _ScoreAndCurvature(self.integrand)
-                found = apply_rows(function, eta, rows.response, rows.weight, shared=theta)
-                for i, column in enumerate(found):
-                    own = np.where(rows.repeats > 0, column, 0.0)
-                    sums[:, i] += own.sum(), (own**2).sum(), (panel.sum_by_group(own) ** 2).sum()
+                _, terms = row_terms(
+                    Scoring(self.integrand.family),
+                    np.int32(len(eta)),
+                    padded(eta, rows=panel.tiling.capacity),
+                    placement.columns(panel.chunk, lane)._replace(codes=(), values=()),
+                    (theta, np.int32(Curvature.OBSERVED)),
+                )
+                score = np.asarray(terms.vectors[0])[: len(eta)]
+                curvature = -np.asarray(terms.weight)[: len(eta)]
+                for i, own in enumerate((score, curvature)):
+                    sums[:, i] += own.sum(), own @ own, (panel.sum_by_group(own) ** 2).sum()
         return sums
 
 
