@@ -15,6 +15,7 @@ import harness
 from cases import CASES
 from harness import two_digits, with_range
 from matplotlib.figure import Figure
+from PIL import Image
 
 PAGES = ("README.md", "docs/speed.md")
 FILES = ("speed", "first_calls", "first_questions", "scaling", "panel")
@@ -96,10 +97,11 @@ def headline(speed: dict, first_calls: dict, scaling: dict) -> str:
         for result in (speed[key] for key in HEADLINE if key in speed)
     ]
     largest = scaling["tariff"]["sizes"][-1]
+    shortcut = ", on cell totals" if largest["cell_totals"] else ""
     return (
         table(["Work", ">Rows", ">First call, s", ">Time, s", "Peer", ">Times as fast"], rows)
         + f"\n\nThe tariff on {largest['rows']:,} rows fits from Parquet in "
-        f"{two_digits(largest['seconds'])} s and {largest['peak']:,.0f} MB{', on cell totals' if largest['cell_totals'] else ''}."
+        f"{two_digits(largest['seconds'])} s and {largest['peak']:,.0f} MB{shortcut}."
     )
 
 
@@ -232,7 +234,9 @@ def chart(speed: dict, path: Path) -> None:
     axes.grid(color="#e4e7eb")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper right", ncols=2, frameon=False)
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=90)
+    # A palette makes the file a third of the size.
+    Image.open(path).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(path, optimize=True)
 
 
 BLOCKS = {

@@ -4,7 +4,7 @@
     python benchmarks/first_calls.py REVISION [--turns 3]
 
 The first times seven steps as a whole process, in turns with R: with an empty cache, and then again.
-The second times the first call of four slower functions, with an empty cache, in turns with a git revision.
+The second times the first call of some slower functions, with an empty cache, in turns with a git revision.
 """
 
 import os
@@ -23,7 +23,8 @@ TOLERANCE = 0.01
 """For estimates in standard errors, and other figures relatively. glmmTMB's Laplace fit is not exact."""
 QUESTIONS = {
     "decompose": "str(jg.decompose(fit))",
-    "profile interval": "fit.confint(method='profile', coefficients='veh_value')",
+    "all profile intervals": "fit.confint(method='profile')",
+    "one profile interval": "fit.confint(method='profile', coefficients='veh_value')",
     "report": "jg.report(fit, sys.argv[2])",
     "Tweedie, power estimated": "jg.glm('claimcst0' + terms, cars, 'tweedie').se",
 }
