@@ -53,13 +53,13 @@ print(json.dumps(steps))
 """
 MOST_COMPILATIONS = {
     "import": 0,
-    "tariff": 9,
-    "spline": 4,
-    "interaction": 0,
+    "tariff": 7,
+    "spline": 2,
+    "interaction": 1,
     "anova": 0,
-    "nb2": 4,
+    "nb2": 5,
     "gamma": 1,
-    "glmm": 4,
+    "glmm": 2,
 }
 
 
