@@ -179,7 +179,7 @@ def defined_in_the_package(kind):
     return {item for module in modules for item in vars(module).values() if isinstance(item, kind)}
 
 
-def test_every_kernel_runs_on_the_product_path_and_exports_for_cuda(panel, as_accelerator):
+def test_every_kernel_runs_on_the_product_path_and_exports_for_cuda(panel, as_accelerator, monkeypatch):
     """Each family's own kernels are exported by the two tests above."""
     formula = "I(n + 1) ~ ns(age, 3) + factor(policy %% 290) + a:x"
     by_scatter = jg.glm(formula, panel)
@@ -197,7 +197,18 @@ def test_every_kernel_runs_on_the_product_path_and_exports_for_cuda(panel, as_ac
     fit.vcov("HC0")
     for mixing in ("normal", "gamma", "invgauss"):
         jg.bonus_malus(jg.glmm("n ~ a + x + (1 | policy)", panel, mixing=mixing))
-    assert ran == {kernel.name for kernel in defined_in_the_package(Kernel)}
+    kernels = {kernel.name for kernel in defined_in_the_package(Kernel)}
+    assert kernels - ran == {
+        "jaxglm.engine.matrix.cell_totals.add_to_cells",
+        "jaxglm.engine.matrix.sweep.add_dense_products",
+    }
+
+    # Those two are shortcuts that only a CPU takes. They must export all the same.
+    monkeypatch.setattr("jaxglm.engine.matrix.placement.prefers_products", lambda device: False)
+    monkeypatch.setattr("jaxglm.engine.matrix.cell_totals._FEWEST_ROWS", 0)
+    jg.glm("n ~ a", panel)
+    jg.glm("n ~ a + ns(x, 8)", panel)
+    assert ran == kernels
 
 
 def test_the_one_jitted_function_that_is_no_kernel_exports_for_cuda():
