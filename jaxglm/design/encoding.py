@@ -21,7 +21,7 @@ from jaxglm.design.standardization import (
     triangle_of,
 )
 from jaxglm.design.survey import Cross
-from jaxglm.engine.matrix.chunks import Chunk, Columns, buffer, code_type, padded, spans
+from jaxglm.engine.matrix.chunks import CAPACITY, Chunk, Columns, buffer, code_type, padded, spans
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.layout import rounded_width
 from jaxglm.engine.matrix.placement import Placement
@@ -186,11 +186,11 @@ def encode(
     check_cost(coding, arrangement.layout, frames, rows)
     row_bytes = 8 * (4 + sum(group.width for group in arrangement.layout.groups))
     with refusing_if_memory_runs_out(coding):
-        return _encode_rows(frames, arrangement, placement.holding(rows * row_bytes), before)
+        return _encode_rows(frames, arrangement, placement.holding(rows * row_bytes), before, rows)
 
 
 def _encode_rows(
-    frames: Parts[Frame], arrangement: Arrangement, placement: Placement, before: Encoded | None
+    frames: Parts[Frame], arrangement: Arrangement, placement: Placement, before: Encoded | None, rows: int
 ) -> Encoded:
     coding = arrangement.coding
     held = before.arrangement.identities() if before else []
@@ -217,5 +217,6 @@ def _encode_rows(
         constant=None if ones is None else standardization.to_working(ones),
         placement=placement,
         factors=tuple(own for own in coding.simple_factors() if not np.isin(own, dense_columns).any()),
+        is_small=rows <= CAPACITY,
     )
     return Encoded(design, standardization, arrangement, whitening, constant_columns)

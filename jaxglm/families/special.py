@@ -44,12 +44,12 @@ def _stirling_error(order: int, x: Array) -> Array:
         # (x + 1)(x + 2)...(x + 7), with the factors paired about x + 4.
         centre = low + 4
         rising = centre * (centre**2 - 1) * (centre**2 - 4) * (centre**2 - 9)
-        correction = (low + 0.5) * jnp.log(top / low) + jnp.log(top**7 / rising) - _SHIFT
+        correction = (low + 0.5) * log1p(_SHIFT / low) + log1p(top**7 / rising - 1) - _SHIFT
     else:
         steps = [1 / (low + k) for k in range(_SHIFT + 1)]
         slopes = [_log_slope(order, step) for step in steps]
         ends = (
-            jnp.log(top / low)
+            log1p(_SHIFT / low)
             if order == 1
             else _log_slope(order - 1, steps[-1]) - _log_slope(order - 1, steps[0])
         )

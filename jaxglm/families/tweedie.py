@@ -20,6 +20,7 @@ from jaxglm.families.parameters import Parameter, Theta
 from jaxglm.families.special import LOG_TWO_PI, half_poisson_deviance, positive, stirling_error
 
 _SERIES_TERMS = 96
+_START_TOLERANCE = 1e-2
 POWER_RANGE = (1.01, 1.99)
 # The general formulas divide by zero at the powers 1 and 2, and these four have closed forms.
 _CLOSED_FORMS = {0.0: Gaussian, 1.0: QuasiPoisson, 2.0: Gamma, 3.0: InverseGaussian}
@@ -116,13 +117,13 @@ class CompoundPoisson(Tweedie):
         return HeldFamily(self, guess[:1] or (self.parameters[0].start,))
 
     def start(self, pilot: FittedRows, guess: tuple[float, ...]) -> tuple[float, ...]:
-        return pilot.theta[0], self._best_dispersion(pilot)[0]
+        return pilot.theta[0], self._best_dispersion(pilot, _START_TOLERANCE)[0]
 
     def log_likelihood(self, fitted: FittedRows) -> float:
         """At the maximum-likelihood dispersion."""
         return self._best_dispersion(fitted)[1]
 
-    def _best_dispersion(self, fitted: FittedRows) -> tuple[float, float]:
+    def _best_dispersion(self, fitted: FittedRows, tolerance: float = 1e-9) -> tuple[float, float]:
         """The dispersion that is best at a fit's means, and the log-likelihood there."""
         # The series holds no mean, so one compiled pass serves every link.
         saturated = fitted.saturated(PowerAndDispersion(LINKS["log"]))
@@ -132,7 +133,7 @@ class CompoundPoisson(Tweedie):
             dispersion = np.exp(log_dispersion)
             return float(fitted.deviance / (2 * dispersion) - saturated(np.append(fitted.theta, dispersion)))
 
-        best = scipy.optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": 1e-9})
+        best = scipy.optimize.minimize_scalar(loss, bracket=(guess, guess + 1), options={"xtol": tolerance})
         return float(np.exp(best.x)), -float(best.fun)
 
 

@@ -90,9 +90,17 @@ def profile_limits(model: Model, state: FitState, position: int, quantile: float
     zeros = np.flatnonzero(np.isnan(estimates.coefficients))
     estimate = estimates.finite[position]
 
+    fitted = {0.0: state.solution.coefficients}
+
     def fit(distance: float) -> Solution:
         constraints = state.coordinates.constraints(zeros, row, estimate + distance * se)
-        return state.submodels.fit_constrained(constraints, state.solution.coefficients + distance * shift)
+        nearest = min(fitted, key=lambda known: abs(known - distance))
+        solution = state.submodels.fit_constrained(
+            constraints, fitted[nearest] + (distance - nearest) * shift
+        )
+        if solution.converged:
+            fitted[distance] = solution.coefficients
+        return solution
 
     profile = _Profile(state, model.dispersion, fit)
     farthest = _FARTHEST_STANDARD_ERRORS if state.solution.edge is None else _FARTHEST_FROM_EDGE

@@ -44,12 +44,17 @@ summary { cursor: pointer; color: #2b6cb0 }
 
 
 def _picture(draw: Callable[..., object], *arguments: object, caption: str, levels: int = 0) -> str:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(min(max(5.4, 1.5 + 0.13 * levels), 14.5), 3.6), layout="constrained")
+    figure = Figure(figsize=(min(max(5.4, 1.5 + 0.13 * levels), 14.5), 3.6), dpi=130, layout="none")
+    canvas = FigureCanvasAgg(figure)
     image = io.BytesIO()
     draw(*arguments, ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    # `savefig` with a layout engine would lay the picture out four times, which is most of a report's time.
+    figure.tight_layout(pad=0.4)
+    figure.set_layout_engine("none")
+    canvas.print_png(image, metadata={"Software": None})
     source = base64.b64encode(image.getvalue()).decode()
     return (
         f'<img alt="{escape(caption)}" width="{figure.get_figwidth() * 92:.0f}" '

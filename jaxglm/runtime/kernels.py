@@ -127,5 +127,7 @@ class Kernel:
             return lowered.compile()
 
 
-def kernel(static: int = 0, accumulates: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
-    return lambda function: Kernel(function, static, accumulates)
+def kernel(
+    static: int = 0, accumulates: bool = False, is_quick: bool = False
+) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, static, accumulates, is_quick)

@@ -226,7 +226,7 @@ def _root(variance: Array) -> Array:
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
 
 
-@kernel(static=1)
+@kernel(static=1, is_quick=True)
 def figures_and_slopes(variation: Variation, sums: Array, adjustments: Array) -> tuple[Array, Array]:
     def of(sums: Array) -> Array:
         return variation.figures(VarianceSums(*sums[: len(VarianceSums._fields)]), adjustments)

@@ -13,10 +13,13 @@ from jaxglm.engine.estimation.estimate import exact_solver
 from jaxglm.engine.estimation.peaks import maximise
 from jaxglm.engine.estimation.random_effect import maximise_mixed
 from jaxglm.engine.estimation.solution import FitSettings, Solution, Start
+from jaxglm.engine.matrix.cost import can_factor
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
 from jaxglm.engine.solvers.objective import Evaluation
+
+_LIKELIHOOD_TOLERANCE = 1e-3
 
 
 class Submodels(Protocol):
@@ -44,6 +47,17 @@ class GlmSubmodels:
             return self.solution.at_fitted_parameters.on(self.likelihood.design)
         return self.likelihood
 
+    @property
+    def _tolerance(self) -> float:
+        """Only the likelihood is wanted. After a last Newton step, that is off by its fourth power."""
+        solution = self.solution
+        is_newton = (
+            solution.edge is None
+            and solution.held.family.is_log_concave
+            and can_factor(solution.design.layout)
+        )
+        return _LIKELIHOOD_TOLERANCE if is_newton else 0.0
+
     def _nearest_inside(self, constraints: Constraints) -> np.ndarray:
         """Where the likelihood's quadratic approximation peaks inside `constraints`: a close start."""
         solution = self.solution
@@ -61,8 +75,13 @@ class GlmSubmodels:
         with design.host_work():
             coefficients = self._nearest_inside(constraints) if coefficients is None else coefficients
             start = Start(coefficients, self.solution.as_start.family)
+            stopping = self.settings.stopping
             settings = dataclasses.replace(
-                self.settings, constraints=constraints, solver=exact_solver(design.layout), start=start
+                self.settings,
+                constraints=constraints,
+                solver=exact_solver(design.layout),
+                start=start,
+                stopping=stopping._replace(tolerance=max(stopping.tolerance, self._tolerance)),
             )
             return maximise(self._refitted, settings)
 

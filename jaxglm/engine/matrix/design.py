@@ -75,13 +75,14 @@ def sweep_run(
     layout: Layout,
     placement: Placement,
     cross_products: bool,
+    is_brief: bool,
     function: RowFunction,
     coefficients: np.ndarray,
     shared: Any,
     lane: int,
     blocks: Iterator[tuple[list[Chunk]]],
 ) -> SweepTotals | None:
-    """The sums over one run of blocks."""
+    """The sums over one run of blocks. A row function that `is_brief` in use is compiled quickly."""
     keep_freed_memory()
     placement = placement.here()
     sums = DesignSums(layout.for_kernel(placement), cross_products, lane)
@@ -95,7 +96,9 @@ def sweep_run(
             eta = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
             for batch, tables in batches:
                 eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
-            own, terms = row_terms(function, rows, eta, columns._replace(codes=(), values=()), shared)
+            own, terms = row_terms.for_size(is_brief)(
+                function, rows, eta, columns._replace(codes=(), values=()), shared
+            )
             sums.add(chunk.rows, columns, terms)
             # Waiting here keeps the queue, and so the memory, to about one chunk.
             scalars = add(scalars, np.array(own))
@@ -115,18 +118,26 @@ class Design:
     constant: np.ndarray | None
     placement: Placement
     factors: tuple[np.ndarray, ...] = ()
+    is_small: bool = False
 
     @property
     def size(self) -> int:
         return self.layout.size
 
     def sweep(
-        self, function: RowFunction, coefficients: np.ndarray, shared: Any = (), cross_products: bool = True
+        self,
+        function: RowFunction,
+        coefficients: np.ndarray,
+        shared: Any = (),
+        cross_products: bool = True,
+        once: bool = False,
     ) -> SweepTotals:
-        """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows."""
-        run = functools.partial(
-            sweep_run, self.layout, self.placement, cross_products, function, coefficients, shared
-        )
+        """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows.
+
+        `once` says that no iteration will repeat it, so that on few rows compiling is most of its time.
+        """
+        how = (self.layout, self.placement, cross_products, once and self.is_small)
+        run = functools.partial(sweep_run, *how, function, coefficients, shared)
         return total(self.parts.runs(run, lanes=self.placement.lanes))
 
     def host_work(self) -> AbstractContextManager[None]:

@@ -77,7 +77,9 @@ class FittedDesign:
         return float(self.design.sweep(LogLikelihood(self.held.family), self.coefficients, shared).scalars[0])
 
     def sum(self, statistic: RowStatistic) -> np.ndarray:
-        return self.design.sweep(_Statistic(self.held.family.link, statistic), self.coefficients).scalars
+        return self.design.sweep(
+            _Statistic(self.held.family.link, statistic), self.coefficients, once=True
+        ).scalars
 
     def saturated(self, family: Family) -> Callable[[np.ndarray], float]:
         return Saturated(self.design, family).value

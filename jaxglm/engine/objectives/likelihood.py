@@ -185,6 +185,10 @@ class Likelihood:
         coefficients = x[self.layout.mean]
         free = x[self.layout.family]
         count = len(free)
+        # Side by side, so that the first time they are compiled on two cores.
+        saturated = (
+            None if self.saturated_term is None else self.design.parts.beside(self.saturated_term, free)
+        )
         sums = self.design.sweep(
             JointScoring(self.family), coefficients, (free, self._curvature(observed)), self.cross_products
         )
@@ -193,8 +197,8 @@ class Likelihood:
         corner = np.zeros((count, count))
         corner[np.tril_indices(count)] = -second
         corner += np.tril(corner, -1).T
-        if self.saturated_term is not None:
-            more, gradient, hessian = self.saturated_term(free)
+        if saturated is not None:
+            more, gradient, hessian = saturated()
             value += more
             scores = scores + gradient
             corner -= hessian
