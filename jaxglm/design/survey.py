@@ -23,8 +23,6 @@ from jaxglm.errors import InputError, listing, nearest
 from jaxglm.formula.terms import Formula
 from jaxglm.runtime.parts import Parts
 
-_PROBE_ROWS = 1024
-
 Base = str | Mapping[str, Hashable]
 Boundaries = tuple[float | None, float | None]
 
@@ -37,16 +35,11 @@ def cell_totals(
     crosses: list[Cross],
     measure: str,
     edge: float | None = None,
-    most: int | None = None,
 ) -> list[np.ndarray]:
-    """For each cell of each cross: `size` (exposure, else weight, else rows) or its `rows` off an edge.
-
-    `most` limits the rows counted in each frame, to learn quickly which cells are not empty.
-    """
+    """For each cell of each cross: `size` (exposure, else weight, else rows) or its `rows` off an edge."""
 
     def count(frame: Frame) -> list[np.ndarray]:
         rows = np.arange(frame.size) if edge is None else np.flatnonzero(frame.response != edge)
-        rows = rows[:most]
         codes = codes_of({factor.key: factor for cross in crosses for factor in cross}, frame, rows)
         size = None if measure == "rows" else frame.weight if frame.exposure is None else frame.exposure
         if measure != "rows" and frame.repeats is not None:
@@ -113,7 +106,8 @@ class Survey:
         pulls = {keys: np.zeros(math.prod(f.size for f in cross)) for keys, cross in self.crosses.items()}
         for sign, edge in zip((-1, 1), self.boundaries, strict=True):
             if edge is not None:
-                counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge, _PROBE_ROWS)
+                # The first block usually shows that no cell is empty.
+                counts = cell_totals(self.frames.first(), list(self.crosses.values()), "rows", edge)
                 if not all(count.all() for count in counts):
                     counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge)
                 for keys, count in zip(self.crosses, counts, strict=True):

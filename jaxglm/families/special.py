@@ -1,6 +1,7 @@
 """Pieces of log-densities that stay accurate where differences of `lgamma` cancel.
 
 Their own derivatives are given, since autodiff of their branches would take seconds to compile.
+Each is jitted so that it is traced once, however many derivatives use it.
 """
 
 import functools
@@ -25,6 +26,7 @@ def _log_slope(order: int, inverse: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 def _stirling_error(order: int, x: Array) -> Array:
     """Its derivative of that `order`. Stirling's series serves from 8 up, and a recurrence below."""
     small = x < _SHIFT
@@ -44,12 +46,12 @@ def _stirling_error(order: int, x: Array) -> Array:
         # (x + 1)(x + 2)...(x + 7), with the factors paired about x + 4.
         centre = low + 4
         rising = centre * (centre**2 - 1) * (centre**2 - 4) * (centre**2 - 9)
-        correction = (low + 0.5) * log1p(_SHIFT / low) + log1p(top**7 / rising - 1) - _SHIFT
+        correction = (low + 0.5) * jnp.log(top / low) + jnp.log(top**7 / rising) - _SHIFT
     else:
         steps = [1 / (low + k) for k in range(_SHIFT + 1)]
         slopes = [_log_slope(order, step) for step in steps]
         ends = (
-            log1p(_SHIFT / low)
+            jnp.log(top / low)
             if order == 1
             else _log_slope(order - 1, steps[-1]) - _log_slope(order - 1, steps[0])
         )
@@ -68,6 +70,7 @@ def stirling_error(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log1p(x: Array) -> Array:
     """log(1 + x) to rounding error. XLA's own is not vectorised, and takes six times as long.
 
@@ -91,6 +94,7 @@ def _log1p_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Ar
 
 
 @jax.custom_jvp
+@jax.jit
 def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
     """log(top / bottom), accurate near 1 and far from it, given top - bottom."""
     rises = difference >= 0

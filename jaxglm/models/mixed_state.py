@@ -1,7 +1,10 @@
 """Fitting a random-effect model: its groups, and whether the data can identify it."""
 
 import numpy as np
+import pandas as pd
 
+from jaxglm.data.columns import Column
+from jaxglm.data.long_integers import LARGEST_EXACT
 from jaxglm.design.frames import Frame
 from jaxglm.design.limits import refusing_if_memory_runs_out
 from jaxglm.engine.estimation.information import FitInformation
@@ -22,6 +25,12 @@ from jaxglm.models.state import FitState, pose, require_factorable
 from jaxglm.runtime.parts import Parts
 
 
+def _is_identifier(column: Column) -> bool:
+    if not isinstance(column, np.ndarray) or column.dtype.kind != "i" or column.ndim > 1:
+        return False
+    return bool(column.min(initial=0) >= 0 and column.max(initial=0) < LARGEST_EXACT)
+
+
 def _group_numbers(prepared: Prepared) -> tuple[Parts[np.ndarray], int]:
     """Each row's group, and how many groups there are."""
     frames = prepared.frames
@@ -33,6 +42,11 @@ def _group_numbers(prepared: Prepared) -> tuple[Parts[np.ndarray], int]:
 
         cells = frames.map(own_cells)
         return cells, cells.sum(lambda numbers: len(np.unique(numbers)))
+    key = nodes[0].key
+    if len(nodes) == 1 and all(frames.gather(lambda frame: _is_identifier(frame.values[key]))):
+        # Whole numbers serve as they are, which spares a Python object for each label.
+        numbers = frames.map(lambda frame: frame.values[key].astype(np.intp))
+        return numbers, len(pd.unique(np.concatenate(numbers.gather(pd.unique))))
     grouping = find_grouping(frames, nodes)
     cells = frames.map(grouping.cells)
     if len(nodes) == 1:

@@ -108,6 +108,10 @@ class Parts(Generic[T]):
             return functools.partial(function, *arguments)
         return _side_pool(os.getpid()).submit(in_float64, function, *arguments).result
 
+    def first(self) -> "Parts[T]":
+        """The first block alone, if it is on this machine, and else all of them."""
+        return self if self.on_cluster else Parts([self.load(0)])
+
     def numbers(self) -> "Parts[int]":
         """Each block's position, to pass among `others`."""
         return Parts(range(len(self)))

@@ -13,12 +13,13 @@ from jax import Array, lax
 from jaxglm.engine.matrix.chunks import Chunk, Columns, code_type, padded, spans
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import is_row, over_tiles, scatter, tile_of
-from jaxglm.engine.matrix.table_sums import rounded_size
 from jaxglm.runtime.kernels import kernel
 from jaxglm.runtime.parts import Parts, total
 
 _FEWEST_ROWS = 300_000
 _MOST_CELLS = 4_000_000
+_CELL_STEP = 1 << 17
+"""Tables come in few sizes, since each size is compiled."""
 
 
 @kernel(accumulates=True)
@@ -39,7 +40,7 @@ def add_to_cells(table: Array, rows: Array, columns: Columns, strides: Array) ->
 def _add_up(shape: list[int], _: int, blocks: Iterator[tuple[list[Chunk]]]) -> np.ndarray:
     cells = math.prod(shape)
     strides = (cells // np.cumprod(shape)).astype(np.int32)
-    table: Any = np.zeros(rounded_size(cells), complex)
+    table: Any = np.zeros(cells + -cells % _CELL_STEP, complex)
     for chunk in (chunk for (chunks,) in blocks for chunk in chunks):
         # Waiting keeps the queue, and so the memory, to one chunk.
         table = add_to_cells(table, np.int32(chunk.rows), chunk.columns.filled(), strides).block_until_ready()

@@ -17,8 +17,9 @@ from jaxglm.engine.matrix.sweep import (
     add_products,
 )
 
-_PACKED_CELLS = 256 * 256
+_PACKED_CELLS = 8192
 """A larger table is beyond the cache, where twice the bytes would cost twice the time."""
+_REAL_CELLS = 256 * 256
 _WEIGHT = -1
 
 
@@ -48,7 +49,8 @@ def _plain_tables(blocks: tuple[ColumnBlock, ...], columns: list[int], cross_pro
     plain = [g for g, block in enumerate(blocks) if block.is_plain]
     lacking = {g: [column for column in columns if column != _WEIGHT] for g in plain}
     tables = []
-    for g, h in itertools.combinations(plain, 2) if cross_products and _WEIGHT in columns else ():
+    pairs = itertools.combinations(plain, 2)
+    for g, h in pairs if cross_products and _WEIGHT in columns else ():
         is_small = blocks[g].size * blocks[h].size <= _PACKED_CELLS
         vector = max(lacking[g], lacking[h], key=len)[:1] if is_small else []
         tables.append(_Table(g, h, (_WEIGHT, *vector)))
@@ -98,7 +100,8 @@ class _Sum:
         self.is_complex = self.is_plain and (self.cells <= _PACKED_CELLS or len(table.columns) == 2)
         has_values = first.values is not None or second.values is not None
         if self.is_plain:
-            self.sums: Any = _zeros(rounded_size(max(self.cells, _PACKED_CELLS)), None, self.is_complex)
+            least = _PACKED_CELLS if self.is_complex else _REAL_CELLS
+            self.sums: Any = _zeros(rounded_size(max(self.cells, least)), None, self.is_complex)
         elif first.code is None and second.code is None:
             self.sums = _zeros(1, first.width * second.width, False)
         else:

@@ -35,13 +35,14 @@ def _tile_sum(family: Family, with_slopes: bool, shared: Array, tile: Array) -> 
 
 def _sum_run(
     family: Family,
+    is_small: bool,
     placement: Placement,
     with_slopes: bool,
     shared: np.ndarray,
     lane: int,
     blocks: Iterator[tuple[list[np.ndarray]]],
 ) -> Any:
-    tile_sum = _tile_sum.for_size(is_small=family.counts_claims)
+    tile_sum = _tile_sum.for_size(is_small)
 
     def sum_block(tiles: list[np.ndarray]) -> Any:
         # All of a block's tiles are queued before any is fetched, so the device is waited for once.
@@ -71,10 +72,11 @@ class Saturated:
     def __init__(self, design: Design, family: Family) -> None:
         self.family = family
         self.placement = design.placement
+        self.is_small = family.counts_claims  # which take only a few different values
         self.tiles = design.parts.map(functools.partial(_pack, family.counts_claims))
 
     def _sum(self, with_slopes: bool, shared: np.ndarray) -> Any:
-        run = functools.partial(_sum_run, self.family, self.placement, with_slopes, shared)
+        run = functools.partial(_sum_run, self.family, self.is_small, self.placement, with_slopes, shared)
         return total(self.tiles.runs(run, lanes=self.placement.lanes))
 
     def value(self, theta: np.ndarray) -> float:
