@@ -171,7 +171,7 @@ class _Reader:
         )
         if factor.labels == known:
             return Factor(factor.codes, known, kind, ordered=self.type.ordered)
-        present = factor.present()
+        present = factor.labels if set(factor.labels) <= set(known) else factor.present()
         places = match_labels(present, known, self.name, self.lenient)
         as_new = label_text if self.type.kind == "text" else lambda label: label
         renamed = {

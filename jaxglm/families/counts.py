@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special as scipy_special
 
 from jaxglm.errors import InputError, is_number
 from jaxglm.families import special
@@ -19,6 +20,25 @@ _LEAST_SCORE = 1e-6
 _LARGEST_FIRST_ALPHA = 1e12
 _SURVEY_STEP = 3.0
 _LEAST_SURVEYED_SHAPE = 0.05
+
+
+@dataclass(frozen=True)
+class _PoissonLaw:
+    """As SciPy's, without the half second that importing `scipy.stats` would add to every report."""
+
+    mean: np.ndarray
+
+    def pmf(self, k: np.ndarray) -> np.ndarray:
+        return np.exp(scipy_special.xlogy(k, self.mean) - self.mean - scipy_special.gammaln(k + 1))
+
+    def cdf(self, k: np.ndarray) -> np.ndarray:
+        return np.where(k < 0, 0.0, scipy_special.pdtr(np.maximum(k, 0), self.mean))
+
+    def sf(self, k: np.ndarray) -> np.ndarray:
+        return np.where(k < 0, 1.0, scipy_special.pdtrc(np.maximum(k, 0), self.mean))
+
+    def rvs(self, random_state: np.random.Generator) -> np.ndarray:
+        return random_state.poisson(self.mean)
 
 
 class Poisson(Family):
@@ -47,7 +67,7 @@ class Poisson(Family):
         return mean.value / w
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
-        return Distribution(scipy_law("poisson", w * mu), w, discrete=True)
+        return Distribution(_PoissonLaw(w * mu), w, discrete=True)
 
 
 class QuasiPoisson(Poisson):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
 from jax import Array, lax
-from jax.scipy.special import logsumexp
 from scipy import special as scipy_special
 
 from jaxglm.errors import InputError, is_number
@@ -20,10 +19,38 @@ from jaxglm.families.parameters import Parameter, Theta
 from jaxglm.families.special import LOG_TWO_PI, half_poisson_deviance, positive, stirling_error
 
 _SERIES_TERMS = 96
+_TERMS_AT_ONCE = 8
+_NEGLIGIBLE_TERM = -40.0
 _START_TOLERANCE = 1e-2
 POWER_RANGE = (1.01, 1.99)
 # The general formulas divide by zero at the powers 1 and 2, and these four have closed forms.
 _CLOSED_FORMS = {0.0: Gaussian, 1.0: QuasiPoisson, 2.0: Gamma, 3.0: InverseGaussian}
+
+
+def _log_series(claims: Array, shape: Array, first: Array, stride: Array) -> Array:
+    """The log of the sum over the counts `first`, `first` + `stride`, ..., until the terms have died away."""
+
+    def log_terms(counts: Array, claims: Array, shape: Array) -> Array:
+        deviance = half_poisson_deviance(counts, claims)
+        return -(1 + shape) * deviance - stirling_error(counts) - stirling_error(counts * shape)
+
+    # The largest term is at a count next to the expected one. Near a power of 1, the other is far smaller.
+    fixed_claims, fixed_shape = lax.stop_gradient((claims[:, None], shape))
+    neighbours = jnp.maximum(jnp.floor(fixed_claims) + jnp.arange(2.0)[None], 1.0)
+    peak = log_terms(neighbours, fixed_claims, fixed_shape).max(axis=1, keepdims=True)
+
+    def add_terms(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, total, _ = state
+        counts = (
+            first[:, None] + stride[:, None] * (done + jnp.arange(_TERMS_AT_ONCE, dtype=claims.dtype))[None]
+        )
+        terms = log_terms(counts, claims[:, None], shape) - peak
+        goes_on = ((counts[:, -1] < claims) | (terms[:, -1] > _NEGLIGIBLE_TERM)).any()
+        return done + _TERMS_AT_ONCE, total + jnp.exp(terms).sum(axis=1), goes_on
+
+    start = (jnp.zeros(()), jnp.zeros_like(claims), jnp.array(True))
+    _, total, _ = lax.while_loop(lambda state: state[2] & (state[0] < _SERIES_TERMS), add_terms, start)
+    return peak[:, 0] + jnp.log(total)
 
 
 class Tweedie(Family):
@@ -100,10 +127,8 @@ class CompoundPoisson(Tweedie):
         centre = lax.stop_gradient(claims)
         stride = jnp.maximum(1.0, jnp.floor(jnp.sqrt(centre * lax.stop_gradient(power - 1)) / 2.5))
         first = jnp.maximum(1.0, jnp.round(centre) - stride * (_SERIES_TERMS // 2 - 4))
-        counts = first[:, None] + stride[:, None] * jnp.arange(_SERIES_TERMS, dtype=y.dtype)[None, :]
-        terms = -(1 + shape) * half_poisson_deviance(counts, claims[:, None])
-        terms -= stirling_error(counts) + stirling_error(counts * shape)
-        series = logsumexp(terms, axis=1) + jnp.log(stride / amount) + jnp.log(shape) / 2 - LOG_TWO_PI
+        series = _log_series(claims, shape, first, stride)
+        series += jnp.log(stride / amount) + jnp.log(shape) / 2 - LOG_TWO_PI
         return jnp.where(y > 0, series, 0.0)
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:

@@ -129,7 +129,7 @@ class FittedSums:
         return self._known_meat
 
     def _sweep(self, function: RowFunction, shared: Any) -> Any:
-        return self.design.sweep(function, self.state.solution.coefficients, shared, once=True)
+        return self.design.sweep(function, self.state.solution.coefficients, shared, briefly=True)
 
     def covariance(self, shared: Any, noisy: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The sums' covariance, and the totals of the further columns. `noisy` are the keys of the noises."""

@@ -26,12 +26,6 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(core_count(), 8), thread_name_prefix="jaxglm")
 
 
-@functools.cache
-def _side_pool(process: int) -> ThreadPoolExecutor:
-    """Apart from `_pool`, since its tasks wait for tasks there."""
-    return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxglm-side")
-
-
 def in_float64(function: Callable[..., U], *arguments: Any) -> U:
     """Both scopes hold for one thread only, so every task enters them for itself."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -101,12 +95,6 @@ class Parts(Generic[T]):
 
     def sum(self, function: Callable[..., U], *others: "Parts[Any]") -> U:
         return total(self.runs(lambda _, blocks: total(function(*block) for block in blocks), *others))
-
-    def beside(self, function: Callable[..., U], *arguments: Any) -> Callable[[], U]:
-        """Starts a call in another thread, if the blocks are in memory. Calling the result waits for it."""
-        if not self.in_memory or self.on_cluster or core_count() == 1:
-            return functools.partial(function, *arguments)
-        return _side_pool(os.getpid()).submit(in_float64, function, *arguments).result
 
     def first(self) -> "Parts[T]":
         """The first block alone, if it is on this machine, and else all of them."""

@@ -130,13 +130,13 @@ class Design:
         coefficients: np.ndarray,
         shared: Any = (),
         cross_products: bool = True,
-        once: bool = False,
+        briefly: bool = False,
     ) -> SweepTotals:
         """One pass: sum `function(X coefficients + offset, rows, shared)` over all rows.
 
-        `once` says that no iteration will repeat it, so that on few rows compiling is most of its time.
+        A function that is used only `briefly` is compiled with less care, if the design `is_small`.
         """
-        how = (self.layout, self.placement, cross_products, once and self.is_small)
+        how = (self.layout, self.placement, cross_products, briefly and self.is_small)
         run = functools.partial(sweep_run, *how, function, coefficients, shared)
         return total(self.parts.runs(run, lanes=self.placement.lanes))
 

@@ -74,11 +74,16 @@ class FittedDesign:
 
     def log_density(self, dispersion: float = 1.0) -> float:
         shared = (self.theta, np.float64(dispersion))
-        return float(self.design.sweep(LogLikelihood(self.held.family), self.coefficients, shared).scalars[0])
+        family = self.held.family
+        # Only where a parameter is estimated do tests and profiles compare many of these.
+        sums = self.design.sweep(
+            LogLikelihood(family), self.coefficients, shared, briefly=not family.parameters
+        )
+        return float(sums.scalars[0])
 
     def sum(self, statistic: RowStatistic) -> np.ndarray:
         return self.design.sweep(
-            _Statistic(self.held.family.link, statistic), self.coefficients, once=True
+            _Statistic(self.held.family.link, statistic), self.coefficients, briefly=True
         ).scalars
 
     def saturated(self, family: Family) -> Callable[[np.ndarray], float]:

@@ -185,20 +185,18 @@ class Likelihood:
         coefficients = x[self.layout.mean]
         free = x[self.layout.family]
         count = len(free)
-        # Side by side, so that the first time they are compiled on two cores.
-        saturated = (
-            None if self.saturated_term is None else self.design.parts.beside(self.saturated_term, free)
-        )
+        # The derivatives in several parameters take longer to compile well than a small fit takes to run.
+        shared = (free, self._curvature(observed))
         sums = self.design.sweep(
-            JointScoring(self.family), coefficients, (free, self._curvature(observed)), self.cross_products
+            JointScoring(self.family), coefficients, shared, self.cross_products, count > 1
         )
         value, pearson = sums.scalars[:2]
         scores, squares, second = np.split(sums.scalars[2:], [count, 2 * count])
         corner = np.zeros((count, count))
         corner[np.tril_indices(count)] = -second
         corner += np.tril(corner, -1).T
-        if saturated is not None:
-            more, gradient, hessian = saturated()
+        if self.saturated_term is not None:
+            more, gradient, hessian = self.saturated_term(free)
             value += more
             scores = scores + gradient
             corner -= hessian

@@ -19,6 +19,7 @@ from jaxglm.runtime.kernels import kernel
 from jaxglm.runtime.parts import default_device, total
 
 _ROWS = 128
+_FEW_TILES = 64
 
 
 @kernel(static=2)
@@ -72,8 +73,8 @@ class Saturated:
     def __init__(self, design: Design, family: Family) -> None:
         self.family = family
         self.placement = design.placement
-        self.is_small = family.counts_claims  # which take only a few different values
         self.tiles = design.parts.map(functools.partial(_pack, family.counts_claims))
+        self.is_small = self.tiles.sum(len) <= _FEW_TILES
 
     def _sum(self, with_slopes: bool, shared: np.ndarray) -> Any:
         run = functools.partial(_sum_run, self.family, self.is_small, self.placement, with_slopes, shared)
