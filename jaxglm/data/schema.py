@@ -77,13 +77,17 @@ def glance(block: Block, name: str, in_memory: bool) -> Column:
     return as_column(block.arrays[name][:_GLANCE_ROWS], name)
 
 
+def _has_text(factor: Factor) -> bool:
+    return any(isinstance(label, str) for label in factor.labels)
+
+
 def distinct_texts(blocks: Parts[Block], names: Collection[str]) -> dict[str, list[str]]:
     """The texts in each of these columns, over all blocks. A column without text is left out."""
 
     def texts(block: Block) -> dict[str, list[str]]:
         columns = {name: block[name] for name in names}
         return {
-            name: [label for label in column.present() if isinstance(label, str)]
+            name: [label for label in column.present() if isinstance(label, str)] if _has_text(column) else []
             for name, column in columns.items()
             if isinstance(column, Factor)
         }

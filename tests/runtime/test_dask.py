@@ -71,7 +71,7 @@ def test_questions_about_a_fit(client, rows):
 
 def test_workers_keep_their_compiled_passes(client, rows):
     def compiled():
-        return importlib.import_module("jaxglm.engine.matrix.sweep").sweep_chunk._cache_size()
+        return len(importlib.import_module("jaxglm.engine.matrix.sweep").row_terms._programs)
 
     before = sum(client.run(compiled).values())
     jg.glm("n ~ a + x", rows[1], link="sqrt")

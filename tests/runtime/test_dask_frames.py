@@ -14,7 +14,7 @@ from distributed import Client
 from pytest import approx
 
 import jaxglm as jg
-from jaxglm.engine.matrix import design
+from jaxglm.engine.matrix import table_sums
 from tests.runtime.programs import run
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -154,15 +154,18 @@ def test_after_the_cluster_has_dropped_the_rows():
 
 
 def test_a_worker_with_an_accelerator_takes_the_product_kernel(monkeypatch):
-    plans = []
-    sweep_chunk = design.sweep_chunk
+    kinds = set()
+    add_products = table_sums.add_products
+
+    def recording(table, rows, first, *rest):
+        kinds.add(type(first).__name__)
+        return add_products(table, rows, first, *rest)
+
     monkeypatch.setattr("jaxglm.engine.matrix.placement.prefers_products", lambda device: True)
-    monkeypatch.setattr(
-        design, "sweep_chunk", lambda plan, *rest: plans.append(plan) or sweep_chunk(plan, *rest)
-    )
+    monkeypatch.setattr(table_sums, "add_products", recording)
     with local_client():
         fit = jg.glm("N ~ g", FRAMES["known divisions"]())
-    assert {bool(plan.expanded) for plan in plans} == {True}
+    assert kinds == {"Expansion"}
     assert np.exp(fit.coef).tolist() == approx([2, 2.5])
 
 

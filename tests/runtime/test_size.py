@@ -27,7 +27,7 @@ def block(monkeypatch):
     return fail_at
 
 
-ENCODING = "jaxglm.design.encoding.Encoder.describe"
+ENCODING = "jaxglm.design.encoding._encode_rows"
 SOLVER = "jaxglm.models.state.maximise"
 
 

@@ -107,8 +107,8 @@ class Layout:
 
     @property
     def table_entries(self) -> int:
-        """The memory that one pass with cross products takes."""
-        sizes = [group.size * group.width for group in self.groups]
+        """The memory that one pass with cross products takes, with room for its tables being rounded up."""
+        sizes = [(1 << (group.size - 1).bit_length()) * group.width for group in self.groups]
         return (sum(sizes) ** 2 - sum(size**2 for size in sizes)) // 2
 
     def for_products(self) -> "Layout":
