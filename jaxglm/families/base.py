@@ -123,6 +123,8 @@ class Family:
     """The parameters that a user may fix, by the argument of that name."""
     orthogonal_parameters: ClassVar[bool] = False
     """Whether the expected information between the parameters and the coefficients is 0."""
+    saturated_by_count: ClassVar[bool] = False
+    """Whether the log-density is `saturated`, which depends on the count alone, less half the deviance."""
     sums_saturated_apart: ClassVar[bool] = False
     """Whether `joint_log_kernel` leaves out `saturated`, which is costly and is 0 without a claim."""
 

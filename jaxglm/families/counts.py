@@ -48,6 +48,7 @@ class Poisson(Family):
     canonical_link = "log"
     concave_powers = (0.0, 1.0)
     variance_is_mean = True
+    saturated_by_count = True
     takes_random_effect = True
 
     @property
@@ -168,6 +169,7 @@ class NB2(NegativeBinomial):
     concave_links = ("log",)
     takes_random_effect = True
     orthogonal_parameters = True
+    saturated_by_count = True
     sums_saturated_apart = True
 
     def restated(self, estimates: Mapping[str, ParameterEstimate]) -> dict[str, ParameterEstimate]:

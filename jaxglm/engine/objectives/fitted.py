@@ -73,13 +73,15 @@ class FittedDesign:
         return float(self._misfit[1])
 
     def log_density(self, dispersion: float = 1.0) -> float:
-        shared = (self.theta, np.float64(dispersion))
         family = self.held.family
+        if family.saturated_by_count:
+            return Saturated(self.design, family).value(self.theta) - self.deviance / 2
+        shared = (self.theta, np.float64(dispersion))
         # Only where a parameter is estimated do tests and profiles compare many of these.
-        sums = self.design.sweep(
-            LogLikelihood(family), self.coefficients, shared, briefly=not family.parameters
+        briefly = not family.parameters
+        return float(
+            self.design.sweep(LogLikelihood(family), self.coefficients, shared, briefly=briefly).scalars[0]
         )
-        return float(sums.scalars[0])
 
     def sum(self, statistic: RowStatistic) -> np.ndarray:
         return self.design.sweep(

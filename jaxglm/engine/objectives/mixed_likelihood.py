@@ -32,7 +32,7 @@ from jaxglm.runtime.parts import Parts, add, default_device, total
 
 _OBSERVED_TOLERANCE = 1e-6
 """The most by which any group's observed information is overstated. The usual error is far smaller."""
-_STEP_TOLERANCE = 1e-2
+_STEP_TOLERANCE = 0.2
 """The same, where the information only guides a long step."""
 _WHOLE_TOLERANCE = 1e-9
 _POSTERIOR_TOLERANCE = 1e-7
@@ -43,7 +43,7 @@ Blocks = Iterator[tuple[list[PanelChunk]]]
 
 
 def _group_claims(chunks: list[PanelChunk]) -> tuple[float, bool]:
-    by_chunk = [panel.sum_by_group(panel.rows.weight * panel.rows.response) for panel in chunks]
+    by_chunk = [panel.group_claims for panel in chunks]
     claims = np.concatenate([[0.0], *by_chunk])
     return claims.max(), bool(np.abs(claims - np.rint(claims)).max() < _WHOLE_TOLERANCE)
 

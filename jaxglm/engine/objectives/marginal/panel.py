@@ -69,6 +69,18 @@ class PanelChunk:
         """Each row's place among the groups of this chunk."""
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
 
+    @functools.cached_property
+    def claims(self) -> np.ndarray:
+        return self.rows.weight * self.rows.response
+
+    @functools.cached_property
+    def group_claims(self) -> np.ndarray:
+        return self.sum_by_group(self.claims)
+
+    @functools.cached_property
+    def with_claims(self) -> np.ndarray:
+        return np.flatnonzero(self.claims > 0)
+
     def sum_by_group(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.group, values)
 

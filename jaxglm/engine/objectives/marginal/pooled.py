@@ -118,9 +118,9 @@ def pooled_terms(
     """By the chain rule, from each group's total to its rows."""
     link = integrand.family.link
     rows = panel.rows
-    claims = rows.weight * rows.response
+    claims = panel.claims
     expected = rows.weight * link.invert(eta)
-    total_claims = panel.sum_by_group(claims)
+    total_claims = panel.group_claims
     total_expected = panel.sum_by_group(expected)
     groups = len(total_claims)
     start = first_mode(total_claims, total_expected, VARIANCE.constrain(free[0], np))
@@ -134,8 +134,8 @@ def pooled_terms(
         _padded_rule(nodes),
     )
     share = expected / panel.to_rows(total_expected)
-    some = np.flatnonzero(claims > 0)
-    split = claims[some] @ np.log(share[some] * panel.to_rows(total_claims)[some] / claims[some])
+    some = panel.with_claims
+    split = claims[some] @ np.log(share[some] * total_claims[panel.group[some]] / claims[some])
 
     marginal = _Marginal(*np.asarray(found)[:, :groups])
     # The posterior mean and variance of the group's expected claims.

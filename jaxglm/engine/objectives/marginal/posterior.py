@@ -37,10 +37,9 @@ class Posterior:
         tiled = Rows(*jax.device_put([column.reshape(-1, panel.tiling.rows) for column in rows]))
         self._arguments = (np.int32(panel.tiles), tiled, tuple(free))
 
-        claims = panel.sum_by_group(panel.rows.weight * panel.rows.response)
         expected = panel.sum_by_group(panel.rows.weight * integrand.family.link.invert(eta))
         starts = np.zeros((len(tiled.eta), panel.tiling.slots))
-        starts.flat[self._slots] = first_mode(claims, expected, VARIANCE.constrain(free[0], np))
+        starts.flat[self._slots] = first_mode(panel.group_claims, expected, VARIANCE.constrain(free[0], np))
         self._shapes, self._saturated = find_shapes(integrand, *self._arguments, starts)
 
     def _sum_nodes(self, nodes: int, with_slopes: bool) -> list[NodeSums]:
