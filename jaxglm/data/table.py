@@ -100,7 +100,9 @@ class MemoryTable(Table):
     def series(self, name: str) -> pd.Series:
         position = self.names.index(name)
         if isinstance(self.source, pd.DataFrame):
-            return self.source.iloc[:, position]
+            label = self.source.columns[position]
+            is_plain = isinstance(label, str) and self.source.columns.is_unique
+            return self.source[label] if is_plain else self.source.iloc[:, position]  # by name is quicker
         if is_arrow(self.source):
             return from_arrow(self.source.column(position), declares_order(self.source.field(position)))
         return from_polars(self.source.to_series(position))

@@ -108,11 +108,17 @@ class Survey:
             if edge is not None:
                 # The first block usually shows that no cell is empty.
                 counts = cell_totals(self.frames.first(), list(self.crosses.values()), "rows", edge)
-                if not all(count.all() for count in counts):
+                if len(self.frames) > 1 and not all(count.all() for count in counts):
                     counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge)
                 for keys, count in zip(self.crosses, counts, strict=True):
                     pulls[keys] += sign * (count == 0)
         return pulls
+
+    @functools.cached_property
+    def _sizes(self) -> dict[tuple[str, ...], np.ndarray]:
+        return dict(
+            zip(self.crosses, cell_totals(self.frames, list(self.crosses.values()), "size"), strict=True)
+        )
 
     def estimable_base(self, cross: Cross, wanted: int | None, largest: bool) -> int:
         """The cell asked for, else the first or largest, but never one that has no rows or no finite
@@ -121,11 +127,7 @@ class Survey:
         pull = self.boundary_cells[_keys(cross)]
         if not largest and self.boundaries != (None, None) and not pull.any() and self.boundaries[1] is None:
             return wanted or 0  # every cell has a claim
-        size = (
-            cell_totals(self.frames, [cross], "size")[0]
-            if largest or len(cross) > 1 or pull.any()
-            else pull + 1
-        )
+        size = self._sizes[_keys(cross)] if largest or len(cross) > 1 or pull.any() else pull + 1
         first_choice = wanted if wanted is not None else int(size.argmax()) if largest else 0
         sound = (pull == 0) & (size > 0)
         if sound[first_choice] or not sound.any() or len(cross) == 1 and not size[first_choice]:

@@ -1,6 +1,7 @@
 """What the library needs to know about a response distribution. A family answers all of it for itself."""
 
 import enum
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -198,7 +199,7 @@ class Family:
         """What every row's linear predictor must stay inside."""
         return tuple(edge._replace(response=None) for edge, _ in self._ends())
 
-    @property
+    @functools.cached_property
     def edges(self) -> tuple[Edge, ...]:
         """Where the best fit may lie on the edge of the valid means."""
         return tuple(edge for edge, is_reached in self._ends() if is_reached)

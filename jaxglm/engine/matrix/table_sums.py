@@ -20,6 +20,9 @@ from jaxglm.engine.matrix.sweep import (
 _PACKED_CELLS = 8192
 """A larger table is beyond the cache, where twice the bytes would cost twice the time."""
 _REAL_CELLS = 256 * 256
+_SMALL_CODE = 256
+_SHARED_CELLS = 1 << 19
+"""Tables of a large code up to this size all take it, and so share one compiled kernel."""
 _WEIGHT = -1
 
 
@@ -44,6 +47,11 @@ class _Table(NamedTuple):
     columns: tuple[int, ...]
 
 
+def _cells(blocks: tuple[ColumnBlock, ...], table: _Table) -> int:
+    is_pair = table.second is not None and table.second != table.first
+    return blocks[table.first].size * (blocks[table.second or 0].size if is_pair else 1)
+
+
 def _plain_tables(blocks: tuple[ColumnBlock, ...], columns: list[int], cross_products: bool) -> list[_Table]:
     """For blocks of indicators alone. Each reads its own sums off the margins of its pairs, where it can."""
     plain = [g for g, block in enumerate(blocks) if block.is_plain]
@@ -58,6 +66,12 @@ def _plain_tables(blocks: tuple[ColumnBlock, ...], columns: list[int], cross_pro
             lacking[own] = [column for column in lacking[own] if column not in vector]
     for g in plain:
         wanted = lacking[g]
+        pairs_of_g = [table for table in tables if g in table[:2] and table.second is not None]
+        if blocks[g].size > _SMALL_CODE and pairs_of_g:
+            # The margin of a pair needs no kernel of its own, as a large code alone would.
+            pair = min(pairs_of_g, key=lambda table: _cells(blocks, table))
+            tables += [pair._replace(columns=(column,)) for column in wanted]
+            continue
         if _WEIGHT in columns and not any(g in table[:2] for table in tables):
             wanted = [_WEIGHT, *wanted]
         tables += [_Table(g, None, tuple(wanted[i : i + 2])) for i in range(0, len(wanted), 2)]
@@ -93,14 +107,15 @@ class _Sum:
         first = blocks[table.first]
         second = ColumnBlock(None, 1, None, 1) if table.second is None else blocks[table.second]
         second_size = 1 if table.second == table.first else second.size
-        self.cells = first.size * second_size
+        self.cells = _cells(blocks, table)
         self.strides = np.array([second_size, table.second not in (None, table.first)], np.int32)
         self.is_plain = first.is_plain and (table.second is None or second.is_plain)
         # One compiled kernel serves all the small tables of indicators, if they are all complex.
         self.is_complex = self.is_plain and (self.cells <= _PACKED_CELLS or len(table.columns) == 2)
         has_values = first.values is not None or second.values is not None
         if self.is_plain:
-            least = _PACKED_CELLS if self.is_complex else _REAL_CELLS
+            has_large_code = max(first.size, second.size) > _SMALL_CODE
+            least = _PACKED_CELLS if self.is_complex else _SHARED_CELLS if has_large_code else _REAL_CELLS
             self.sums: Any = _zeros(rounded_size(max(self.cells, least)), None, self.is_complex)
         elif first.code is None and second.code is None:
             self.sums = _zeros(1, first.width * second.width, False)
@@ -125,6 +140,11 @@ class _Sum:
         return dict(
             zip(self.table.columns, (sums.real, sums.imag) if self.is_complex else (sums,), strict=False)
         )
+
+
+def _margin(square: np.ndarray, axis: int) -> np.ndarray:
+    ones = np.ones(square.shape[axis])
+    return square @ ones if axis else ones @ square  # BLAS is several times as quick as `sum`
 
 
 class _DenseSum:
@@ -199,4 +219,4 @@ class Accumulator:
         into = found.blocks if column == _WEIGHT else found.vectors
         for block, axis in [(g, 1)] if h is None else [(g, 1), (h, 0)]:
             if (key := (block if column == _WEIGHT else column, block)) not in into:
-                into[key] = sums if h is None else sums.reshape(self.blocks[g].size, -1).sum(axis=axis)
+                into[key] = sums if h is None else _margin(sums.reshape(self.blocks[g].size, -1), axis)
