@@ -22,7 +22,7 @@ _PACKED_CELLS = 8192
 _REAL_CELLS = 256 * 256
 _SMALL_CODE = 256
 _SHARED_CELLS = 1 << 19
-"""Tables of a large code up to this size all take it, and so share one compiled kernel."""
+"""The small tables of a large code take this size, and so share a compiled kernel with its usual ones."""
 _WEIGHT = -1
 
 
@@ -67,9 +67,9 @@ def _plain_tables(blocks: tuple[ColumnBlock, ...], columns: list[int], cross_pro
     for g in plain:
         wanted = lacking[g]
         pairs_of_g = [table for table in tables if g in table[:2] and table.second is not None]
-        if blocks[g].size > _SMALL_CODE and pairs_of_g:
+        pair = min(pairs_of_g, key=lambda table: _cells(blocks, table), default=None)
+        if blocks[g].size > _SMALL_CODE and pair is not None and _cells(blocks, pair) <= _REAL_CELLS:
             # The margin of a pair needs no kernel of its own, as a large code alone would.
-            pair = min(pairs_of_g, key=lambda table: _cells(blocks, table))
             tables += [pair._replace(columns=(column,)) for column in wanted]
             continue
         if _WEIGHT in columns and not any(g in table[:2] for table in tables):
@@ -114,8 +114,8 @@ class _Sum:
         self.is_complex = self.is_plain and (self.cells <= _PACKED_CELLS or len(table.columns) == 2)
         has_values = first.values is not None or second.values is not None
         if self.is_plain:
-            has_large_code = max(first.size, second.size) > _SMALL_CODE
-            least = _PACKED_CELLS if self.is_complex else _SHARED_CELLS if has_large_code else _REAL_CELLS
+            is_shared = max(first.size, second.size) > _SMALL_CODE and self.cells <= _REAL_CELLS
+            least = _PACKED_CELLS if self.is_complex else _SHARED_CELLS if is_shared else _REAL_CELLS
             self.sums: Any = _zeros(rounded_size(max(self.cells, least)), None, self.is_complex)
         elif first.code is None and second.code is None:
             self.sums = _zeros(1, first.width * second.width, False)
