@@ -244,7 +244,8 @@ class Evaluator:
         if function.extrapolates is not None:
             self.beyond[node.text] = function.extrapolates(state, numbers(columns[0]))
         if function.is_basis and len(columns) == 1:
-            return tabulated(functools.partial(function.apply, state), numbers(columns[0]))
+            x = columns[0] if isinstance(columns[0], np.ndarray) else numbers(columns[0])
+            return tabulated(functools.partial(function.apply, state), x)
         return function.apply(state, *columns)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 MOST_INPUTS = 4096
 _LONGEST_RUN = 200
+_EXACT_IN_FLOAT = 2**53
 _PROBE_ROWS = 2 * MOST_INPUTS
 
 
@@ -37,10 +38,21 @@ class Tabled:
         return self.table.take(self.codes, axis=0)
 
 
+def _in_short_run(whole: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    low = int(whole.min())
+    high = int(whole.max())
+    if high - low >= _LONGEST_RUN or max(-low, high) > _EXACT_IN_FLOAT:
+        return None
+    return np.subtract(whole, low, dtype=np.intp, casting="unsafe"), np.arange(low, high + 1, dtype=float)
+
+
 def few_distinct(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Codes and the values that they point to, unless those are many. Some values may be on no row."""
     if not len(x):
-        return np.zeros(0, np.intp), x
+        return np.zeros(0, np.intp), np.zeros(0)
+    if x.dtype.kind in "iu" and (found := _in_short_run(x)) is not None:
+        return found
+    x = np.asarray(x, float)
     sample = x[:: max(1, len(x) // _PROBE_ROWS)]
     low = x.min()
     if x.max() - low < _LONGEST_RUN and (sample == np.rint(sample)).all():
@@ -58,7 +70,7 @@ def few_distinct(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 def tabulated(basis: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> Tabled | np.ndarray:
     """`basis(x)`, worked out once for each distinct value if they are few. Nothing is rounded."""
     if (found := few_distinct(x)) is None:
-        return basis(x)
+        return basis(np.asarray(x, float))
     codes, inputs = found
     table = basis(inputs)
     if table.ndim < 2 or table.shape[1] < 2:

@@ -23,6 +23,11 @@ _FLAT = 1e-9
 _ROUNDING_FLOOR = 1e-10
 """A decrement below this that no longer halves is rounding."""
 
+_QUADRATIC_FALL = 1e-6
+"""A decrement that has fallen to this share of the last shows that the next step would be far smaller still."""
+_LAST_STEP = 10
+"""Tolerances. Such a step is taken unchecked, since the information hardly changes along it."""
+
 _NO_STEP = 1e-14
 _SMALL_STEP = 1e-3
 _DRIFTING_COEFFICIENT = 0.02
@@ -50,6 +55,11 @@ class NewtonControl:
 
 def _has_converged(size: float, decrement: float, previous: float, tolerance: float) -> bool:
     if size < _NO_STEP or size < tolerance and decrement < max(_SETTLED, tolerance):
+        return True
+    if (
+        size < _LAST_STEP * min(tolerance, STEP_TOLERANCE)
+        and decrement < _QUADRATIC_FALL * previous < _SETTLED
+    ):
         return True
     is_rounding = decrement < _DECREMENT_TOLERANCE or previous / 2 < decrement < _ROUNDING_FLOOR
     return is_rounding and size < _SMALL_STEP
