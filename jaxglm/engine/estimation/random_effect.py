@@ -4,14 +4,25 @@ import dataclasses
 
 import numpy as np
 
+from jaxglm.engine.estimation.estimate import estimate
+from jaxglm.engine.estimation.family_parameters import holding
 from jaxglm.engine.estimation.peaks import maximise
-from jaxglm.engine.estimation.solution import FitSettings, Solution, active_parameters, without_aliased
+from jaxglm.engine.estimation.solution import (
+    FitSettings,
+    Solution,
+    Start,
+    Stopping,
+    active_parameters,
+    without_aliased,
+)
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
 from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
-from jaxglm.engine.solvers.line_search import MAX_TRIES
+from jaxglm.engine.solvers.line_search import MAX_TRIES, Acceptance, line_search
 from jaxglm.engine.solvers.newton import MAX_ITERATIONS, NewtonControl, newton
-from jaxglm.engine.solvers.objective import Status
+from jaxglm.engine.solvers.objective import Evaluation, Status
+from jaxglm.engine.solvers.steps import Stepper
+from jaxglm.families.base import HeldFamily
 
 QUADRATURE_TOLERANCE = 1e-6
 """The log-likelihood must move by less than this with half as many nodes again."""
@@ -27,10 +38,57 @@ _FIRST_VARIANCES = (1e-3, 2.0)
 _TRIAL_VARIANCES = (0.03, 0.3, 1.5)
 _CLEAR_GAIN = 1e-3
 _LEAST_FIRST_OVERDISPERSION = 0.02
+_SHORT_STEP = 0.05
+"""A step of Newton's that is this short ends so near the maximum that the next rule can take over."""
+_ROUGH_DECREMENT = 1e-2
+"""The squared length of a step of a tenth of a standard error."""
+_MANY_ROWS = 10_000
+"""With fewer, moments are a poor start, and a whole pilot costs next to nothing."""
+_ROUGH_PILOT = Stopping(tolerance=1e-2)
+_CLEAR_ERRORS = 10
+"""An estimate that is this many standard errors above 0 has no rival there."""
 
 
 def _accuracy(value: float) -> float:
     return QUADRATURE_TOLERANCE + _RELATIVE_TOLERANCE * abs(value)
+
+
+class _Guide:
+    """A likelihood whose information only guides steps, and so is never worked out in full."""
+
+    def __init__(self, likelihood: MixedLikelihood) -> None:
+        self.likelihood = likelihood
+        self.layout = likelihood.layout
+
+    def evaluate(self, x: np.ndarray, observed: bool) -> Evaluation:
+        return self.likelihood.evaluate(x, observed=False)
+
+
+def _approach(
+    likelihood: MixedLikelihood,
+    x: np.ndarray,
+    active: np.ndarray,
+    stepper: Stepper,
+    scale: np.ndarray,
+    limit: int,
+) -> tuple[np.ndarray, int]:
+    """A point near the maximum, and the steps to it. A finer rule checks a short last step."""
+    point = likelihood.evaluate(x, observed=False)
+    for taken in range(limit):
+        step = stepper.step(x, point, active)
+        if step is None and (step := stepper.damped_step(x, point, active)) is None:
+            return x, taken
+        size = (np.abs(step) * scale).max(initial=0)
+        if size < _SHORT_STEP:
+            return x + step, taken + 1
+        if abs(step @ point.gradient) < _ROUGH_DECREMENT:
+            return x, taken
+        found = line_search(_Guide(likelihood), x, point, step, size, Acceptance(), _TRIES_BEFORE_REFINING)
+        if found is None:
+            return x, taken + 1
+        x = found.x
+        point = found.point
+    return x, limit
 
 
 class _MixedFitter:
@@ -64,21 +122,27 @@ class _MixedFitter:
         iterations = self.pilot.iterations
         exact = likelihood.closed_form
         settled = False
-        for nodes in NODE_COUNTS[:-1]:
+        if not exact:
+            coarse = dataclasses.replace(likelihood, nodes=NODE_COUNTS[0])
+            limit = self.stopping.after(iterations).limit(MAX_ITERATIONS)
+            x, steps = _approach(coarse, x, active, Stepper(constraints, scale, None), scale, limit)
+            iterations += steps
+        for nodes in NODE_COUNTS[1:-1]:
             likelihood = dataclasses.replace(likelihood, nodes=nodes)
             is_last = nodes == NODE_COUNTS[-2] or exact
             control = NewtonControl(
                 tolerance=_LOOSER_TOLERANCE * self.stopping.tolerance,
                 max_iterations=self.stopping.after(iterations).limit(MAX_ITERATIONS),
                 tries=MAX_TRIES if is_last else _TRIES_BEFORE_REFINING,
-                rough=nodes == NODE_COUNTS[0] and not exact,
             )
-            point = likelihood.evaluate(x, observed=nodes > NODE_COUNTS[0])
+            point = likelihood.evaluate(x, observed=nodes > NODE_COUNTS[1])
             result = newton(likelihood, x, point, active, constraints, scale, control)
             x = result.x
             iterations += result.iterations
-            if control.rough or result.status is Status.NO_PROGRESS and not is_last:
+            if result.status is Status.NO_PROGRESS and not is_last:
                 continue
+            if not result.point.observed:
+                result = result._replace(point=likelihood.evaluate(x, observed=True))
             value = result.point.value
             finer = value if exact else dataclasses.replace(likelihood, nodes=3 * nodes // 2).value(x)
             settled = abs(finer - value) < _accuracy(value) + (_HARMLESS_ERROR if is_last else 0)
@@ -115,6 +179,27 @@ class _MixedFitter:
             _TRIAL_VARIANCES[values.argmax()] if values.max() > self.pilot.unit_loglik + _CLEAR_GAIN else None
         )
 
+    def clear_moments(self) -> tuple[float, ...] | None:
+        """The variance and any overdispersion that the pilot's residuals show, if clearly above 0.
+
+        The pilot must be the Poisson, unless the family's parameters are fixed.
+        """
+        family, theta = self.pilot.held
+        likelihood = dataclasses.replace(self.mixed, family=family, fixed_parameters=theta)
+        (_, curvatures), by_row, by_group = likelihood.moments(self.pilot.coefficients)
+        has_own = self.mixed.layout.family_count > 0
+        excess, information = by_group - by_row if has_own else (by_group[0] + curvatures, by_group[1])
+        # A product of residuals varies more than a Poisson's by about the square of their dispersion.
+        clear = _CLEAR_ERRORS * np.sqrt(2) * max(by_row[0] / -curvatures, 1.0)
+        if not (information > 0 and excess > clear * np.sqrt(information)):
+            return None
+        shared = excess / information
+        variance = float(np.clip(self.mixed.mixing.variance_for(shared), *_FIRST_VARIANCES))
+        if not has_own:
+            return (variance,)
+        rest = ((by_row[0] + curvatures) / by_row[1] - shared) / (1 + shared)
+        return (variance, rest) if rest * np.sqrt(by_row[1]) > clear else None
+
     def first_overdispersion(self, variance: float) -> tuple[float, bool]:
         """What the effect leaves of the pilot's overdispersion, and whether that is clearly above 0."""
         whole = sum(self.pilot.held.theta)
@@ -146,11 +231,48 @@ class _MixedFitter:
         return [boundary] if inside is None else [boundary, inside]
 
 
+def _from_moments(plain: Likelihood, mixed: MixedLikelihood, settings: FitSettings) -> Solution | None:
+    """The maximum of a book whose moments clearly show the effect. There a rough fit is pilot enough."""
+    limit = mixed.family.at_boundary if mixed.layout.family_count else None
+    held = plain if limit is None else holding(plain, HeldFamily(limit, ()))
+    start = None if settings.start is None else Start(settings.start.coefficients)
+    pilot = estimate(held, dataclasses.replace(settings, start=start, stopping=_ROUGH_PILOT))
+    if not pilot.converged or pilot.directions and not pilot.active.any():
+        return None
+    fitter = _MixedFitter(pilot, mixed, settings, None)
+    if (first := fitter.clear_moments()) is None:
+        return None
+    inside = fitter.maximise(fitter.mixed, fitter.start(*first))
+    is_inside = (inside.x[inside.layout.others] >= np.log(_NEARLY_ZERO)).all()
+    return inside if inside.converged and is_inside else None
+
+
+def _is_far_from_zero(solution: Solution) -> bool:
+    """Whether the variance and any overdispersion are. On their log scale, an error is a relative one."""
+    inverse = solution.point.information.invert(solution.active)
+    if inverse is None or solution.at_edge.any():
+        return False
+    return bool((inverse.variances()[solution.layout.others] < _CLEAR_ERRORS**-2).all())
+
+
+def _highest(candidates: list[Solution]) -> Solution:
+    best = np.nanmax([solution.unit_loglik for solution in candidates])
+    # One that only crept towards a boundary gives way to the boundary itself.
+    return next(solution for solution in candidates if not solution.unit_loglik < best - 2 * _accuracy(best))
+
+
 def maximise_mixed(
     plain: Likelihood, mixed: MixedLikelihood, settings: FitSettings, variance: float | None = None
 ) -> Solution:
     """A given `variance` is held. At a variance of 0, the solution is a GLM's."""
+    found = None
+    if variance is None and plain.rows >= _MANY_ROWS and settings.stopping.max_iterations is None:
+        found = _from_moments(plain, mixed, settings)
+    if found is not None and _is_far_from_zero(found):
+        return found
     pilot = maximise(plain, settings)
+    if found is not None:
+        return _highest([pilot, found])
     if variance == 0 or pilot.directions and not pilot.active[pilot.layout.mean].any():
         return pilot
     fitter = _MixedFitter(pilot, mixed, settings, variance)
@@ -161,6 +283,4 @@ def maximise_mixed(
         candidates += fitter.with_free_family(first)
     else:
         candidates.append(fitter.maximise(fitter.mixed, fitter.start(first)))
-    best = np.nanmax([solution.unit_loglik for solution in candidates])
-    # One that only crept towards a boundary gives way to the boundary itself.
-    return next(solution for solution in candidates if not solution.unit_loglik < best - 2 * _accuracy(best))
+    return _highest(candidates)

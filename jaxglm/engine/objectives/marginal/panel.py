@@ -94,7 +94,7 @@ def _tile_starts(sizes: np.ndarray, tiling: Tiling) -> np.ndarray:
     ends = np.cumsum(sizes)
     starts = [0]
     while (first := starts[-1]) < len(sizes):
-        fits = np.searchsorted(ends, ends[first] - sizes[first] + tiling.rows, "right")
+        fits = ends.searchsorted(ends[first] - sizes[first] + tiling.rows, "right")
         starts.append(min(int(fits), first + tiling.slots))
     return np.array(starts)
 
@@ -122,13 +122,20 @@ def _chunk_of(
     target = np.arange(len(rows)) + np.repeat(padding_before, sizes)
     bounds = np.append(first_row + padding_before, tiles * tiling.rows)
 
-    def spread(values: np.ndarray) -> np.ndarray:
-        result = buffer(values.dtype, None if values.ndim == 1 else len(values), tiling.capacity)
-        result[..., target] = values
+    source = np.full(bounds[-1], -1)
+    source[target] = rows
+    padding = np.flatnonzero(source < 0)
+
+    def spread(column: np.ndarray) -> np.ndarray:
+        result = buffer(column.dtype, None if column.ndim == 1 else len(column), tiling.capacity)
+        for values, own in zip(np.atleast_2d(column), np.atleast_2d(result), strict=True):
+            values.take(source, out=own[: len(source)], mode="clip")  # the default mode makes a copy first
+        result[..., padding] = 0
         return result
 
-    packed = jax.tree.map(lambda column: spread(column[..., rows]), columns)
-    packed = packed._replace(repeats=spread(np.ones(len(rows))))
+    repeats = buffer(rows=tiling.capacity)
+    repeats[: len(source)] = source >= 0
+    packed = jax.tree.map(spread, columns)._replace(repeats=repeats)
     row_slots = buffer(np.uint8, rows=tiling.capacity)
     row_slots[: bounds[-1]] = np.repeat(slot, np.diff(bounds))
     labels = np.full(tiles * tiling.slots, -1)
@@ -154,9 +161,10 @@ def _chunks_of(
 def pack(columns: Columns, group: np.ndarray, capacity: int = NODE_CAPACITY) -> list[PanelChunk]:
     """`group` numbers each row's group. A row with a negative number is left out."""
     order = np.argsort(group, kind="stable")
-    order = order[group[order] >= 0]
-    firsts = np.flatnonzero(np.diff(group[order], prepend=-1))
-    groups = group[order[firsts]]
+    order = order[np.count_nonzero(group < 0) :]
+    in_order = group.take(order)
+    firsts = np.flatnonzero(np.diff(in_order, prepend=-1) != 0)
+    groups = in_order[firsts]
     sizes = np.diff(firsts, append=len(order))
     steps = np.ceil(np.log2(np.maximum(sizes / _SMALLEST_TILE, 1)) / np.log2(_TILE_GROWTH)).astype(int)
     chunks: list[PanelChunk] = []
@@ -169,11 +177,15 @@ def pack(columns: Columns, group: np.ndarray, capacity: int = NODE_CAPACITY) -> 
     return chunks
 
 
+def _joined(*columns: np.ndarray) -> np.ndarray:
+    return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1)
+
+
 def _repack(capacity: int, chunks: list[Chunk], group: np.ndarray) -> list[PanelChunk]:
     if not chunks:
         return []
     pieces = (chunk.trimmed()._replace(aux_columns=()) for chunk in chunks)
-    rows = jax.tree.map(lambda *columns: np.concatenate(columns, axis=-1), *pieces)
+    rows = jax.tree.map(_joined, *pieces)
     return pack(rows._replace(repeats=None), np.where(rows.repeats > 0, group, -1), capacity)
 
 
