@@ -1,6 +1,7 @@
 """The maximum of a random-effect likelihood, which may lie where a variance is 0."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -40,6 +41,8 @@ _CLEAR_GAIN = 1e-3
 _LEAST_FIRST_OVERDISPERSION = 0.02
 _SHORT_STEP = 0.05
 """A step of Newton's that is this short ends so near the maximum that the next rule can take over."""
+_LAST_STEP = 1e-3
+"""One this short leaves an error of about its square, which is the usual tolerance."""
 _ROUGH_DECREMENT = 1e-2
 """The squared length of a step of a tenth of a standard error."""
 _MANY_ROWS = 10_000
@@ -51,6 +54,11 @@ _CLEAR_ERRORS = 10
 
 def _accuracy(value: float) -> float:
     return QUADRATURE_TOLERANCE + _RELATIVE_TOLERANCE * abs(value)
+
+
+def _finer(nodes: int) -> int:
+    """Half as many again, rounded up to a whole number of the coarsest rule."""
+    return NODE_COUNTS[0] * math.ceil(1.5 * nodes / NODE_COUNTS[0])
 
 
 class _Guide:
@@ -69,7 +77,6 @@ def _approach(
     x: np.ndarray,
     active: np.ndarray,
     stepper: Stepper,
-    scale: np.ndarray,
     limit: int,
 ) -> tuple[np.ndarray, int]:
     """A point near the maximum, and the steps to it. A finer rule checks a short last step."""
@@ -78,7 +85,7 @@ def _approach(
         step = stepper.step(x, point, active)
         if step is None and (step := stepper.damped_step(x, point, active)) is None:
             return x, taken
-        size = (np.abs(step) * scale).max(initial=0)
+        size = (np.abs(step) * stepper.scale).max(initial=0)
         if size < _SHORT_STEP:
             return x + step, taken + 1
         if abs(step @ point.gradient) < _ROUGH_DECREMENT:
@@ -89,6 +96,12 @@ def _approach(
         x = found.x
         point = found.point
     return x, limit
+
+
+def _last_step(x: np.ndarray, point: Evaluation, active: np.ndarray, stepper: Stepper) -> np.ndarray | None:
+    """Newton's step, if it is so short that no other should be needed."""
+    step = stepper.step(x, point, active) if point.is_finite else None
+    return step if step is not None and (np.abs(step) * stepper.scale).max() < _LAST_STEP else None
 
 
 class _MixedFitter:
@@ -120,32 +133,49 @@ class _MixedFitter:
         active = active_parameters(layout, self.pilot.remaining_nulls, constraints)
         scale = layout.join(likelihood.design.scale, 1.0)
         iterations = self.pilot.iterations
+        stepper = Stepper(constraints, scale, None)
         exact = likelihood.closed_form
-        settled = False
         if not exact:
             coarse = dataclasses.replace(likelihood, nodes=NODE_COUNTS[0])
             limit = self.stopping.after(iterations).limit(MAX_ITERATIONS)
-            x, steps = _approach(coarse, x, active, Stepper(constraints, scale, None), scale, limit)
+            x, steps = _approach(coarse, x, active, stepper, limit)
             iterations += steps
         for nodes in NODE_COUNTS[1:-1]:
             likelihood = dataclasses.replace(likelihood, nodes=nodes)
+            finer = dataclasses.replace(likelihood, nodes=_finer(nodes))
             is_last = nodes == NODE_COUNTS[-2] or exact
+            settled = False
+            point = likelihood.evaluate(x, observed=nodes > NODE_COUNTS[1])
+            may_step = not is_last and self.stopping.after(iterations).limit(MAX_ITERATIONS) > 0
+            if may_step and (step := _last_step(x, point, active, stepper)) is not None:
+                # One pass then both checks the rule and gives the information at the maximum.
+                x = x + step
+                iterations += 1
+                before = point
+                point = finer.evaluate(x, observed=True)
+                gain = step @ (before.gradient + point.gradient) / 2
+                settled = abs(point.value - before.value - gain) < _accuracy(point.value)
+                if not settled:
+                    continue
+                likelihood = finer
             control = NewtonControl(
                 tolerance=_LOOSER_TOLERANCE * self.stopping.tolerance,
                 max_iterations=self.stopping.after(iterations).limit(MAX_ITERATIONS),
                 tries=MAX_TRIES if is_last else _TRIES_BEFORE_REFINING,
             )
-            point = likelihood.evaluate(x, observed=nodes > NODE_COUNTS[1])
             result = newton(likelihood, x, point, active, constraints, scale, control)
+            # A check holds only near the point where it was made.
+            settled = exact or settled and (np.abs(result.x - x) * scale).max() < _LAST_STEP
             x = result.x
             iterations += result.iterations
             if result.status is Status.NO_PROGRESS and not is_last:
                 continue
             if not result.point.observed:
                 result = result._replace(point=likelihood.evaluate(x, observed=True))
-            value = result.point.value
-            finer = value if exact else dataclasses.replace(likelihood, nodes=3 * nodes // 2).value(x)
-            settled = abs(finer - value) < _accuracy(value) + (_HARMLESS_ERROR if is_last else 0)
+            if not settled:
+                value = result.point.value
+                other = dataclasses.replace(likelihood, nodes=_finer(likelihood.nodes)).value(x)
+                settled = abs(other - value) < _accuracy(value) + (_HARMLESS_ERROR if is_last else 0)
             if settled:
                 break
         return dataclasses.replace(

@@ -24,7 +24,7 @@ from jaxglm.engine.objectives.marginal.quadrature import NODE_COUNTS
 from jaxglm.engine.objectives.marginal.terms import Integrand, MarginalTerms
 from jaxglm.engine.objectives.saturated import Saturated
 from jaxglm.engine.solvers.objective import Evaluation
-from jaxglm.families.base import Family, Parameter
+from jaxglm.families.base import Family, HeldFamily, Parameter
 from jaxglm.families.mixing import VARIANCE, Mixing
 from jaxglm.runtime.fork import require_unforked
 from jaxglm.runtime.memory import keep_freed_memory
@@ -56,6 +56,7 @@ class Grouped:
     groups: Parts[np.ndarray]
     pools_rows: bool
     _saturated: dict[Family, Saturated] = dataclasses.field(default_factory=dict, init=False, compare=False)
+    _held: dict[HeldFamily, float] = dataclasses.field(default_factory=dict, init=False, compare=False)
 
     @functools.cached_property
     def panel(self) -> Parts[list[PanelChunk]]:
@@ -72,6 +73,11 @@ class Grouped:
         if family not in self._saturated:
             self._saturated[family] = Saturated(self.design, family)
         return self._saturated[family]
+
+    def saturated_value(self, held: HeldFamily) -> float:
+        if held not in self._held:
+            self._held[held] = self.saturated(held.family).value(np.array(held.theta, float))
+        return self._held[held]
 
 
 class _Sums(NamedTuple):
@@ -216,10 +222,10 @@ class MixedLikelihood:
 
     def _saturated(self, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The saturated model's log-likelihood, with its slopes in the parameters that are estimated."""
-        saturated = self.grouped.saturated(self.family)
         if self.layout.family_count:
-            return saturated(x[self.layout.family])
-        return saturated.value(self.theta(x)), np.zeros(0), np.zeros((0, 0))
+            return self.grouped.saturated(self.family)(x[self.layout.family])
+        held = HeldFamily(self.family, tuple(self.theta(x).tolist()))
+        return self.grouped.saturated_value(held), np.zeros(0), np.zeros((0, 0))
 
     def moments(self, coefficients: np.ndarray) -> np.ndarray:
         """With no effect: the rows' scores and curvatures summed, and their squares by row and by group.

@@ -36,6 +36,14 @@ class Tiling(NamedTuple):
         return self.capacity // _SMALLEST_TILE * _SMALL_TILE_SLOTS
 
 
+class Claimed(NamedTuple):
+    """The `rows` that have `claims`, and each one's `share` of its group's."""
+
+    rows: np.ndarray
+    claims: np.ndarray
+    share: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class PanelChunk:
     """A chunk whose tiles hold whole groups, each in one run of rows.
@@ -78,8 +86,10 @@ class PanelChunk:
         return self.sum_by_group(self.claims)
 
     @functools.cached_property
-    def with_claims(self) -> np.ndarray:
-        return np.flatnonzero(self.claims > 0)
+    def with_claims(self) -> Claimed:
+        rows = np.flatnonzero(self.claims > 0)
+        claims = self.claims[rows]
+        return Claimed(rows, claims, claims / self.group_claims[self.group[rows]])
 
     def sum_by_group(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.group, values)

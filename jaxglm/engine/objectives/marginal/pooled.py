@@ -20,8 +20,9 @@ from jaxglm.engine.objectives.slopes import three_slopes, two_slopes
 from jaxglm.families.mixing import VARIANCE
 from jaxglm.runtime.kernels import kernel
 
-_TILE_GROUPS = 256
-_FEW_GROUPS = _TILE_GROUPS
+_TILE_GROUPS = 1024
+_FEW_GROUPS = 256
+"""So few take a tile of this size, and a kernel that is quick to compile."""
 
 
 class _Marginal(NamedTuple):
@@ -92,7 +93,7 @@ def integrate_totals(
     nodes: Array,
     rule: Array,
 ) -> Array:
-    """`totals` holds each group's claims, its linear predictor and its `first_mode`.
+    """`totals` holds each group's claims, its linear predictor and its `first_mode`, tile by tile.
 
     `rule` is padded beyond its `nodes`.
     """
@@ -102,7 +103,7 @@ def integrate_totals(
             return _in_closed_form(integrand, claims, eta, free_variance)
         return _by_quadrature(integrand, claims, eta, start, free_variance, nodes, rule)
 
-    found = map_tiles(integrate, tiles, *totals.reshape(len(totals), -1, _TILE_GROUPS))
+    found = map_tiles(integrate, tiles, *totals)
     return jnp.stack(found).reshape(len(found), -1)
 
 
@@ -124,18 +125,21 @@ def pooled_terms(
     total_expected = panel.sum_by_group(expected)
     groups = len(total_claims)
     start = first_mode(total_claims, total_expected, VARIANCE.constrain(free[0], np))
-    found = integrate_totals.for_size(groups <= _FEW_GROUPS)(
+    totals = np.stack([total_claims, link.apply(total_expected), start])
+    are_few = groups <= _FEW_GROUPS
+    tile = _FEW_GROUPS if are_few else _TILE_GROUPS
+    found = integrate_totals.for_size(are_few)(
         integrand,
         closed_form,
-        np.int32(-(-groups // _TILE_GROUPS)),
-        padded(np.stack([total_claims, link.apply(total_expected), start]), rows=panel.tiling.most_groups),
+        np.int32(-(-groups // tile)),
+        padded(totals, rows=panel.tiling.most_groups).reshape(len(totals), -1, tile),
         free[0],
         np.int32(nodes),
         _padded_rule(nodes),
     )
     share = expected / panel.to_rows(total_expected)
     some = panel.with_claims
-    split = claims[some] @ np.log(share[some] * total_claims[panel.group[some]] / claims[some])
+    split = some.claims @ np.log(share.take(some.rows) / some.share)
 
     marginal = _Marginal(*np.asarray(found)[:, :groups])
     # The posterior mean and variance of the group's expected claims.
