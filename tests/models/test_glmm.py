@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import optimize, special, stats
 
 import jaxglm as jg
+from jaxglm.engine.estimation import random_effect
 from jaxglm.engine.objectives.mixed_likelihood import MixedLikelihood
 from tests.shared import portfolio, reference
 
@@ -110,6 +111,73 @@ def test_a_rule_that_is_too_coarse_is_refined_and_not_crawled_along(monkeypatch)
     fit = jg.glmm("n ~ (1 | policy)", rows, "nb2", mixing="invgauss")
     assert fit.loglik == approx(expected.loglik, abs=1e-5)
     assert len(rules) < 30
+
+
+def large_book(groups: int, variance: float, alpha: float) -> pd.DataFrame:
+    """With rows enough for a fit to start from moments."""
+    generator = np.random.default_rng(5)
+    rows = 12_000
+    frame = pd.DataFrame(
+        {
+            "policy": generator.permutation(rows) % groups,
+            "a": generator.choice(list("pqr"), rows),
+            "x": generator.normal(size=rows),
+            "t": generator.uniform(0.5, 2, rows),
+        }
+    )
+    effect = generator.lognormal(0, variance**0.5, groups)[frame.policy]
+    noise = generator.gamma(1 / alpha, alpha, rows) if alpha else 1.0
+    return frame.assign(n=generator.poisson(frame.t * np.exp(0.2 * frame.x) * effect * noise))
+
+
+@pytest.mark.parametrize(("family", "alpha"), [("poisson", 0.0), ("nb2", 0.5)])
+def test_a_large_book_reaches_the_maximum_in_few_passes(family, alpha, monkeypatch):
+    rules = []
+    evaluate = MixedLikelihood.evaluate
+
+    def counted(likelihood, x, observed):
+        rules.append(likelihood.nodes)
+        return evaluate(likelihood, x, observed)
+
+    monkeypatch.setattr(MixedLikelihood, "evaluate", counted)
+    monkeypatch.setattr(random_effect, "maximise", None)  # a whole pilot would fail
+    frame = large_book(2400, 0.4, alpha)
+    fit = jg.glmm(FORMULA, frame, family)
+    assert len(rules) <= 5
+
+    def moved(z):
+        """By `z` standard errors in every coefficient and the variance, and by about as many in alpha."""
+        variance = fit.random["variance"] + z * fit.random["se"]
+        own_alpha = (fit.alpha or 0) * (1 + z / 20)
+        return brute_force(fit, frame, fit.coef + z * fit.se, variance, 0.1, own_alpha)[0]
+
+    assert fit.loglik == approx(moved(0), abs=1e-5)
+    assert (moved(1e-3) - moved(-1e-3)) / 2e-3 == approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "groups", "variance", "alpha"),
+    [
+        ("nb2", 2400, 0.4, 0.5),
+        ("nb2", 2400, 0.4, 0.0),
+        ("nb2", 2400, 0.0, 0.5),
+        ("poisson", 40, 0.4, 0.0),  # a clear effect, whose variance is yet uncertain
+    ],
+)
+def test_a_start_from_moments_changes_no_result(family, groups, variance, alpha, monkeypatch):
+    frame = large_book(groups, variance, alpha)
+    frame.loc[frame.a == "r", "n"] = 0
+    formula = FORMULA + " + I(2 * x)"
+    with pytest.warns(jg.FitWarning):
+        fit = jg.glmm(formula, frame, family)
+    monkeypatch.setattr(random_effect, "_MANY_ROWS", np.inf)
+    with pytest.warns(jg.FitWarning):
+        expected = jg.glmm(formula, frame, family)
+    assert fit.converged
+    assert [fit.loglik, fit.alpha] == approx([expected.loglik, expected.alpha], abs=1e-6)
+    np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-6)
+    np.testing.assert_allclose(fit.se, expected.se, rtol=1e-5)
+    np.testing.assert_allclose(fit.random, expected.random, rtol=1e-5)
 
 
 def test_alpha_that_creeps_towards_zero_ends_there():
