@@ -6,6 +6,7 @@ Each is jitted so that it is traced once, however many derivatives use it.
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -64,9 +65,9 @@ def _stirling_slope(order: int, values: tuple[Array], changes: tuple[Array]) -> 
     return _stirling_error(order, *values), _stirling_error(order + 1, *values) * changes[0]
 
 
-def stirling_error(x: Array) -> Array:
-    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, for x > 0."""
-    return _stirling_error(0, x)
+def stirling_error(x: Array, order: int = 0) -> Array:
+    """lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, for x > 0, or its derivative of that `order`."""
+    return _stirling_error(order, x)
 
 
 @jax.custom_jvp
@@ -109,6 +110,39 @@ def _log_ratio_slope(values: tuple[Array, ...], changes: tuple[Array, ...]) -> t
     rises = difference >= 0
     smaller = jnp.where(rises, changes[1], changes[0]) / jnp.where(rises, bottom, top)
     return log_ratio(*values), (changes[2] - difference * smaller) / jnp.where(rises, top, bottom)
+
+
+def with_two_slopes(
+    value: Callable[..., Array], slopes: Callable[..., Sequence[Array]]
+) -> Callable[..., Array]:
+    """`value`, with its first two derivatives in its first two arguments, a and b, taken from `slopes`.
+
+    That gives the value, the derivatives in a and in b, and those in aa, ab and bb. Any further argument must
+    be constant or follow from a and b. Autodiff would repeat the costly steps for each pair of parameters.
+    """
+
+    @jax.custom_jvp
+    def function(*values: Array) -> Array:
+        return value(*values)
+
+    @jax.custom_jvp
+    def with_first(*values: Array) -> tuple[Array, ...]:
+        return tuple(slopes(*values)[:3])
+
+    @function.defjvp
+    def first(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+        result, by_a, by_b = with_first(*values)
+        return result, by_a * changes[0] + by_b * changes[1]
+
+    @with_first.defjvp
+    def second(
+        values: tuple[Array, ...], changes: tuple[Array, ...]
+    ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        result, by_a, by_b, by_aa, by_ab, by_bb = slopes(*values)
+        gradients = [(by_a, by_b), (by_aa, by_ab), (by_ab, by_bb)]
+        return (result, by_a, by_b), tuple(one * changes[0] + other * changes[1] for one, other in gradients)
+
+    return function
 
 
 def positive(y: Array) -> Array:

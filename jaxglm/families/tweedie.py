@@ -1,9 +1,12 @@
 """Tweedie families: variance mu^power."""
 
+import functools
+import importlib
 import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
@@ -16,10 +19,18 @@ from jaxglm.families.continuous import Gamma, Gaussian, InverseGaussian
 from jaxglm.families.counts import QuasiPoisson
 from jaxglm.families.links import LINKS, Mean
 from jaxglm.families.parameters import Parameter, Theta
-from jaxglm.families.special import LOG_TWO_PI, half_poisson_deviance, positive, stirling_error
+from jaxglm.families.special import (
+    LOG_TWO_PI,
+    half_poisson_deviance,
+    positive,
+    stirling_error,
+    with_two_slopes,
+)
+from jaxglm.runtime import chores
 
 _SERIES_TERMS = 96
 _TERMS_AT_ONCE = 8
+_RATIOS = 5
 _NEGLIGIBLE_TERM = -40.0
 _START_TOLERANCE = 1e-2
 POWER_RANGE = (1.01, 1.99)
@@ -27,30 +38,101 @@ POWER_RANGE = (1.01, 1.99)
 _CLOSED_FORMS = {0.0: Gaussian, 1.0: QuasiPoisson, 2.0: Gamma, 3.0: InverseGaussian}
 
 
-def _log_series(claims: Array, shape: Array, first: Array, stride: Array) -> Array:
-    """The log of the sum over the counts `first`, `first` + `stride`, ..., until the terms have died away."""
+def _load_optimizer() -> None:
+    importlib.import_module("scipy.optimize")
 
-    def log_terms(counts: Array, claims: Array, shape: Array) -> Array:
-        deviance = half_poisson_deviance(counts, claims)
-        return -(1 + shape) * deviance - stirling_error(counts) - stirling_error(counts * shape)
 
-    # The largest term is at a count next to the expected one. Near a power of 1, the other is far smaller.
-    fixed_claims, fixed_shape = lax.stop_gradient((claims[:, None], shape))
-    neighbours = jnp.maximum(jnp.floor(fixed_claims) + jnp.arange(2.0)[None], 1.0)
-    peak = log_terms(neighbours, fixed_claims, fixed_shape).max(axis=1, keepdims=True)
+def _log_terms(counts: Array, claims: Array, shape: Array) -> Array:
+    deviance = half_poisson_deviance(counts, claims)
+    return -(1 + shape) * deviance - stirling_error(counts) - stirling_error(counts * shape)
 
-    def add_terms(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        done, total, _ = state
+
+def _term_ratios(counts: Array, claims: Array, shape: Array) -> list[Array]:
+    """A term's derivatives in the log of `claims` and in `shape`, over the term: two first, three second."""
+    excess = counts - claims
+    by_claims = (1 + shape) * excess
+    by_shape = -half_poisson_deviance(counts, claims) - counts * stirling_error(counts * shape, order=1)
+    return [
+        by_claims,
+        by_shape,
+        by_claims**2 - (1 + shape) * claims,
+        by_claims * by_shape + excess,
+        by_shape**2 - counts**2 * stirling_error(counts * shape, order=2),
+    ]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sum_series(with_ratios: bool, claims: Array, shape: Array, first: Array, stride: Array) -> Array:
+    """The log of the sum over the counts `first`, `first` + `stride`, ..., until the terms have died away.
+
+    Any further rows are the means of `_term_ratios`, weighted by the terms.
+    """
+
+    def add_terms(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, old_peak, sums, _ = state
         counts = (
             first[:, None] + stride[:, None] * (done + jnp.arange(_TERMS_AT_ONCE, dtype=claims.dtype))[None]
         )
-        terms = log_terms(counts, claims[:, None], shape) - peak
-        goes_on = ((counts[:, -1] < claims) | (terms[:, -1] > _NEGLIGIBLE_TERM)).any()
-        return done + _TERMS_AT_ONCE, total + jnp.exp(terms).sum(axis=1), goes_on
+        logs = _log_terms(counts, claims[:, None], shape)
+        # The sums are in units of the largest term so far, since the terms themselves may underflow.
+        peak = jnp.maximum(old_peak, lax.stop_gradient(logs).max(axis=1))
+        goes_on = ((counts[:, -1] < claims) | (logs[:, -1] - peak > _NEGLIGIBLE_TERM)).any()
+        terms = jnp.exp(logs - peak[:, None])
+        factors = _term_ratios(counts, claims[:, None], shape) if with_ratios else []
+        parts = jnp.stack([terms, *(terms * factor for factor in factors)])
+        return done + _TERMS_AT_ONCE, peak, sums * jnp.exp(old_peak - peak)[None] + parts.sum(axis=2), goes_on
 
-    start = (jnp.zeros(()), jnp.zeros_like(claims), jnp.array(True))
-    _, total, _ = lax.while_loop(lambda state: state[2] & (state[0] < _SERIES_TERMS), add_terms, start)
-    return peak[:, 0] + jnp.log(total)
+    empty = jnp.zeros((1 + _RATIOS if with_ratios else 1, len(claims)))
+    start: tuple[Array, ...] = (jnp.zeros(()), jnp.full_like(claims, -jnp.inf), empty, jnp.array(True))
+    _, peak, sums, _ = lax.while_loop(lambda state: state[3] & (state[0] < _SERIES_TERMS), add_terms, start)
+    # As one array, since JAX would make another loop for each choice of results that is used.
+    return jnp.concatenate([peak[None] + jnp.log(sums[:1]), sums[1:] / sums[:1]])
+
+
+def _series_value(log_claims: Array, shape: Array, claims: Array, first: Array, stride: Array) -> Array:
+    return _sum_series(False, claims, shape, first, stride)[0]
+
+
+@jax.jit
+def _series_slopes(
+    log_claims: Array, shape: Array, claims: Array, first: Array, stride: Array
+) -> tuple[Array, ...]:
+    value, by_claims, by_shape, *second = _sum_series(True, claims, shape, first, stride)
+    products = (by_claims**2, by_claims * by_shape, by_shape**2)
+    return value, by_claims, by_shape, *(mean - part for mean, part in zip(second, products, strict=True))
+
+
+_log_series = with_two_slopes(_series_value, _series_slopes)
+
+
+@jax.jit
+def _half_deviance_slopes(log_mu: Array, power: Array, mu: Array, y: Array) -> tuple[Array, ...]:
+    """Half the unit deviance at a power between 1 and 2, in the order of `with_two_slopes`."""
+    excess = jnp.log(positive(y)) - log_mu
+
+    def box_cox(exponent: Array) -> tuple[Array, Array, Array]:
+        """((y / mu)^exponent - 1) / exponent, with two derivatives in the power."""
+        growth = jnp.where(y > 0, jnp.expm1(exponent * excess), -1.0)
+        inverse = 1 / exponent
+        value = growth * inverse
+        slope = (value - excess * (1 + growth)) * inverse
+        return value, slope, (2 * slope + excess**2 * (1 + growth)) * inverse
+
+    pairs = zip(box_cox(1 - power), box_cox(2 - power), strict=True)
+    gap, slope, curvature = (y * first - mu * second for first, second in pairs)
+    unscaled = (
+        gap,
+        mu - y,
+        slope - log_mu * gap,
+        (2 - power) * mu - (1 - power) * y,
+        log_mu * (y - mu),
+        curvature - 2 * log_mu * slope + log_mu**2 * gap,
+    )
+    scale = jnp.exp((1 - power) * log_mu)
+    return tuple(scale * part for part in unscaled)
+
+
+_half_deviance = with_two_slopes(lambda *values: _half_deviance_slopes(*values)[0], _half_deviance_slopes)
 
 
 class Tweedie(Family):
@@ -127,7 +209,8 @@ class CompoundPoisson(Tweedie):
         centre = lax.stop_gradient(claims)
         stride = jnp.maximum(1.0, jnp.floor(jnp.sqrt(centre * lax.stop_gradient(power - 1)) / 2.5))
         first = jnp.maximum(1.0, jnp.round(centre) - stride * (_SERIES_TERMS // 2 - 4))
-        series = _log_series(claims, shape, first, stride)
+        log_claims = jnp.log(w) + (2 - power) * jnp.log(amount) - jnp.log(2 - power)
+        series = _log_series(log_claims, shape, claims, first, stride)
         series += jnp.log(stride / amount) + jnp.log(shape) / 2 - LOG_TWO_PI
         return jnp.where(y > 0, series, 0.0)
 
@@ -139,6 +222,7 @@ class CompoundPoisson(Tweedie):
         return PowerAndDispersion(self.link)
 
     def pilot(self, guess: tuple[float, ...]) -> HeldFamily:
+        chores.offer(_load_optimizer)  # `start` will need it, and it is slow to import
         return HeldFamily(self, guess[:1] or (self.parameters[0].start,))
 
     def start(self, pilot: FittedRows, guess: tuple[float, ...]) -> tuple[float, ...]:
@@ -179,10 +263,12 @@ class PowerAndDispersion(CompoundPoisson):
         return HeldFamily(CompoundPoisson(self.link), (float(theta[0]),))
 
     def saturated(self, y: Array, w: Array, theta: Theta) -> Array:
+        # Without this, XLA rewrites each derivative's parameters differently, and cannot share their series.
+        theta = lax.optimization_barrier(theta)
         return super().saturated(y, w / theta[1], theta)
 
     def joint_log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
-        return -self.deviance(y, mean, w, theta) / (2 * theta[1])
+        return -w * _half_deviance(mean.log, theta[0], mean.value, y) * (1 / theta[1])
 
     def variance(self, mean: Mean, w: Array, theta: Theta) -> Array:
         return theta[1] * super().variance(mean, w, theta)

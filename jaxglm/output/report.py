@@ -1,8 +1,6 @@
 """One self-contained HTML page about a fit."""
 
-import base64
 import functools
-import io
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -23,8 +21,10 @@ from jaxglm.inference.anova import anova
 from jaxglm.inference.compare import compare
 from jaxglm.models.fit import Fit, model_of
 from jaxglm.output import plot
+from jaxglm.output.pictures import Picture, Pictures
 from jaxglm.output.plot.canvas import require_matplotlib
 
+Part = str | Picture
 _OPEN_ROWS = 30
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c }
@@ -43,26 +43,13 @@ summary { cursor: pointer; color: #2b6cb0 }
 """
 
 
-def _picture(draw: Callable[..., object], *arguments: object, caption: str, levels: int = 0) -> str:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(min(max(5.4, 1.5 + 0.13 * levels), 14.5), 3.6), dpi=130, layout="none")
-    canvas = FigureCanvasAgg(figure)
-    image = io.BytesIO()
-    draw(*arguments, ax=figure.subplots())
-    # `savefig` with a layout engine would lay the picture out four times, which is most of a report's time.
-    figure.tight_layout(pad=0.4)
-    figure.set_layout_engine("none")
-    canvas.print_png(image, metadata={"Software": None})
-    source = base64.b64encode(image.getvalue()).decode()
-    return (
-        f'<img alt="{escape(caption)}" width="{figure.get_figwidth() * 92:.0f}" '
-        f'src="data:image/png;base64,{source}">'
-    )
+def _pair(left: Part, right: Part) -> list[Part]:
+    return ['<div class="pair">', left, right, "</div>"]
 
 
-def _by_term(table: pd.DataFrame, draw: Callable[..., object], result: object) -> Iterator[str]:
+def _by_term(
+    pictures: Pictures, table: pd.DataFrame, draw: Callable[..., object], result: object
+) -> Iterator[Part]:
     for term, rows in table.groupby(level=0, sort=False):
         numbers = table_html(rows.droplevel(0))
         numbers = (
@@ -70,27 +57,28 @@ def _by_term(table: pd.DataFrame, draw: Callable[..., object], result: object) -
             if len(rows) <= _OPEN_ROWS
             else f"<details><summary>{len(rows):,} rows</summary>{numbers}</details>"
         )
-        picture = _picture(draw, result, term, caption=term, levels=len(rows))
-        yield f'<h3>{escape(term)}</h3><div class="pair">{picture}{numbers}</div>'
+        picture = pictures.add(draw, result, term, caption=term, levels=len(rows))
+        yield f"<h3>{escape(term)}</h3>"
+        yield from _pair(picture, numbers)
 
 
-def _relativities(fit: Fit) -> Iterator[str]:
+def _relativities(pictures: Pictures, fit: Fit) -> Iterator[Part]:
     table = relativities(fit)
-    yield from _by_term(table, plot.relativities, table)
+    yield from _by_term(pictures, table, plot.relativities, table)
 
 
-def _validation(fit: Fit, data: Any) -> Iterator[str]:
+def _validation(pictures: Pictures, fit: Fit, data: Any) -> Iterator[Part]:
     result = validate(fit, data)
     rows = "the fitted rows, which flatters the model" if data is None else "the rows given for validation"
     yield f"<p>On {rows}.</p>"
-    yield f'<div class="pair">{result._repr_html_()}{_picture(plot.lift, result, caption="Lift")}</div>'
-    yield from _by_term(result.levels, plot.actual_vs_expected, result)
+    yield from _pair(result._repr_html_(), pictures.add(plot.lift, result, caption="Lift"))
+    yield from _by_term(pictures, result.levels, plot.actual_vs_expected, result)
 
 
-def _distribution(fit: Fit) -> Iterator[str]:
-    yield _picture(plot.qq, fit, caption="QQ plot of quantile residuals")
+def _distribution(pictures: Pictures, fit: Fit) -> Iterator[Part]:
+    yield pictures.add(plot.qq, fit, caption="QQ plot of quantile residuals")
     if model_of(fit).family.counts_claims:
-        yield _picture(plot.rootogram, fit, caption="Rootogram")
+        yield pictures.add(plot.rootogram, fit, caption="Rootogram")
 
 
 def _overdispersion(fit: Fit) -> Iterator[str]:
@@ -102,15 +90,15 @@ def _overdispersion(fit: Fit) -> Iterator[str]:
         )
 
 
-def _variation(fit: Fit) -> Iterator[str]:
+def _variation(pictures: Pictures, fit: Fit) -> Iterator[Part]:
     result = decompose(fit, adjust_df=True)
-    picture = _picture(plot.decomposition, result, caption="Variance decomposition")
-    yield f'<div class="pair">{result._repr_html_()}{picture}</div>'
+    picture = pictures.add(plot.decomposition, result, caption="Variance decomposition")
+    yield from _pair(result._repr_html_(), picture)
 
 
-def _section(number: int, heading: str, make: Callable[[], Iterable[str]]) -> str:
+def _section(number: int, heading: str, make: Callable[[], Iterable[Part]]) -> list[Part]:
     """What does not apply says why, and warnings go on the page."""
-    parts: list[str] = []
+    parts: list[Part] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         try:
@@ -118,10 +106,30 @@ def _section(number: int, heading: str, make: Callable[[], Iterable[str]]) -> st
         except InputError as error:
             parts.append(f'<p class="absent">Not shown. {escape(str(error))}</p>')
     doubts = dict.fromkeys(escape(str(item.message)) for item in caught if item.category is FitWarning)
+    texts = [part for part in parts if isinstance(part, str)]
     flags = "".join(
-        f'<p class="doubt">{doubt}</p>' for doubt in doubts if not any(doubt in part for part in parts)
+        f'<p class="doubt">{doubt}</p>' for doubt in doubts if not any(doubt in text for text in texts)
     )
-    return f'<section id="part{number}"><h2>{heading}</h2>{flags}{"".join(parts)}</section>'
+    return [f'<section id="part{number}"><h2>{heading}</h2>{flags}', *parts, "</section>"]
+
+
+def _sections(pictures: Pictures, fit: Fit, data: Any) -> dict[str, Callable[[], Iterable[Part]]]:
+    model = model_of(fit)
+    # A mistake in a hold-out is the caller's to see.
+    holdout = None if data is None else list(_validation(pictures, fit, data))
+    sections: dict[str, Callable[[], Iterable[Part]]] = {
+        "Summary": lambda: [fit.summary()._repr_html_()],
+        "Type 3 tests": lambda: [table_html(anova(fit))],
+        "Relativities": functools.partial(_relativities, pictures, fit),
+        "Validation": lambda: holdout or _validation(pictures, fit, None),
+    }
+    if not model.is_mixed:
+        sections["Distribution"] = functools.partial(_distribution, pictures, fit)
+    if model.family.counts_claims and not model.is_mixed:
+        sections["Overdispersion"] = functools.partial(_overdispersion, fit)
+        sections["Unexplained variation"] = functools.partial(_variation, pictures, fit)
+        sections["Sample size"] = lambda: [claims_needed(fit)._repr_html_()]
+    return sections
 
 
 def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: str = "Model report") -> None:
@@ -152,24 +160,16 @@ def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: s
     >>> "<h1>Claim frequency</h1>" in Path("report.html").read_text(encoding="utf-8")
     True
     """
-    model = model_of(fit)
+    model_of(fit)
     output_path(path)
     require_matplotlib()
-    holdout = None if data is None else list(_validation(fit, data))  # a mistake in it is the caller's to see
-    sections: dict[str, Callable[[], Iterable[str]]] = {
-        "Summary": lambda: [fit.summary()._repr_html_()],
-        "Type 3 tests": lambda: [table_html(anova(fit))],
-        "Relativities": functools.partial(_relativities, fit),
-        "Validation": lambda: holdout or _validation(fit, None),
-    }
-    if not model.is_mixed:
-        sections["Distribution"] = functools.partial(_distribution, fit)
-    if model.family.counts_claims and not model.is_mixed:
-        sections["Overdispersion"] = functools.partial(_overdispersion, fit)
-        sections["Unexplained variation"] = functools.partial(_variation, fit)
-        sections["Sample size"] = lambda: [claims_needed(fit)._repr_html_()]
+    with Pictures() as pictures:
+        sections = _sections(pictures, fit, data)
+        made = [_section(number, *section) for number, section in enumerate(sections.items())]
+        with warnings.catch_warnings(record=True):  # as in a section: a letter that the font lacks, say
+            pictures.render()
+        body = "\n".join("".join(map(str, parts)) for parts in made)
     links = " ".join(f'<a href="#part{number}">{heading}</a>' for number, heading in enumerate(sections))
-    body = "\n".join(_section(number, *section) for number, section in enumerate(sections.items()))
     page = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '

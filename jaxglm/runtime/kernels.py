@@ -12,13 +12,22 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxglm.runtime import kernel_store
+from jaxglm.runtime.chores import beside_chores
 from jaxglm.runtime.fingerprint import fingerprint
+from jaxglm.runtime.garbage import collector_paused
+from jaxglm.runtime.parts import in_float64
 
 STORED_MARK = "_stored_"
 _MOST_PROGRAMS = 512
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1}
 """A kernel is too small for splitting it among threads to pay."""
-_QUICK_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_QUICK_OPTIONS = {
+    **_CPU_OPTIONS,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    # This pass gives equal steps different shapes, and each copy is then compiled and run.
+    "xla_disable_hlo_passes": "reshape-mover",
+}
 """These compile in a fifth of the time, and run about five times as long."""
 
 
@@ -113,6 +122,7 @@ class Kernel:
             kernel_store.save(folder, name, program)
         return program
 
+    @collector_paused()
     def _compile(self, jitted: Any, arguments: tuple[Any, ...], device: jax.Device) -> Compiled:
         sharding = jax.sharding.SingleDeviceSharding(device)
         shapes = jax.tree.map(
@@ -122,7 +132,8 @@ class Kernel:
         lowered = jitted.lower(*arguments[: self.static], *shapes)
         options = _QUICK_OPTIONS if self.is_quick else _CPU_OPTIONS
         try:
-            return lowered.compile(options if device.platform == "cpu" else None)
+            chosen = options if device.platform == "cpu" else None
+            return beside_chores(lambda: in_float64(lowered.compile, chosen))
         except jax.errors.JaxRuntimeError:  # XLA drops options from time to time
             return lowered.compile()
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from jaxglm.data.labels import label_text
 from jaxglm.errors import InputError, missing_extra
+from jaxglm.runtime.garbage import collector_paused
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +16,7 @@ ORANGE = "#dd6b20"
 GREY = "#c9ced6"
 
 
+@collector_paused()
 def require_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
