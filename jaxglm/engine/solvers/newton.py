@@ -16,7 +16,6 @@ STEP_TOLERANCE = 1e-8
 
 # The decrement is the squared length of a step, measured in standard errors.
 _DECREMENT_TOLERANCE = 1e-15
-_ROUGH_DECREMENT = 1e-2
 _LEVELLED_OFF = 1e-4
 _SETTLED = 1e-6
 _FLAT = 1e-9
@@ -24,7 +23,7 @@ _ROUNDING_FLOOR = 1e-10
 """A decrement below this that no longer halves is rounding."""
 
 _QUADRATIC_FALL = 1e-6
-"""A decrement that has fallen to this share of the last shows that the next step would be far smaller still."""
+"""A decrement that falls to this share of the last shows that the next step would be far smaller still."""
 _LAST_STEP = 10
 """Tolerances. Such a step is taken unchecked, since the information hardly changes along it."""
 
@@ -37,17 +36,15 @@ _TINY = 1e-300
 
 @dataclass(frozen=True)
 class NewtonControl:
-    """With `rough`, the search stops within a tenth of a standard error, where it stands.
+    """`corrected` may give a better step than Newton's, which is tried first.
 
-    `corrected` may give a better step than Newton's, which is tried first. When the value has levelled off
-    but the coefficients still move, `is_separated` is asked about their direction. `cuts` are inequalities
-    beside those of the constraints.
+    When the value has levelled off but the coefficients still move, `is_separated` is asked about their
+    direction. `cuts` are inequalities beside those of the constraints.
     """
 
     tolerance: float = STEP_TOLERANCE
     max_iterations: int = MAX_ITERATIONS
     tries: int = MAX_TRIES
-    rough: bool = False
     corrected: Callable[[Evaluation, np.ndarray], np.ndarray | None] | None = None
     is_separated: Callable[[np.ndarray], bool] | None = None
     cuts: Cuts | None = None
@@ -95,8 +92,6 @@ def newton(
         sizes = np.abs(step) * scale
         size = sizes.max(initial=0)
         decrement = abs(step @ point.gradient) / max(point.dispersion, _TINY)
-        if control.rough and decrement < _ROUGH_DECREMENT:
-            return SolverResult(x, point, Status.CONVERGED, iteration - 1, at_edge)
         if _has_converged(size, decrement, previous_decrement, control.tolerance):
             return SolverResult(x + step, point, Status.CONVERGED, iteration, at_edge)
 
