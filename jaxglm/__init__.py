@@ -23,11 +23,13 @@ from jaxglm.inference.influence import cooks_distance, leverage
 from jaxglm.inference.resampling import bootstrap, cross_validate
 from jaxglm.inference.score import score_test
 from jaxglm.inference.simulate import simulate
+from jaxglm.inference.smooths import smooths
 from jaxglm.inference.wald import delta, wald_test
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import glm, model_matrix
 from jaxglm.models.glmm import MixedFit, glmm
 from jaxglm.models.load import load
+from jaxglm.models.penalties.options import lasso
 from jaxglm.output import plot
 from jaxglm.output.report import report
 from jaxglm.runtime.cache import enable_cache
@@ -60,6 +62,7 @@ __all__ = [
     "glm",
     "glmm",
     "goodness_of_fit",
+    "lasso",
     "leverage",
     "load",
     "mean_variance",
@@ -72,6 +75,7 @@ __all__ = [
     "score_test",
     "shared_effect_test",
     "simulate",
+    "smooths",
     "split",
     "tariff",
     "two_way",

@@ -92,7 +92,7 @@ class Arrangement:
         axes = tuple(axis for variable in term.variables if (axis := self._axis(variable)) is not None)
         if term.name in self.nearly_aliased or len(axes) < len(term.variables):
             return None
-        is_lone_curve = len(axes) == 1 and axes[0].key in self.curves
+        is_lone_curve = len(axes) == 1 and (axes[0].key in self.curves or axes[0].kind == "steps")
         return _Tabular(term, axes) if is_lone_curve or cell_count(axes) <= FUSED_CELLS else None
 
     def _code(self, cross: Cross) -> int:

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +14,10 @@ from scipy import sparse
 from jaxglm.data.labels import label_text
 from jaxglm.engine.matrix.product import BlockProduct, linear_predictor
 from jaxglm.errors import InputError
+from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.factors import MAX_CELLS
 from jaxglm.formula.functions import function_of
-from jaxglm.formula.syntax import Node
+from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.terms import Formula, Term, term_keys
 
 _MOST_TERMS_TO_COMPARE = 100  # every pair of terms is compared
@@ -36,7 +37,9 @@ class Variable:
     """A factor has `levels` and the place of its `base` among them. Numbers have a `width`.
 
     Where a term would leave out a factor's base, one that has a `contrast` takes those columns instead. That
-    term holds it `as_numbers`, which are looked up by level.
+    term holds it `as_numbers`, which are looked up by level. Every term holds the `kind` "steps" so. A
+    smooth's term has columns for all its cells, or, where it `skips_first`, for all but the first level of
+    `by`.
     """
 
     node: Node
@@ -46,6 +49,8 @@ class Variable:
     width: int = 1
     contrast: Contrast | None = None
     looked_up_from: "Variable | None" = None
+    kind: Literal["plain", "steps", "smooth"] = "plain"
+    skips_first: bool = False
 
     @property
     def key(self) -> str:
@@ -71,6 +76,8 @@ class Variable:
     def saved(self) -> dict[str, Any]:
         """All but its node, which the formula gives back."""
         fields = {"name": self.name, "levels": self.levels, "base": self.base, "width": self.width}
+        if self.kind != "plain":
+            fields |= {"kind": self.kind, "skips_first": self.skips_first}
         return fields if self.contrast is None else {**fields, "contrast": self.contrast._asdict()}
 
     @staticmethod
@@ -89,8 +96,18 @@ class Variable:
         return [f"{self.name}[{label_text(level)}]" for level in self.levels]
 
 
-def variable_names(nodes: list[Node]) -> dict[str, str]:
-    """`factor(x)` and its kin are called `x`, unless another variable has that name."""
+def short_call(node: Node) -> str:
+    """A smooth or `steps` with its columns alone, as in `s(age)`."""
+    written = node.written if isinstance(node, SmoothCall) else node
+    columns = [child for label, child in zip(written.labels, written.children, strict=True) if label is None]
+    columns = columns if isinstance(node, SmoothCall) else columns[:1]
+    return f"{node.value}({', '.join(child.text for child in columns)})" if columns else node.text
+
+
+def variable_names(nodes: list[Node], scope: Scope) -> dict[str, str]:
+    """`factor(x)` and its kin are called `x`, and `s(x, k = 5)` is `s(x)`, unless another variable has that
+    name.
+    """
     taken = {node.title for node in nodes} | {INTERCEPT}
     names = {}
     for node in nodes:
@@ -101,6 +118,8 @@ def variable_names(nodes: list[Node]) -> dict[str, str]:
         names[node.key] = (
             inner.value if short else f"`{INTERCEPT}`" if node.title == INTERCEPT else node.title
         )
+        if scope.function(node).learn_last is not None and short_call(node) not in taken:
+            names[node.key] = short_call(node)
         taken.add(names[node.key])
     return names
 
@@ -155,6 +174,10 @@ class CodedTerm:
         return tuple(v.looked_up_from or v for v in self.variables if v.levels is not None)
 
     @property
+    def is_smooth(self) -> bool:
+        return self.variables[0].kind == "smooth"
+
+    @property
     def has_only_factors(self) -> bool:
         return len(self.rating_factors) == len(self.variables)
 
@@ -168,6 +191,13 @@ class CodedTerm:
 
     def product(self, padded: np.ndarray, codes: Codes, count: int) -> BlockProduct:
         """The term's part of X b. `padded` is b and then a 0, for the cells that have no column."""
+        first = self.variables[0]
+        if (
+            len(self.variables) == 1 and first.kind == "steps"
+        ):  # a running sum, where the columns would be hundreds
+            return BlockProduct(
+                np.append(0.0, padded[self.columns[0]].cumsum())[:, None], codes[first.key], None
+            )
         return BlockProduct(
             padded[self.columns],
             cell_of(self.factors, codes, count) if self.factors else None,
@@ -198,11 +228,12 @@ class CodedTerm:
         return [cell[0] for cell in cells] if len(self.rating_factors) == 1 else cells
 
 
-def contrast_rule(formula: Formula, is_factor: Mapping[str, bool]) -> list[tuple[tuple[bool, ...], bool]]:
+def contrast_rule(formula: Formula, variables: Mapping[str, Variable]) -> list[tuple[tuple[bool, ...], bool]]:
     """For each term: which factors lose their base, and whether it is a cross that needs a base cell.
 
     R's rule: a factor loses its base if the rest of the term lies within an earlier term.
     """
+    is_factor = {key: v.levels is not None and v.kind != "steps" for key, v in variables.items()}
     rules = []
     earlier = [frozenset[str]()]
     first_factor_pending = not formula.intercept
@@ -210,6 +241,9 @@ def contrast_rule(formula: Formula, is_factor: Mapping[str, bool]) -> list[tuple
     for term in formula.terms:
         keys = term_keys(term)
         factors = [node.key for node in term if is_factor[node.key]]
+        if isinstance(term[0], SmoothCall):
+            rules.append(((False,) * len(factors), False))
+            continue
         contrasts = [any(keys - {key} <= other for other in earlier) for key in factors]
         if first_factor_pending and factors:
             contrasts[0] = False
@@ -250,9 +284,7 @@ class Coding:
         self.variables = dict(variables)
         self.base_cells = dict(base_cells)
         self.names = [INTERCEPT] if formula.intercept else []
-        rules = contrast_rule(
-            formula, {key: variable.levels is not None for key, variable in variables.items()}
-        )
+        rules = contrast_rule(formula, variables)
         self.terms = [
             self._code(term, contrasts) for term, (contrasts, _) in zip(formula.terms, rules, strict=True)
         ]
@@ -262,7 +294,8 @@ class Coding:
 
     def _code(self, term: Term, contrasts: tuple[bool, ...]) -> CodedTerm:
         plain = [self.variables[node.key] for node in term]
-        contrasted = set(itertools.compress((v.key for v in plain if not v.is_numeric), contrasts))
+        factors = (v.key for v in plain if not v.is_numeric and v.kind != "steps")
+        contrasted = {*itertools.compress(factors, contrasts), *(v.key for v in plain if v.kind == "steps")}
         variables = tuple(v.as_numbers if v.key in contrasted else v for v in plain)
         name = ":".join(variable.name for variable in variables)
         factor_axes = [axis for axis, variable in enumerate(variables) if not variable.is_numeric]
@@ -270,6 +303,8 @@ class Coding:
         has_column = np.ones([variable.size for variable in variables], bool, order="F")
         for axis in itertools.compress(factor_axes, contrasts):
             has_column[(slice(None),) * axis + (variables[axis].base,)] = False
+        if variables[0].skips_first:
+            has_column[..., 0] = False
         flat = has_column.ravel("F").copy()
         if name in self.base_cells:
             flat[self.base_cells[name]] = False
@@ -294,7 +329,11 @@ class Coding:
 
     def constant(self) -> np.ndarray | None:
         """Coefficients that make the linear predictor 1 everywhere, if one term can."""
-        full = [term.positions for term in self.terms if not term.numerics and (term.columns >= 0).all()]
+        full = [
+            term.positions
+            for term in self.terms
+            if not term.numerics and not term.is_smooth and (term.columns >= 0).all()
+        ]
         columns = [0] if self.formula.intercept else full[0] if full else None
         return None if columns is None else np.bincount(columns, minlength=self.size).astype(float)
 

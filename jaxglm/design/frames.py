@@ -85,6 +85,13 @@ class Frame:
         """Each row's part in a sum of `values` over the repeated rows."""
         return values if self.repeats is None else values * self.repeats.astype(float)
 
+    def sizes(self) -> np.ndarray | None:
+        """Each row's exposure, or else its weight, as often as the row counts. None stands for ones."""
+        sizes = self.weight if self.exposure is None else self.exposure
+        if self.repeats is None:
+            return sizes
+        return self.counted(np.ones(self.size) if sizes is None else sizes)
+
     def repeated(self) -> "Frame":
         """With each row as often as it counts."""
         if self.repeats is None:
@@ -212,6 +219,9 @@ class FrameMaker:
         return value
 
     def variables(self, nodes: list[Node]) -> dict[str, Any]:
+        """A call that has yet to learn from the fitted rows gives its inputs instead."""
+        scope = self.recipe.scope
+        nodes = [own for node in nodes for own in (scope.inputs(node) if scope.awaits_rows(node) else [node])]
         values = {node.key: self.evaluator.variable(node) for node in nodes}
         for node in nodes:
             value = values[node.key]

@@ -9,13 +9,17 @@ import numpy as np
 from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
 from jaxglm.data.labels import label_text
 from jaxglm.design.coding import (
+    Contrast,
     Variable,
     variable_names,
 )
 from jaxglm.design.contrasts import with_contrast
 from jaxglm.design.frames import Frame
 from jaxglm.errors import InputError, listing, warn
-from jaxglm.formula.syntax import Node
+from jaxglm.formula.evaluate import Scope
+from jaxglm.formula.splines import State
+from jaxglm.formula.steps import step_names
+from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.tabled import Tabled
 from jaxglm.formula.values import not_a_number
 from jaxglm.runtime.parts import Parts, total
@@ -92,6 +96,25 @@ def _check_text(node: Node, levels: list[Any], kind: str) -> None:
         warn(message)
 
 
+def _learnt_variable(node: Node, name: str, look: VariableSummary, state: State) -> Variable:
+    """A smooth or `steps`. It keeps every level that it has learnt, with or without rows."""
+    levels = None if look.factor is None else list(state.get("new", look.factor.labels))
+    if levels is not None and len(levels) < 2:
+        raise _one_level(name, levels)
+    if isinstance(node, SmoothCall):
+        return Variable(node, name, levels, width=look.width, kind="smooth", skips_first=state["skips_first"])
+    names = step_names(state)
+    return Variable(
+        node, name, levels, contrast=Contrast(names, np.tri(len(names) + 1, len(names), -1)), kind="steps"
+    )
+
+
+def _one_level(name: str, levels: list[Any]) -> InputError:
+    return InputError(
+        f"`{name}` has only one level, {levels[0]!r}, in the rows used. Drop it from the formula."
+    )
+
+
 def _variable(node: Node, name: str, looks: list[VariableSummary], rows: int) -> tuple[Variable, Hashable]:
     """The variable, and the base that `relevel` asked for."""
     factors = [look.factor for look in looks if look.factor is not None]
@@ -118,23 +141,24 @@ def _variable(node: Node, name: str, looks: list[VariableSummary], rows: int) ->
     if len(levels) > MAX_LEVELS or is_thin:
         raise _too_many_levels(node, len(levels))
     if len(levels) < 2:
-        raise InputError(
-            f"`{name}` has only one level, {levels[0]!r}, in the rows used. Drop it from the formula."
-        )
+        raise _one_level(name, levels)
     if first.contrast is not None:
         return with_contrast(Variable(node, name, levels), first)
     return Variable(node, name, levels), first.base
 
 
 def learn_variables(
-    frames: Parts[Frame], nodes: list[Node], rows: int
+    frames: Parts[Frame], nodes: list[Node], rows: int, scope: Scope
 ) -> tuple[dict[str, Variable], dict[str, Hashable]]:
     """The variables by key, and the bases that `relevel` asked for."""
-    names = variable_names(nodes)
+    names = variable_names(nodes, scope)
     looks = [look for look in frames.gather(functools.partial(_look, nodes)) if look is not None]
     variables = {}
     asked = {}
     for i, node in enumerate(nodes):
+        if scope.function(node).learn_last is not None:
+            variables[node.key] = _learnt_variable(node, names[node.key], looks[0][i], scope.states[node.key])
+            continue
         variables[node.key], level = _variable(node, names[node.key], [look[i] for look in looks], rows)
         if level is not None:
             asked[node.key] = level

@@ -9,6 +9,7 @@ from jaxglm.data.schema import ColumnType
 from jaxglm.data.table import Block, Table
 from jaxglm.design.column_types import learn_types
 from jaxglm.design.findings import MISSING, Findings, format_messages
+from jaxglm.design.fitted_terms import with_fitted_terms
 from jaxglm.design.frames import Frame, FrameMaker, ResponseRange, fitting_frame, review
 from jaxglm.design.outcomes import learn_outcomes
 from jaxglm.design.recipe import Recipe
@@ -71,7 +72,9 @@ def learn_frames(recipe: Recipe, table: Table, allowed: ResponseRange, missing: 
         raise InputError("The data has no rows. Check the filter or the file that it came from.")
     recipe = _with_learnt_calls(recipe, recipe.nodes(), blocks, types)
     recipe = recipe.with_outcomes(learn_outcomes(recipe, blocks, allowed))
-    return _frames(recipe, types, blocks, allowed, missing)
+    read = _frames(recipe, types, blocks, allowed, missing)
+    recipe, frames = with_fitted_terms(recipe, read.frames, recipe.formula.variables)
+    return read._replace(recipe=recipe, frames=frames)
 
 
 def read_frames(
@@ -148,7 +151,7 @@ def with_variables(
     uses = column_uses(recipe.scope, nodes, recipe.without_subset().selection.nodes)
     blocks, types, _ = learn_types(table.blocks(uses), uses)
     recipe = _with_learnt_calls(recipe, nodes, blocks, types)
-    return add_variables(recipe, blocks, frames, nodes, allow_missing)
+    return with_fitted_terms(recipe, add_variables(recipe, blocks, frames, nodes, allow_missing), nodes)[1]
 
 
 def _joined(old: Block, new: Block) -> Block:
@@ -176,6 +179,6 @@ def with_new_terms(read: ModelFrames, recipe: Recipe, table: Table) -> ModelFram
     recipe = dataclasses.replace(recipe, scope=recipe.scope.without_states(stale))
     fresh = [node for node in variables if node.key not in held - stale]
     recipe = _with_learnt_calls(recipe, fresh, blocks, types)
-    frames = add_variables(recipe, blocks, read.frames, fresh)
+    recipe, frames = with_fitted_terms(recipe, add_variables(recipe, blocks, read.frames, fresh), fresh)
     types = {name: type for name, type in types.items() if name in uses}
     return ModelFrames(recipe, types, blocks, frames, read.size, read.findings)

@@ -9,6 +9,7 @@ from jaxglm.design.roles import Roles, assign_roles, column_node, log_offsets, m
 from jaxglm.design.selection import ALL_ROWS, Selection
 from jaxglm.errors import InputError
 from jaxglm.formula.evaluate import Scope
+from jaxglm.formula.smooths.terms import with_smooth_terms
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.terms import Formula
 from jaxglm.formula.usage import Use, column_uses
@@ -59,7 +60,8 @@ class Recipe:
     def with_terms(self, formula: Formula, table: Table, env: Mapping[str, object] | None) -> "Recipe":
         """For a formula with the same response and offsets. What calls have learnt is kept."""
         changed = dataclasses.replace(self, formula=formula)
-        return dataclasses.replace(changed, scope=self.scope.extended(changed.nodes(), table.names, env))
+        scope = self.scope.extended(changed.nodes(), table.names, env)
+        return dataclasses.replace(changed, formula=with_smooth_terms(formula, scope.functions), scope=scope)
 
     def with_outcomes(self, outcomes: tuple[Hashable, ...] | None) -> "Recipe":
         return dataclasses.replace(self, outcomes=outcomes)

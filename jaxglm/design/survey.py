@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from jaxglm.design.coding import (
     check_size,
     contrast_rule,
     term_name,
-    variable_names,
 )
 from jaxglm.design.frames import Frame
 from jaxglm.design.levels import codes_of, learn_variables
+from jaxglm.design.reading import ModelFrames
 from jaxglm.errors import InputError, listing, nearest
 from jaxglm.formula.terms import Formula
 from jaxglm.runtime.parts import Parts
@@ -41,9 +41,7 @@ def cell_totals(
     def count(frame: Frame) -> list[np.ndarray]:
         rows = np.arange(frame.size) if edge is None else np.flatnonzero(frame.response != edge)
         codes = codes_of({factor.key: factor for cross in crosses for factor in cross}, frame, rows)
-        size = None if measure == "rows" else frame.weight if frame.exposure is None else frame.exposure
-        if measure != "rows" and frame.repeats is not None:
-            size = frame.counted(np.ones(frame.size) if size is None else size)
+        size = None if measure == "rows" else frame.sizes()
         return [
             np.bincount(cell_of(cross, codes, len(rows)), size, math.prod(f.size for f in cross))
             for cross in crosses
@@ -82,7 +80,11 @@ def _chosen_bases(
 
 
 class Survey:
-    """Finds which cells have a response away from each boundary. The others need an infinite coefficient."""
+    """Finds which cells have a response away from each boundary. The others need an infinite coefficient.
+
+    That is not so for a smooth, nor for the variables with the keys in `held`, which a penalty or a
+    restriction holds.
+    """
 
     def __init__(
         self,
@@ -90,7 +92,9 @@ class Survey:
         formula: Formula,
         variables: Mapping[str, Variable],
         boundaries: Boundaries,
+        held: Collection[str] = (),
     ):
+        self.held = {*held, *(key for key, variable in variables.items() if variable.kind == "smooth")}
         self.frames = frames
         self.boundaries = boundaries
         crosses = [(variable,) for variable in variables.values()] + [
@@ -111,7 +115,7 @@ class Survey:
                 if len(self.frames) > 1 and not all(count.all() for count in counts):
                     counts = cell_totals(self.frames, list(self.crosses.values()), "rows", edge)
                 for keys, count in zip(self.crosses, counts, strict=True):
-                    pulls[keys] += sign * (count == 0)
+                    pulls[keys] += sign * (count == 0) * self.held.isdisjoint(keys)
         return pulls
 
     @functools.cached_property
@@ -125,9 +129,16 @@ class Survey:
         estimate.
         """
         pull = self.boundary_cells[_keys(cross)]
-        if not largest and self.boundaries != (None, None) and not pull.any() and self.boundaries[1] is None:
+        is_held = not self.held.isdisjoint(_keys(cross))
+        if (
+            not largest
+            and not is_held
+            and self.boundaries != (None, None)
+            and not pull.any()
+            and self.boundaries[1] is None
+        ):
             return wanted or 0  # every cell has a claim
-        size = self._sizes[_keys(cross)] if largest or len(cross) > 1 or pull.any() else pull + 1
+        size = self._sizes[_keys(cross)] if largest or len(cross) > 1 or pull.any() or is_held else pull + 1
         first_choice = wanted if wanted is not None else int(size.argmax()) if largest else 0
         sound = (pull == 0) & (size > 0)
         if sound[first_choice] or not sound.any() or len(cross) == 1 and not size[first_choice]:
@@ -148,21 +159,23 @@ def _keys(cross: Cross) -> tuple[str, ...]:
 
 
 def learn_coding(
-    frames: Parts[Frame], formula: Formula, rows: int, base: Base, boundaries: Boundaries
+    read: ModelFrames, base: Base, boundaries: Boundaries, held: Collection[str] = ()
 ) -> tuple[Coding, Survey]:
-    variables, asked = learn_variables(frames, formula.variables, rows)
+    frames = read.frames
+    formula = read.recipe.formula
+    variables, asked = learn_variables(frames, formula.variables, read.rows, read.recipe.scope)
     check_size(formula, variables)
     chosen = _chosen_bases(base, variables, asked)
-    survey = Survey(frames, formula, variables, boundaries)
+    survey = Survey(frames, formula, variables, boundaries, held)
     largest = base == "largest"
     for key, variable in variables.items():
         if variable.levels is not None:
             variables[key] = dataclasses.replace(
                 variable, base=survey.estimable_base((variable,), chosen.get(key), largest)
             )
-    names = variable_names(formula.variables)
+    names = {key: variable.name for key, variable in variables.items()}
     base_cells = {}
-    rules = contrast_rule(formula, {key: variable.levels is not None for key, variable in variables.items()})
+    rules = contrast_rule(formula, variables)
     for term, (_, needs_base_cell) in zip(formula.terms, rules, strict=True):
         if needs_base_cell:
             cross = tuple(variables[node.key] for node in term)

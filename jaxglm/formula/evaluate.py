@@ -17,10 +17,11 @@ from jaxglm.errors import InputError, nearest
 from jaxglm.formula import released, unsupported
 from jaxglm.formula.arguments import match_arguments
 from jaxglm.formula.functions import FUNCTIONS, UNLISTED, Function, function_of
+from jaxglm.formula.sample import Sample
 from jaxglm.formula.scan import Scan, once
 from jaxglm.formula.splines import State
-from jaxglm.formula.syntax import Node
-from jaxglm.formula.tabled import Tabled, tabulated
+from jaxglm.formula.syntax import Node, SmoothCall
+from jaxglm.formula.tabled import Tabled, tabulated, tabulated_surface
 from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
 from jaxglm.runtime.parts import Parts
 
@@ -95,6 +96,36 @@ class Scope:
                 scope = replace(scope, states={**scope.states, node.key: state})
         return scope
 
+    def awaits_rows(self, node: Node) -> bool:
+        """Whether the call has yet to learn from the fitted rows."""
+        return self.function(node).learn_last is not None and node.key not in self.states
+
+    def inputs(self, node: Node) -> list[Node]:
+        return [child for child in node.children if self.varies(child)]
+
+    def learnt_last(self, node: Node, sample: Sample, scan: Callable[[Node], Scan]) -> "Scope":
+        """With the state of a call that `awaits_rows`. `scan` reads one of its inputs on them."""
+        learn = self.function(node).learn_last
+        assert learn is not None
+        if not self.inputs(node):
+            raise InputError(f"`{node.text}` needs a column as its first argument.")
+        constants = Evaluator(self, Block(pd.RangeIndex(0), {}))
+        crossed = node.crossed if isinstance(node, SmoothCall) else ()
+        call = Node(
+            "call", node.value, node.text, node.children + crossed, node.labels + (None,) * len(crossed)
+        )
+        arguments = [scan(child) if self.varies(child) else constants.value(child) for child in call.children]
+        with _blaming(node):
+            for label, argument in zip(call.labels, arguments, strict=True):
+                if label not in (None, "x") and isinstance(argument, Scan):
+                    raise Misuse(
+                        f"`{label}` must be a constant, but it reads a column; give its value in `env`"
+                    )
+            state = _call(functools.partial(learn, sample, node.text), call, arguments)
+            if state.get("bs") == "re" and len(self.inputs(node)) > 1:
+                raise Misuse('write out bs = "re" in the formula')
+        return replace(self, states={**self.states, node.key: state})
+
     def without_states(self, keys: Container[str]) -> "Scope":
         return replace(self, states={key: state for key, state in self.states.items() if key not in keys})
 
@@ -129,7 +160,11 @@ def _constant(name: str, value: Any) -> Value:
         return float(value)
     if value is None or isinstance(value, str | bool):
         return value
-    if isinstance(value, list | tuple | range | set | pd.Series | pd.Index) or hasattr(value, "ndim"):
+    if isinstance(value, Mapping):
+        return tuple((_constant(name, key), _constant(name, item)) for key, item in value.items())
+    if isinstance(value, list | tuple | range | set | frozenset | pd.Series | pd.Index) or hasattr(
+        value, "ndim"
+    ):
         return tuple(_constant(name, item) for item in value) if getattr(value, "ndim", 1) else float(value)
     raise InputError(f"`env[{name!r}]` must be a number, text or a list of them, not {type(value).__name__}.")
 
@@ -227,7 +262,9 @@ class Evaluator:
                 self.scope.functions[node.value], node, [self.value(child) for child in node.children]
             )
         function = FUNCTIONS[node.value]
-        if function.learn is None:
+        if self.scope.awaits_rows(node):
+            raise Misuse("it must be a term of the formula, and cannot stand inside another expression")
+        if function.learn is None and function.learn_last is None:
             arguments = [self.value(child) for child in node.children]
             replaced = self.scope.states.get(node.key)
             if replaced == released.AS_IN_FORMAT_1:
@@ -243,6 +280,10 @@ class Evaluator:
             raise Misuse("one column is needed, not a matrix")
         if function.extrapolates is not None:
             self.beyond[node.text] = function.extrapolates(state, numbers(columns[0]))
+        if state.get("bs") in ("re", "mrf"):
+            return function.apply(state, *columns)
+        if function.is_basis and len(columns) == 2:
+            return tabulated_surface(functools.partial(function.apply, state), *map(numbers, columns))
         if function.is_basis and len(columns) == 1:
             x = columns[0] if isinstance(columns[0], np.ndarray) else numbers(columns[0])
             return tabulated(functools.partial(function.apply, state), x)

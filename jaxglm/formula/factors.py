@@ -39,7 +39,7 @@ def one_factor(value: Value) -> Factor:
     return factorize(value)
 
 
-def _typed(labels: Any) -> list[Any]:
+def typed_labels(labels: Any) -> list[Any]:
     """R writes 2 where the data holds the integer 2."""
     return [
         int(label) if isinstance(label, float) and label.is_integer() else label
@@ -60,7 +60,7 @@ def _relabel(factor: Factor, old: list[Any], new: list[Any], order: list[Any], k
 def _new_labels(old: list[Any], labels: Value) -> list[Any]:
     if labels is None:
         return [MISSING_LEVEL if level is None else level for level in old]
-    new = _typed(labels)
+    new = typed_labels(labels)
     if len(new) == 1 and len(old) > 1:
         return [f"{label_text(new[0])}{number + 1}" for number in range(len(old))]
     if len(new) != len(old):
@@ -83,11 +83,11 @@ def learn_factor(
     x: Scan, levels: Value = None, labels: Value = None, exclude: Value = (None,), ordered: Value = False
 ) -> State:
     flag("ordered", ordered)
-    excluded = _typed(exclude)
+    excluded = typed_labels(exclude)
     if levels is None and labels is None and excluded == [None]:
         return {}
     if levels is not None:
-        old = _typed(levels)
+        old = typed_labels(levels)
     else:
         old = [*x.levels(), None] if None not in excluded and x.has_missing() else x.levels()
     others = [label for label in excluded if label is not None]
@@ -147,7 +147,7 @@ def review_relevel(node: Node, x: Scan, ref: Value) -> State:
         raise Misuse("`ref` must be one level")
     if any(child.bare.calls("ordered", "as.ordered") for child in node.children):
         raise Misuse("an ordered factor keeps its order; write `factor()` in its place, or use `base=`")
-    (ref,) = _typed(ref)
+    (ref,) = typed_labels(ref)
     if not isinstance(ref, int) or isinstance(ref, bool):
         return {}
     levels = x.all_levels()
@@ -169,7 +169,7 @@ def learn_group(x: Scan, /, **merged: Value) -> State:
     new = list(levels)
     taken = set()
     for name, members in merged.items():
-        wanted = _typed(members)
+        wanted = typed_labels(members)
         for member, place in zip(wanted, positions(wanted, levels), strict=True):
             if place < 0:
                 raise Misuse(f"there is no level {member!r}; the levels are {listing(map(repr, levels))}")
@@ -259,7 +259,7 @@ def learn_cut(
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(texts)]
     if include_lowest:
         names[0 if right else -1] = f"[{names[0 if right else -1][1:-1]}]"
-    if labels not in (None, False) and len(names := _typed(labels)) != len(edges) - 1:
+    if labels not in (None, False) and len(names := typed_labels(labels)) != len(edges) - 1:
         raise Misuse(f"`labels` must have one entry for each of the {len(edges) - 1} intervals")
     return {
         "breaks": edges,

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from jaxglm.data.columns import is_missing, logical
-from jaxglm.formula import arithmetic, contrasts, factors, splines, text
+from jaxglm.formula import arithmetic, contrasts, factors, splines, steps, text
 from jaxglm.formula.scan import Scan
+from jaxglm.formula.smooths import calls as smooths
 from jaxglm.formula.splines import State
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import (
@@ -38,7 +39,7 @@ class Function(NamedTuple):
     apply: Callable[..., Value]
     learn: Callable[..., State] | None = None
     summarises: bool = False
-    argument: Literal["number", "levels", "converted", "passed on", "branches", "any"] = "number"
+    argument: Literal["number", "levels", "converted", "passed on", "branches", "term", "any"] = "number"
     is_basis: bool = False
     recurs: bool = False
     takes_many_columns: bool = False
@@ -52,6 +53,11 @@ class Function(NamedTuple):
     """For a call that learns nothing: sees its node and all rows, and gives any arguments to replace."""
     drops_names: bool = False
     """Whether its arguments' names are only labels, so that their order alone counts."""
+    learn_last: Callable[..., State] | None = None
+    """In place of `learn`, for a term that learns from the fitted rows alone.
+
+    It gets a `Sample` and its text first.
+    """
 
 
 UNLISTED = Function(lambda *_: None, argument="any", recurs=True)
@@ -142,6 +148,7 @@ _FACTOR = Function(
     factors.apply_factor, factors.learn_factor, argument="levels", makes_missing=True, keeps_name=True
 )
 _NUMERIC = Function(factors.apply_as_numeric, factors.learn_as_numeric, argument="converted")
+_SMOOTH = Function(smooths.apply_smooth, argument="term", is_basis=True, takes_many_columns=True)
 _MATHEMATICS = {
     **{name: getattr(np, name) for name in "log2 log10 log1p exp expm1 sqrt abs sign floor trunc".split()},  # noqa: SIM905
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "ceil", "square")},
@@ -200,6 +207,11 @@ FUNCTIONS: dict[str, Function] = {
     "bs": Function(splines.apply_bs, splines.learn_bs, is_basis=True, extrapolates=splines.beyond_boundary),
     "poly": Function(splines.apply_poly, splines.learn_poly, is_basis=True, takes_many_columns=True),
     "polym": Function(splines.apply_poly, splines.learn_polym, is_basis=True, takes_many_columns=True),
+    "s": _SMOOTH._replace(learn_last=smooths.learn_s),
+    "te": _SMOOTH._replace(learn_last=functools.partial(smooths.learn_product, False)),
+    "ti": _SMOOTH._replace(learn_last=functools.partial(smooths.learn_product, True)),
+    "steps": Function(steps.apply_steps, argument="term", learn_last=steps.learn_steps),
+    "list": Function(lambda **named: named),
     "scale": Function(splines.apply_scale, splines.learn_scale),
     "mean": _summary(Scan.mean, "`trim` is not supported"),
     "sd": _summary(lambda x: x.spread(x.mean())),

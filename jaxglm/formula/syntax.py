@@ -105,6 +105,21 @@ class Node:
         return tuple(dict.fromkeys(node.value for node in self.walk() if node.kind == "name"))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothCall(Node):
+    """A smooth's call as it is `written`, less the arguments that are variables of its term: `by`, and the
+    columns that a random effect's first is `crossed` with.
+    """
+
+    written: Node
+    crossed: tuple[Node, ...]
+    by: Node | None
+
+    @functools.cached_property
+    def key(self) -> str:
+        return self.written.key
+
+
 class _Token(NamedTuple):
     kind: str
     text: str

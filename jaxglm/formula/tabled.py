@@ -67,6 +67,21 @@ def few_distinct(x: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return (codes, values) if len(values) <= MOST_INPUTS else None
 
 
+def tabulated_surface(basis: Callable[..., np.ndarray], x: np.ndarray, z: np.ndarray) -> Tabled | np.ndarray:
+    """The same for two columns, such as the coordinates of postcodes.
+
+    An input is the pair, as a complex number.
+    """
+    pairs = np.column_stack([x, z]).view(complex)[:, 0]
+    if not np.isfinite(pairs).all() or len(pd.unique(pairs[:: max(1, len(x) // _PROBE_ROWS)])) > MOST_INPUTS:
+        return basis(x, z)
+    codes, inputs = pd.factorize(pairs)
+    table = basis(inputs.real, inputs.imag)
+    if len(inputs) > MOST_INPUTS or table.shape[1] < 2:
+        return table.take(codes, axis=0)
+    return Tabled(codes.astype(np.min_scalar_type(len(inputs))), inputs, table)
+
+
 def tabulated(basis: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> Tabled | np.ndarray:
     """`basis(x)`, worked out once for each distinct value if they are few. Nothing is rounded."""
     if (found := few_distinct(x)) is None:

@@ -10,7 +10,7 @@ from typing import Any
 from formulaic.parser import DefaultFormulaParser
 
 from jaxglm.errors import InputError
-from jaxglm.formula.syntax import Node, parse, quote_name
+from jaxglm.formula.syntax import Node, SmoothCall, parse, quote_name
 
 MAX_TERMS = 5_000
 
@@ -76,7 +76,7 @@ class Formula:
 
 
 def term_text(term: Term) -> str:
-    return ":".join(node.text for node in term)
+    return term[0].text if isinstance(term[0], SmoothCall) else ":".join(node.text for node in term)
 
 
 def term_keys(term: Term) -> frozenset[str]:

@@ -23,10 +23,10 @@ SYMBOLS = {
 OTHER_OPERATOR = "The operators between percent signs are `%%`, `%/%` and `%in%`."
 KEYWORDS = {"if": _CHOOSE, "function": _OWN_FUNCTION}
 
-_SMOOTH = "For a smooth curve, write `ns(x, 4)`, which has no penalty."
+_SMOOTH = "For a smooth curve, write `s(x)`, or `ns(x, 4)`, which has no penalty."
 _CALLS = {
-    ("s", "lo", "pspline", "rcs", "pb"): _SMOOTH,
-    ("te", "ti", "t2"): "For a smooth surface, write `ns(x, 4) * ns(z, 4)`, which has no penalty.",
+    ("lo", "pspline", "rcs", "pb"): _SMOOTH,
+    ("t2",): "For a smooth surface, write `te(x, z)`.",
     ("Error", "frailty"): "For a random effect, write `(1 | group)` and fit with `jg.glmm`.",
     ("strata",): "For a level in each stratum, write `factor(group)`.",
     ("cluster",): 'For clustered standard errors, use `fit.vcov(cluster="group")`.',

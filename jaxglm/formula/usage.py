@@ -56,6 +56,10 @@ def _use_of_child(scope: Scope, node: Node, position: int, own: Use) -> Use:
         argument = scope.function(node).argument
         if argument == "branches":
             return own if position else Use.ANY
+        if argument == "term":
+            return (
+                Use.LEVELS if "xt" in node.labels else Use.TERM
+            )  # only a map has `xt`, and its areas are labels
         return own if argument == "passed on" else _BY_ARGUMENT[argument]
     if node.joins("&", "&&", "|", "||") or node.kind == "prefix" and node.value == "!":
         return Use.ANY

@@ -21,6 +21,8 @@ from jaxglm.errors import listing
 _MAX_SEQUENCE = 100_000
 _STEP_ROUNDING = 1e-10  # so that rounding does not lose a sequence's last number
 Value = Any
+Pairs = tuple[tuple[Value, Value], ...]
+"""A dict from `env`, as a constant."""
 _PERCENTAGE = re.compile(r"\s*[-+]?\d[\d.,]*\s*%\s*")
 
 

@@ -79,7 +79,7 @@ def one_sided_test(name: str, score: float, rejected: str, kept: str, **details:
     return TestResult(name, float(score), None, pvalue, _verdict(pvalue, rejected, kept), details)
 
 
-def ratio_pvalue(chisq: float, df: int, residual_df: int | None = None, on_boundary: int = 0) -> float:
+def ratio_pvalue(chisq: float, df: float, residual_df: float | None = None, on_boundary: int = 0) -> float:
     """For a likelihood ratio: F with `residual_df`, else chi-square, mixed for parameters `on_boundary`."""
     if df <= 0:
         return float("nan")

@@ -52,8 +52,8 @@ def fitted_parameters(state: FitState) -> dict[str, ParameterEstimate]:
 
 def _estimates(state: FitState, parameters: dict[str, ParameterEstimate]) -> Estimates:
     with refusing_if_memory_runs_out(state.prepared.coding):
-        inverse = state.information.inverse()
-    estimates = state.coordinates.estimates(inverse, state.statistics.dispersion)
+        inverse = None if state.selected else state.information.inverse()
+    estimates = state.estimates(inverse, state.statistics.dispersion)
     if state.solution.edge is not None:
         estimates = dataclasses.replace(estimates, edge_distance=state.solution.edge.distance)
     if (mixing := state.prepared.options.mixing) is None:
@@ -76,7 +76,8 @@ def _doubts(state: FitState, estimates: Estimates) -> Iterator[str]:
     is_constant = np.isin(np.arange(coding.size), state.prepared.encoded.constant_columns)
     if (constant := is_constant & np.isnan(estimates.coefficients)).any():
         yield f"{_named(coding, constant)} is constant in the rows used, so its coefficient is NaN. Drop it."
-    if estimates.covariance is None:
+    yield from state.doubts
+    if estimates.covariance is None and not state.selected:
         cause = "not positive definite" if can_factor(solution.design.layout) else "too large to form"
         yield (
             "There are no standard errors, and aliasing was not fully checked: "
@@ -84,6 +85,7 @@ def _doubts(state: FitState, estimates: Estimates) -> Iterator[str]:
         )
     elif np.isnan(state.statistics.dispersion):
         yield "No residual degrees of freedom are left, so the dispersion and the standard errors are NaN."
+    solution = state.information.apart or solution
     for parameter in itertools.compress(
         solution.objective.parameters, solution.at_edge[solution.layout.others]
     ):
@@ -107,6 +109,8 @@ def _notes(state: FitState, estimates: Estimates) -> Iterator[str]:
         )
     if options.choice.fixed is None and solution.held.family == options.choice.family.at_boundary:
         yield options.choice.family.boundary_note
+    if state.selected:
+        return
     if solution.has_random_effect or not solution.held.family.has_expected_information:
         yield "Standard errors use observed information."
     elif options.mixing is not None:
@@ -141,5 +145,6 @@ def build_model(state: FitState, groups: int = 0) -> Model:
         iterations=solution.iterations,
         solver=state.settings.solver,
         groups=groups,
+        penalisation=state.penalisation,
         notes=[*filter(None, [failure]), *doubts, *_notes(state, estimates)],
     )

@@ -40,6 +40,11 @@ class Coordinates:
         return NullSpace(empty, pivots, vectors)
 
     @functools.cached_property
+    def user_nulls(self) -> NullSpace:
+        """The aliasing among all the rows."""
+        return self._user_space(self.solution.nulls)
+
+    @functools.cached_property
     def _remaining_nulls(self) -> NullSpace:
         return self._user_space(self.solution.remaining_nulls)
 
@@ -48,7 +53,7 @@ class Coordinates:
         """Nearly aliased terms have huge coefficients, and the null space that a separation leaves is not
         known well enough to move them along it.
         """
-        return self._user_space(self.solution.nulls) if self.curves else self._remaining_nulls
+        return self.user_nulls if self.curves else self._remaining_nulls
 
     def to_user(self, working: np.ndarray) -> np.ndarray:
         """Vectors or columns. Entries for other parameters than coefficients pass through."""
@@ -108,7 +113,7 @@ class Coordinates:
     def estimates(self, working: Covariance | None, dispersion: float = 1.0) -> Estimates:
         solution = self.solution
         remaining = self._remaining_nulls
-        nulls = self._user_space(solution.nulls) if solution.directions else remaining
+        nulls = self.user_nulls if solution.directions else remaining
         covariance = None if working is None else self.covariance(working).part(solution.layout.mean)
         return Estimates(
             finite=self.to_user(solution.coefficients),
@@ -128,14 +133,23 @@ class Coordinates:
     def constraints(
         self, zeros: np.ndarray, rows: np.ndarray | None = None, targets: np.ndarray | float = 0.0
     ) -> Constraints:
-        """Users' coefficients at `zeros` are 0, and `rows` times the coefficients are `targets`."""
-        size = self.solution.layout.coefficient_count
-        standardized = zeros[np.isin(zeros, self.standardization.columns)]
-        plain = np.setdiff1d(zeros, standardized)
-        rows = np.zeros((0, size)) if rows is None else rows
-        equations = self.standardization.rows_to_working(
-            np.vstack([rows, standardized[:, None] == np.arange(size)])
+        return working_constraints(
+            self.standardization, self.solution.layout.coefficient_count, zeros, rows, targets
         )
-        equations[:, plain] = 0
-        all_targets = np.concatenate([np.broadcast_to(targets, len(rows)), np.zeros(len(standardized))])
-        return Constraints.of(equations, all_targets).fixing(plain)
+
+
+def working_constraints(
+    standardization: Standardization,
+    size: int,
+    zeros: np.ndarray,
+    rows: np.ndarray | None,
+    targets: np.ndarray | float,
+) -> Constraints:
+    """Users' coefficients at `zeros` are 0, and `rows` times the coefficients are `targets`."""
+    standardized = zeros[np.isin(zeros, standardization.columns)]
+    plain = np.setdiff1d(zeros, standardized)
+    rows = np.zeros((0, size)) if rows is None else rows
+    equations = standardization.rows_to_working(np.vstack([rows, standardized[:, None] == np.arange(size)]))
+    equations[:, plain] = 0
+    all_targets = np.concatenate([np.broadcast_to(targets, len(rows)), np.zeros(len(standardized))])
+    return Constraints.of(equations, all_targets).fixing(plain)

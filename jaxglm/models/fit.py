@@ -19,6 +19,7 @@ from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
 from jaxglm.models.build import build_model
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.solving import is_penalised, solve_penalised
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, predict_fitted
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare, prepare_again, prepare_terms
 from jaxglm.models.profile import profile_limits
@@ -68,7 +69,7 @@ class Fit(Printable):
     @classmethod
     def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
         with prepared.encoded.design.host_work():
-            state = solve_glm(prepared, start)
+            state = (solve_penalised if is_penalised(prepared) else solve_glm)(prepared, start)
             return cls._of(build_model(state), state)
 
     @classmethod
@@ -158,12 +159,12 @@ class Fit(Printable):
         ('y > 1', 1e-08, 10)
         """
         options = self._model.options
-        foreign = "power" if self._model.is_mixed else "mixing"
+        foreign = ("power", "penalty", "monotone", "restrict") if self._model.is_mixed else ("mixing",)
         values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
         return {
             name: dict(value) if isinstance(value, Mapping) else value
             for name, value in values.items()
-            if name != foreign
+            if name not in foreign
         }
 
     @property
@@ -220,7 +221,8 @@ class Fit(Printable):
 
     @property
     def rank(self) -> int:
-        """The number of coefficients that are not aliased.
+        """The number of coefficients that are not aliased. Without a lasso, each constraint that binds takes
+        one away.
 
         Examples
         --------
@@ -231,8 +233,50 @@ class Fit(Printable):
         return self._model.rank
 
     @property
-    def df_resid(self) -> int:
-        """The residual degrees of freedom, `nobs - rank`.
+    def edf(self) -> float:
+        """The effective degrees of freedom: `rank`, less what smooths or a lasso take away.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ zone", {"y": [3, 8, 13], "zone": list("abc")}, penalty=jg.lasso(6)).edf
+        1
+        """
+        return self._model.edf
+
+    @property
+    def strength(self) -> float | None:
+        """The lasso's strength, as it was given or chosen. None without a `penalty`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> jg.glm("y ~ zone", {"y": [3, 8, 13], "zone": list("abc")}, penalty=jg.lasso(6)).strength
+        6.0
+        """
+        return None if self._model.penalisation is None else self._model.penalisation.strength
+
+    @property
+    def path(self) -> pd.DataFrame | None:
+        """A row for each `strength` of a lasso's path, from the strongest down. None if there was no path.
+
+        `df` and `deviance` are those of the fit on all rows. `cv_deviance` is the held-out deviance for each
+        unit of exposure, and `cv_se` its standard error over the folds. Both are NaN under the rules "aic"
+        and "bic".
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> penalty = jg.lasso([6, 2, 0], rule="aic")
+        >>> jg.glm("y ~ zone", {"y": [3, 8, 13], "zone": list("abc")}, penalty=penalty).path.df.tolist()
+        [1.0, 3.0, 3.0]
+        """
+        penalisation = self._model.penalisation
+        return None if penalisation is None or penalisation.path is None else pd.DataFrame(penalisation.path)
+
+    @property
+    def df_resid(self) -> float:
+        """The residual degrees of freedom, `nobs - edf`.
 
         Examples
         --------
@@ -240,7 +284,7 @@ class Fit(Printable):
         >>> jg.glm("y ~ 1", {"y": [1, 2, 6, 7]}).df_resid
         3
         """
-        return self.nobs - self.rank
+        return self._model.df_resid
 
     @property
     def deviance(self) -> float:
@@ -306,7 +350,7 @@ class Fit(Printable):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, `2 k - 2 loglik`. k is `rank`, plus any dispersion and estimated `params`.
+        """Akaike's criterion, `2 k - 2 loglik`. k is `edf`, plus any dispersion and estimated `params`.
 
         Examples
         --------
@@ -470,6 +514,8 @@ class Fit(Printable):
     def _predict(self, data: Any, request: Request) -> Any:
         question = 'predict(type="rate")' if request.type == "rate" else "predict"
         check_suits(question, self._model)
+        if request.se:
+            check_suits("predict(se=True)", self._model)
         if data is not None:
             table = as_table(data)
             return table.assemble(predict_blocks(self._model, table, request), lambda values: values)
@@ -533,6 +579,7 @@ class Fit(Printable):
         Intercept     0.3333  -0.3333
         zone[b]      -0.3333   0.4103
         """
+        check_suits("vcov", self._model)
         known = self._model.estimates.estimable
         names = self._model.coding.names
         return pd.DataFrame(
@@ -583,7 +630,7 @@ class Fit(Printable):
         """
         check_choice("method", method, ("wald", "profile"))
         quantile = normal_quantile(level)
-        model = self._model
+        model = model_of(self, "confint")
         names = model.coding.names if coefficients is None else as_names(coefficients)
         places = coefficient_places(model, names)
         if method == "wald":

@@ -17,6 +17,7 @@ from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.errors import InputError
 from jaxglm.families.custom import CustomFamily
 from jaxglm.models.fit import Fit
+from jaxglm.models.penalties.options import Lasso
 from jaxglm.models.prepare import Options, parse_on
 
 _MATRIX_ENTRIES = 500_000_000
@@ -43,12 +44,16 @@ def glm(
     start: Mapping[str, float] | pd.Series | Sequence[float] | np.ndarray | Fit | None = None,
     tol: float = STEP_TOLERANCE,
     max_iter: int | None = None,
+    penalty: Lasso | None = None,
+    monotone: Mapping[str, str] | None = None,
+    restrict: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a generalized linear model from an R formula, by maximum likelihood.
 
     The mean mu of the response follows `link(mu) = X b + offset`, where the terms of `formula` make X, and
     its offsets and `log(exposure)` add up to the offset. The variance is `dispersion * V(mu) / weight`, for
-    the variance function V of `family`.
+    the variance function V of `family`. The terms `s`, `te` and `ti` are smooths, whose smoothness REML
+    chooses.
 
     Parameters
     ----------
@@ -103,6 +108,15 @@ def glm(
     max_iter : int, optional
         The most steps that the solver may take. Reaching it gives a `FitWarning`. The default is the solver's
         own limit.
+    penalty : Lasso, optional
+        A lasso, ridge or elastic net, from `lasso`. It cannot go with a smooth.
+    monotone : dict, optional
+        "increasing" or "decreasing" for each column, as in `{"age": "decreasing"}`. It binds the column's own
+        term: a factor, `cut`, `steps`, a slope, or a curve over its whole range.
+    restrict : dict, optional
+        Relativities to the base level, or for each unit of a number, as in `{"zone": {2: 1.1, 3: (0.9, 1.3)},
+        "power": (None, 1.02)}`. A number fixes one, and a pair bounds it. With the logit link they are odds
+        ratios.
 
     Returns
     -------
@@ -155,6 +169,9 @@ def glm(
         start=start,
         tol=tol,
         max_iter=max_iter,
+        penalty=penalty,
+        monotone=monotone,
+        restrict=restrict,
     )
     return Fit._from_data(formula, data, options)
 
@@ -195,7 +212,7 @@ def model_matrix(
     read = learn_frames(recipe, table, ResponseRange())
     frames = read.frames
     rows = read.rows
-    coding, _ = learn_coding(frames, parsed, rows, base, (None, None))
+    coding, _ = learn_coding(read, base, (None, None))
     if rows * coding.size > _MATRIX_ENTRIES and not frames.on_cluster:
         raise InputError(
             f"The matrix would be {rows:,} by {coding.size:,}, too large to hold. Pass fewer rows."

@@ -75,11 +75,20 @@ class MixedFit(Fit):
                 f"A random effect is not supported for {family.name} with the {family.link.name} link. "
                 f"Use {suited} with the log link."
             )
+        if options.penalty or options.monotone or options.restrict:
+            raise InputError(
+                "`penalty`, `monotone` and `restrict` are not supported beside a random effect. Leave them "
+                "out."
+            )
         if options.solver == "lbfgs":
             raise InputError('solver="lbfgs" is not supported for a random effect. Leave `solver` out.')
 
     @classmethod
     def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
+        for term in (term for term in prepared.coding.terms if term.is_smooth):
+            raise InputError(
+                f"A smooth, such as `{term.name}`, is not supported in `glmm`. Write it as `ns()`."
+            )
         with prepared.encoded.design.host_work():
             state, groups = solve_glmm(repeated_rows(prepared, "`glmm`"), start)
             return cls._of(build_model(state, groups), state)

@@ -17,6 +17,7 @@ from jaxglm.errors import InputError
 from jaxglm.families.base import Family
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.syntax import Node
+from jaxglm.models.penalties.record import Penalisation
 from jaxglm.models.prepare import Options
 
 # A row's product with a direction counts as 0 below these shares of the sum of its terms' sizes.
@@ -122,6 +123,15 @@ class Model:
     solver: str
     groups: int = 0
     notes: list[str] = field(default_factory=list)
+    penalisation: Penalisation | None = None
+
+    @property
+    def edf(self) -> float:
+        return self.rank if self.penalisation is None else self.penalisation.edf
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.edf
 
     @property
     def name(self) -> str:
@@ -137,8 +147,8 @@ class Model:
         return self.options.mixing is not None
 
     @property
-    def parameter_count(self) -> int:
-        return self.rank + self.family.has_dispersion + sum(p.estimated for p in self.parameters.values())
+    def parameter_count(self) -> float:
+        return self.edf + self.family.has_dispersion + sum(p.estimated for p in self.parameters.values())
 
     @property
     def has_observed_errors(self) -> bool:

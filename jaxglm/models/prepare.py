@@ -1,5 +1,6 @@
 """From a formula and a table to an encoded design: everything before the solver."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -26,6 +27,7 @@ from jaxglm.errors import InputError, check_choice, check_count, is_number
 from jaxglm.families.catalogue import FamilyChoice, choose_family
 from jaxglm.formula.terms import Formula, parse_formula
 from jaxglm.formula.usage import Use
+from jaxglm.models.penalties.options import Lasso, check_penalties, for_terms, free_terms, is_named
 from jaxglm.runtime.parts import Parts
 
 
@@ -51,8 +53,14 @@ class Options:
     start: Any = None
     tol: float = STEP_TOLERANCE
     max_iter: int | None = None
+    penalty: Lasso | None = None
+    monotone: Mapping[str, str] | None = None
+    restrict: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        check_penalties(self.penalty, self.monotone, self.restrict)
+        for name in ("monotone", "restrict"):  # a later change to the caller's dict must not reach the fit
+            object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
         check_choice("missing", self.missing, ("drop", "raise"))
         check_choice("solver", self.solver, ("auto", "newton", "lbfgs"))
         if not is_number(self.tol) or self.tol <= 0:
@@ -69,12 +77,13 @@ class Options:
         return choose_family(self.family, self.link, {"power": self.power, "alpha": self.alpha})
 
     def for_formula(self, formula: Formula) -> "Options":
-        """Without the base levels of factors that `formula` lacks."""
+        """Without what it says of terms that `formula` lacks."""
+        options = dataclasses.replace(self, **for_terms(formula, self.penalty, self.monotone, self.restrict))
         if not isinstance(self.base, Mapping):
-            return self
+            return options
         known = {name for node in formula.variables for name in (node.text, *node.names)}
         return dataclasses.replace(
-            self, base={name: level for name, level in self.base.items() if name in known}
+            options, base={name: level for name, level in self.base.items() if name in known}
         )
 
     @property
@@ -151,6 +160,22 @@ def _by_group(formula: Formula, table: Table) -> Table:
     )
 
 
+def _held(recipe: Recipe, options: Options) -> set[str]:
+    """The keys of the variables in which a level without claims may still have a finite estimate."""
+    variables = recipe.formula.variables
+    held = {
+        node.key
+        for node in variables
+        if any(
+            is_named(node, name, recipe.scope.columns([node], learning=False))
+            for name in options.restrict or ()
+        )
+    }
+    if options.penalty is not None and options.penalty.strength != 0:
+        held |= {node.key for node in variables}.difference(*free_terms(options.penalty, recipe))
+    return held
+
+
 def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
     if formula.response is None:
         raise InputError(
@@ -164,7 +189,7 @@ def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
     )
     read = learn_frames(recipe, table, options.response_range, options.missing)
     read = with_settled_weights(read, family.counts_claims)
-    coding, survey = learn_coding(read.frames, formula, read.rows, options.base, family.boundaries)
+    coding, survey = learn_coding(read, options.base, family.boundaries, _held(read.recipe, options))
     encoded = encode(read.frames, coding, read.size, _placement(options, read.frames))
     return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
@@ -188,7 +213,13 @@ def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, 
     check_levels(
         read.frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
     )
-    survey = Survey(read.frames, coding.formula, coding.variables, options.choice.family.boundaries)
+    survey = Survey(
+        read.frames,
+        coding.formula,
+        coding.variables,
+        options.choice.family.boundaries,
+        _held(recipe, options),
+    )
     encoded = encode(read.frames, coding, read.size, _placement(options, read.frames))
     return Prepared(options, table, read, coding, survey.direction(coding), encoded)
 
@@ -199,6 +230,8 @@ def prepare_terms(before: Prepared, formula: Formula) -> Prepared:
     recipe = before.recipe.with_terms(formula, before.table, options.env)
     read = with_new_terms(before.read, recipe, before.table)
     frames = read.frames
-    coding, survey = learn_coding(frames, formula, read.rows, options.base, options.choice.family.boundaries)
+    coding, survey = learn_coding(
+        read, options.base, options.choice.family.boundaries, _held(read.recipe, options)
+    )
     encoded = encode(frames, coding, read.size, before.encoded.design.placement, before.encoded)
     return Prepared(options, before.table, read, coding, survey.direction(coding), encoded)

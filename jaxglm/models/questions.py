@@ -43,6 +43,17 @@ def _shows_exposure(model: Model) -> bool:
 FIXED = Need(
     "a fit without a random effect", lambda model: not model.is_mixed, "Fit `jg.glm` without `(1 | group)`."
 )
+UNSELECTED = Need(
+    "a fit without a lasso",
+    lambda model: model.options.penalty is None,
+    "After selection there are no honest standard errors. `jg.relax(fit)` refits what is left without a "
+    "penalty.",
+)
+UNPENALISED = Need(
+    "a fit without a smooth, a penalty or a constraint",
+    lambda model: model.penalisation is None,
+    "Ask it of the fit without them, with `ns()` for a smooth, or `jg.relax(fit)` for a lasso.",
+)
 MIXED = Need("a random-effect fit", lambda model: model.is_mixed, "Fit one with `jg.glmm` and `(1 | group)`.")
 LOG_LINK = Need(
     "a multiplicative model, with the log link",
@@ -85,6 +96,7 @@ DECOMPOSABLE = _families(
 
 QUESTIONS: dict[str, Question] = {
     "predict": Question(rows="data", compact=True),
+    "predict(se=True)": Question((UNSELECTED,), "data", compact=True),
     'predict(type="rate")': Question((CLEAR_EXPOSURE,), "data", compact=True),
     "predict(posterior=)": Question((MIXED,), "history", local=True),
     "save(posterior=True)": Question((MIXED,), "posterior", local=True),
@@ -94,39 +106,98 @@ QUESTIONS: dict[str, Question] = {
     'residuals("deviance")': Question((FIXED,), "yes", compact=True),
     'residuals("quantile")': Question((FIXED, QUANTILES), "yes", compact=True),
     "update": Question(rows="data", compact=True),
-    'vcov("observed")': Question(rows="yes", compact=True),
-    'vcov("HC0")': Question((FIXED,), "yes", compact=True),
-    'vcov("HC1")': Question((FIXED,), "yes", compact=True),
-    'vcov("HC3")': Question((FIXED,), "yes", compact=True),
-    "vcov(cluster=)": Question((FIXED,), "yes", local=True, compact=True),
-    'confint(method="profile")': Question(rows="yes", compact=True),
+    "vcov": Question((UNSELECTED,)),
+    "confint": Question((UNSELECTED,)),
+    'vcov("observed")': Question((UNPENALISED,), rows="yes", compact=True),
+    'vcov("HC0")': Question(
+        (
+            UNPENALISED,
+            FIXED,
+        ),
+        "yes",
+        compact=True,
+    ),
+    'vcov("HC1")': Question(
+        (
+            UNPENALISED,
+            FIXED,
+        ),
+        "yes",
+        compact=True,
+    ),
+    'vcov("HC3")': Question(
+        (
+            UNPENALISED,
+            FIXED,
+        ),
+        "yes",
+        compact=True,
+    ),
+    "vcov(cluster=)": Question(
+        (
+            UNPENALISED,
+            FIXED,
+        ),
+        "yes",
+        local=True,
+        compact=True,
+    ),
+    'confint(method="profile")': Question((UNPENALISED,), rows="yes", compact=True),
+    "smooths": Question(),
     "goodness_of_fit": Question(),
-    "anova": Question(rows="yes", compact=True),
+    "anova": Question((UNPENALISED,), rows="yes", compact=True),
     "compare": Question(rows="yes", compact=True),
-    "score_test": Question(rows="yes", compact=True),
-    "wald_test": Question(),
-    "delta": Question(),
-    "leverage": Question((FIXED, VARIANCE), "yes", compact=True),
-    "cooks_distance": Question((FIXED, VARIANCE), "yes", compact=True),
+    "score_test": Question((UNPENALISED,), rows="yes", compact=True),
+    "wald_test": Question((UNSELECTED,)),
+    "delta": Question((UNSELECTED,)),
+    "leverage": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
+    "cooks_distance": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "simulate": Question((DRAWS,), "data", compact=True),
-    "bootstrap": Question((FIXED,), "yes", local=True),
-    "cross_validate": Question((FIXED,), "yes", local=True),
-    "exposure_test": Question((LOG_LINK, EXPOSURE), "yes", compact=True),
-    "dispersion_test": Question((FIXED, POISSON, LOG_LINK), "yes"),
-    'dispersion_test(method="excess")': Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
-    "dispersion_test(weights=)": Question((FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
-    "variance_power": Question((FIXED, FREQUENCY._replace(advice=_FIT_COUNTS), CLEAR_EXPOSURE), "yes"),
-    "decompose": Question((FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes"),
-    "decompose(policy=)": Question((FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True),
-    "claims_needed": Question((FIXED, COUNTS, LOG_LINK), "data"),
-    "shared_effect_test": Question((FIXED, POISSON_OR_NB2, LOG_LINK), "yes", local=True),
+    "bootstrap": Question(
+        (
+            UNPENALISED,
+            FIXED,
+        ),
+        "yes",
+        local=True,
+    ),
+    "cross_validate": Question(
+        (
+            UNPENALISED,
+            FIXED,
+        ),
+        "yes",
+        local=True,
+    ),
+    "exposure_test": Question((UNPENALISED, LOG_LINK, EXPOSURE), "yes", compact=True),
+    "dispersion_test": Question((UNPENALISED, FIXED, POISSON, LOG_LINK), "yes"),
+    'dispersion_test(method="excess")': Question(
+        (UNPENALISED, FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"
+    ),
+    "dispersion_test(weights=)": Question((UNPENALISED, FIXED, POISSON, LOG_LINK, CLEAR_EXPOSURE), "yes"),
+    "variance_power": Question(
+        (UNPENALISED, FIXED, FREQUENCY._replace(advice=_FIT_COUNTS), CLEAR_EXPOSURE), "yes"
+    ),
+    "decompose": Question((UNPENALISED, FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes"),
+    "decompose(policy=)": Question(
+        (UNPENALISED, FIXED, DECOMPOSABLE, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True
+    ),
+    "claims_needed": Question((UNPENALISED, FIXED, COUNTS, LOG_LINK), "data"),
+    "shared_effect_test": Question((UNPENALISED, FIXED, POISSON_OR_NB2, LOG_LINK), "yes", local=True),
     "bonus_malus": Question((MIXED,), "history", local=True),
     "bonus_malus_table": Question((MIXED,)),
     "buhlmann": Question((MIXED,), "history", local=True),
     "relativities": Question((LOG_LINK, CLEAR_EXPOSURE), compact=True),
-    "relativities(kind=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", compact=True),
-    "relativities(cluster=)": Question((FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True),
-    "compare_levels": Question((LOG_LINK,)),
+    "relativities(kind=)": Question((UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", compact=True),
+    "relativities(cluster=)": Question(
+        (UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True
+    ),
+    "compare_levels": Question(
+        (
+            UNSELECTED,
+            LOG_LINK,
+        )
+    ),
     "validate": Question((CLEAR_EXPOSURE,), "data", compact=True),
     "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE), compact=True),
     "tariff(severity=)": Question((SEVERITY, LOG_LINK)),

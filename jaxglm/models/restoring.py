@@ -23,9 +23,12 @@ from jaxglm.families.custom import CustomFamily
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.released import format_1_states
+from jaxglm.formula.smooths.terms import with_smooth_terms
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula, parse_formula, with_format_1_nesting
 from jaxglm.models.model import Estimates, Model
+from jaxglm.models.penalties.options import Lasso
+from jaxglm.models.penalties.record import Penalisation
 from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Totals
 from jaxglm.models.saving import FACTS, FORMAT, LATER_OPTIONS, OPTIONS, STATISTICS, VERSION, checksum
@@ -102,6 +105,12 @@ def _passed_again(
     later = {name: specification[name] for name in LATER_OPTIONS if specification.get(name) is not None}
     if "start" in later:
         later["start"] = EarlierStart(later["start"])
+    if (penalty := specification.get("penalty")) is not None:
+        later["penalty"] = Lasso(**penalty)
+    later["monotone"] = specification.get("monotone")
+    later["restrict"] = (restrict := specification.get("restrict")) and {
+        name: dict(given["levels"]) if isinstance(given, dict) else given for name, given in restrict.items()
+    }
     return Options(family, env=env, **{name: specification[name] for name in OPTIONS}, **later)
 
 
@@ -144,7 +153,9 @@ def load_model(
         options = _passed_again(specification, saved["extras"], env, family)
         text = specification["formula"]
         formula = parse_formula(with_format_1_nesting(text) if version == 1 else text)
-        formula = formula.with_offset(_expression(options.offset))
+        formula = with_smooth_terms(
+            formula.with_offset(_expression(options.offset)), specification["functions"]
+        )
         scope = Scope(
             specification["constants"],
             {name: env[name] for name in specification["functions"]},
@@ -177,6 +188,8 @@ def load_model(
         theta = np.array(saved["theta"], float)
         fitted = options.choice.fitted(theta)
         facts = {name: statistics[name] for name in FACTS}
+        if (penalisation := saved.get("penalisation")) is not None:
+            facts["penalisation"] = Penalisation.restored(penalisation)
         if version == 1:
             schema = schema_of_version_1(recipe, coding, saved["posterior"])
         else:

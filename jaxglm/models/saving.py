@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,14 @@ def _sections(
             "offset": _text(model.recipe.formula.offset_argument),
             "subset": _text(model.recipe.selection.subset),
             "link": model.family.link.name,
+            "penalty": None if options.penalty is None else vars(options.penalty),
+            "monotone": options.monotone,
+            # As pairs, since JSON's keys are text and a level may be a number.
+            "restrict": options.restrict
+            and {
+                name: {"levels": list(given.items())} if isinstance(given, Mapping) else given
+                for name, given in options.restrict.items()
+            },
             "constants": {name: value for name, value in scope.constants.items() if name in names},
             "functions": sorted(set(scope.functions) & names),
         },
@@ -101,6 +110,7 @@ def _sections(
             "theta": model.theta,
             "extras": {name: list(extra) for name, extra in model.parameters.items()},
             "posterior": posterior,
+            "penalisation": None if model.penalisation is None else model.penalisation.saved(),
         },
         "statistics": {**statistics, **{name: getattr(model, name) for name in FACTS}},
     }

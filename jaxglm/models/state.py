@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxglm.design.limits import check_crossed_factors, check_work, refusing_if_memory_runs_out
 from jaxglm.engine.algebra.constraints import Constraints
+from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.estimation.estimate import choose_solver
 from jaxglm.engine.estimation.information import FitInformation
 from jaxglm.engine.estimation.peaks import maximise
@@ -19,13 +20,19 @@ from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.errors import InputError
 from jaxglm.models.conditioning import better_conditioned, orthogonal_curves
 from jaxglm.models.coordinates import Coordinates
+from jaxglm.models.model import Estimates
+from jaxglm.models.penalties.record import Penalisation
 from jaxglm.models.prepare import Prepared
 from jaxglm.runtime.parts import Parts
 
 
 @dataclass(frozen=True)
 class FitState:
-    """`likelihood` has all the rows. The solution's own objective lacks those that are fitted exactly."""
+    """`likelihood` has all the rows. The solution's own objective lacks those that are fitted exactly.
+
+    A penalised fit has its `penalisation`, and any `doubts` about it. A lasso's estimates are `selected`, and
+    have no errors.
+    """
 
     prepared: Prepared
     likelihood: Likelihood
@@ -35,6 +42,12 @@ class FitState:
     statistics: FitStatistics
     submodels: Submodels
     coordinates: Coordinates
+    penalisation: Penalisation | None = None
+    doubts: tuple[str, ...] = ()
+    selected: Estimates | None = None
+
+    def estimates(self, inverse: Covariance | None, dispersion: float = 1.0) -> Estimates:
+        return self.selected or self.coordinates.estimates(inverse, dispersion)
 
 
 def pose(prepared: Prepared, start: Start | None, solver: str) -> tuple[Likelihood, FitSettings]:
@@ -56,7 +69,18 @@ def pose(prepared: Prepared, start: Start | None, solver: str) -> tuple[Likeliho
 def _solved(prepared: Prepared, likelihood: Likelihood, settings: FitSettings) -> FitState:
     with refusing_if_memory_runs_out(prepared.coding):
         solution = maximise(likelihood, settings)
-    information = FitInformation(solution)
+    return state_at(prepared, likelihood, settings, solution)
+
+
+def state_at(
+    prepared: Prepared,
+    likelihood: Likelihood,
+    settings: FitSettings,
+    solution: Solution,
+    parameters: Solution | None = None,
+) -> FitState:
+    """`parameters` has the family's, if they were estimated apart from the coefficients."""
+    information = FitInformation(solution, parameters)
     return FitState(
         prepared=prepared,
         likelihood=likelihood,

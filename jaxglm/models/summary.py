@@ -12,6 +12,7 @@ from jaxglm.engine.solvers.objective import Status
 from jaxglm.errors import counted, listing
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.reporting import penalised_document, penalty_facts
 
 _SOLVER_NAMES = {"newton": "Newton", "lbfgs": "L-BFGS"}
 _SIGNIFICANCE = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
@@ -88,7 +89,8 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
         facts.append(
             (
                 "Residual deviance",
-                f"{format_number(statistics['deviance'], 7)} on {model.nobs - model.rank:,} df",
+                f"{format_number(statistics['deviance'], 7)} on "
+                f"{format_number(round(model.df_resid, 2), 12)} df",
             )
         )
     if family.has_dispersion:
@@ -98,12 +100,11 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
                 f"{format_number(model.dispersion)} (Pearson's {format_number(pearson, 7)} over the df)",
             )
         )
-    elif family.has_variance and not model.is_mixed and model.nobs > model.rank:
-        facts.append(
-            ("Dispersion", f"1 (Pearson's estimate is {format_number(pearson / (model.nobs - model.rank))})")
-        )
+    elif family.has_variance and not model.is_mixed and model.df_resid > 0:
+        facts.append(("Dispersion", f"1 (Pearson's estimate is {format_number(pearson / model.df_resid)})"))
     parameters = model.parameters | model.requested.restated(model.parameters)
     facts += [(name, _with_error(estimate)) for name, estimate in parameters.items()]
+    facts += penalty_facts(model)
     if not np.isnan(statistics["loglik"]):
         criteria = ", ".join(
             f"{name.upper()} {format_number(statistics[name], 7)}" for name in ("aic", "bic")
@@ -131,12 +132,11 @@ def summarise(
 ) -> Summary:
     estimate = model.estimates.coefficients
     student = model.family.has_dispersion and kind == "expected" and cluster is None
+    is_fixed = (se == 0) & (model.penalisation is not None)
     with np.errstate(all="ignore"):
-        statistic = estimate / se
+        statistic = np.where(is_fixed, np.nan, estimate / se)
     pvalue = 2 * (
-        special.stdtr(model.nobs - model.rank, -np.abs(statistic))
-        if student
-        else special.ndtr(-np.abs(statistic))
+        special.stdtr(model.df_resid, -np.abs(statistic)) if student else special.ndtr(-np.abs(statistic))
     )
     table = pd.DataFrame(
         {"estimate": estimate, "se": se, "statistic": statistic, "pvalue": pvalue}, model.coding.names
@@ -157,6 +157,8 @@ def summarise(
         _errors_note(model, kind, cluster),
         *model.notes,
     ]
+    if model.penalisation is not None:
+        return Summary(table, penalised_document(model, _facts(model, statistics), shown, notes))
     title = "Generalized linear mixed model" if model.is_mixed else "Generalized linear model"
     return Summary(table, Document(title, _facts(model, statistics), [("Coefficients", shown)], notes))
 

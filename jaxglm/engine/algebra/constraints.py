@@ -8,6 +8,11 @@ import numpy as np
 
 from jaxglm.engine.algebra.information import Covariance, Information
 
+_BINDS = 1e-9
+"""On a slack, as a share of the terms that make it up."""
+_INDEPENDENT = 1e-9
+_UNMOVED = 1e-6
+
 
 class Inequalities(NamedTuple):
     """`rows` x >= `floors`. They need not be independent."""
@@ -22,6 +27,24 @@ class Inequalities(NamedTuple):
     def slack(self, x: np.ndarray) -> np.ndarray:
         return self.rows @ x - self.floors
 
+    def _margins(self, x: np.ndarray) -> np.ndarray:
+        return _BINDS * (
+            np.abs(self.rows) @ np.abs(x)
+            + np.linalg.norm(self.rows, axis=1) * np.abs(x).max(initial=0) / 1000
+        )
+
+    def binding(self, x: np.ndarray) -> np.ndarray:
+        return self.slack(x) <= self._margins(x)
+
+    def broken(self, x: np.ndarray) -> np.ndarray:
+        return self.slack(x) < -self._margins(x)
+
+    def along(self, direction: np.ndarray) -> np.ndarray:
+        """The sign of each slack's change in a `direction` of the first parameters."""
+        rows = self.rows[:, : len(direction)]
+        change = rows @ direction
+        return np.sign(change) * (np.abs(change) > _UNMOVED * np.abs(rows) @ np.abs(direction))
+
     def select(self, which: np.ndarray) -> "Inequalities":
         return Inequalities(self.rows[which], self.floors[which])
 
@@ -30,6 +53,15 @@ class Inequalities(NamedTuple):
 
     def resized(self, size: int) -> "Inequalities":
         return Inequalities(_with_columns(self.rows, size), self.floors)
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """With the same span, and the same columns of zeros. The `rows` are at most of length 1."""
+    used = rows.any(axis=0)
+    _, sizes, directions = np.linalg.svd(rows[:, used], full_matrices=False)
+    result = np.zeros(((sizes > _INDEPENDENT).sum(), rows.shape[1]))
+    result[:, used] = directions[: len(result)]
+    return result
 
 
 def _with_columns(rows: np.ndarray, size: int) -> np.ndarray:
@@ -89,6 +121,32 @@ class Constraints:
 
     def within(self, more: Inequalities) -> "Constraints":
         return dataclasses.replace(self, inequalities=self.inequalities.joined(more.resized(len(self.fixed))))
+
+    def keeping(self, which: np.ndarray) -> "Constraints":
+        """With only some of the inequalities."""
+        return dataclasses.replace(self, inequalities=self.inequalities.select(which))
+
+    def face(self, x: np.ndarray) -> "Constraints":
+        """Equations alone: these, and the inequalities that bind at x."""
+        none = Inequalities.none(len(x))
+        binding = self.inequalities.rows[self.inequalities.binding(x)] * ~self.fixed
+        if not (binding := binding[binding.any(axis=1)]).size:
+            return dataclasses.replace(self, inequalities=none)
+        rows = _orthonormal(np.vstack([self.rows, binding / np.linalg.norm(binding, axis=1)[:, None]]))
+        pinned = (rows**2).sum(axis=0) > 1 - _INDEPENDENT**1.5
+        rows = _orthonormal(rows * ~pinned)
+        values = np.where(np.abs(x) < _INDEPENDENT**1.5 * np.abs(x).max(), 0.0, x)
+        return Constraints(self.fixed | pinned, np.where(pinned, values, self.values), rows, rows @ x, none)
+
+    def factorise(self, information: Information, active: np.ndarray) -> tuple[Covariance, float] | None:
+        """As the information's own, inside the equations. The log-determinant is so up to a constant."""
+        found = self.add_curvature(information).factorise(active)
+        if found is None or not len(self.rows):
+            return found
+        inverse, log_determinant = found
+        across, triangle = np.linalg.qr(inverse.factor.T @ self.rows.T)
+        inside = Covariance(inverse.diagonal, inverse.factor - inverse.factor @ across @ across.T)
+        return inside, log_determinant + 2 * float(np.log(np.abs(triangle.diagonal())).sum())
 
     def enforce(self, x: np.ndarray) -> np.ndarray:
         x = np.where(self.fixed, self.values, x)

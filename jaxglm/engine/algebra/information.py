@@ -74,6 +74,14 @@ class Information:
         side = rows[:, self.narrow]
         return Information(self.narrow, self.wide, self.dense + side.T @ side, self.border, self.diagonal)
 
+    def plus_block(self, columns: np.ndarray, block: np.ndarray) -> "Information":
+        if np.isin(columns, self.wide).any():
+            return Information.of(self.matrix()).plus_block(columns, block)
+        places = np.searchsorted(self.narrow, columns)
+        dense = self.dense.copy()
+        dense[np.ix_(places, places)] += block
+        return Information(self.narrow, self.wide, dense, self.border, self.diagonal)
+
     def eliminate(self, active: np.ndarray) -> "Elimination":
         narrow, wide = np.flatnonzero(active[self.narrow]), np.flatnonzero(active[self.wide])
         schur = self.dense[narrow][:, narrow]
@@ -87,6 +95,10 @@ class Information:
 
     def invert(self, active: np.ndarray) -> "Covariance | None":
         """The inverse of the `active` part, with zeros elsewhere. None unless it is positive definite."""
+        return None if (found := self.factorise(active)) is None else found[0]
+
+    def factorise(self, active: np.ndarray) -> "tuple[Covariance, float] | None":
+        """That inverse, and the log of the part's determinant."""
         with np.errstate(all="ignore"):
             reduced = self.eliminate(active)
             root = inverse_root(reduced.schur)
@@ -94,7 +106,8 @@ class Information:
             return None
         diagonal = np.zeros(len(self))
         diagonal[reduced.wide] = 1 / reduced.diagonal
-        return Covariance(diagonal, reduced.lift(root.T))
+        log_determinant = np.log(reduced.diagonal).sum() - 2 * np.log(root.diagonal() * reduced.scale).sum()
+        return Covariance(diagonal, reduced.lift(root.T)), float(log_determinant)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy.linalg import lapack, solve_triangular
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Information, inverse_root
 from jaxglm.engine.algebra.parameters import ParameterLayout
+from jaxglm.engine.algebra.penalty import QuadraticPenalty
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
@@ -59,11 +60,14 @@ def _count_rows(eta: Array, rows: Columns, shared: Any) -> RowTerms:
 
 
 def find_null_space(
-    design: Design, information: Information | np.ndarray, constraints: Constraints
+    design: Design,
+    information: Information | np.ndarray,
+    constraints: Constraints,
+    penalty: QuadraticPenalty | None = None,
 ) -> NullSpace:
     """`information` settles the usual case. If in doubt, look at X'X, whose counts are exact.
 
-    From the diagonal alone, only the empty columns can be found.
+    From the diagonal alone, only the empty columns can be found. What a `penalty` tells apart is not aliased.
     """
     size = design.size
     mean = ParameterLayout(size).mean
@@ -76,7 +80,10 @@ def find_null_space(
         root = inverse_root(information.eliminate(free & ~empty).schur)
     if root is not None and (root**2).sum(axis=1).max(initial=0) < 1 / _CLEARLY_DISTINCT:
         return NullSpace.of_empty(empty[mean])
-    counts = constraints.resized(size).add_curvature(design.sweep(_count_rows, np.zeros(size)).information)
+    counts = design.sweep(_count_rows, np.zeros(size)).information
+    counts = constraints.resized(size).add_curvature(
+        counts if penalty is None else penalty.shape().added_to(counts)
+    )
     empty = free[mean] & (counts.main_diagonal() == 0)
     pivots, vectors = _echelon(_nearly_null(counts, free[mean] & ~empty, _ALIASED) * design.scale[:, None])
     return NullSpace(empty, pivots, vectors / design.scale[:, None] * design.scale[pivots])

@@ -11,12 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglm.engine.algebra.constraints import Constraints, Inequalities
-from jaxglm.engine.algebra.information import Information
 from jaxglm.engine.matrix.chunks import Chunk, Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.layout import Layout
-from jaxglm.engine.solvers.objective import Evaluation
-from jaxglm.engine.solvers.steps import Stepper
+from jaxglm.engine.solvers.steps import nearest_inside
 from jaxglm.families.base import Edge
 
 # In the units of the linear predictor.
@@ -101,12 +99,7 @@ class ValidMeans:
 
     def nearest(self, x: np.ndarray, constraints: Constraints) -> np.ndarray:
         """The closest coefficients that are inside, if there are any."""
-        size = self.design.size
-        distance = Evaluation(
-            0.0, np.zeros(size), Information.of(np.diag(self.design.scale**2)), observed=False
-        )
-        step = Stepper(constraints, self.design.scale, self.cuts).step(x, distance, ~constraints.fixed)
-        return x if step is None else x + step
+        return nearest_inside(x, constraints, self.design.scale, self.cuts)
 
     def cuts(self, x: np.ndarray) -> Inequalities:
         """The inequalities that x breaks most."""

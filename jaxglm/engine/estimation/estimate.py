@@ -68,7 +68,7 @@ def _by_cell(likelihood: Likelihood, settings: FitSettings) -> Solution | None:
     if cells is None:
         return None
     rows = cells.parts.sum(lambda chunks: chunks[0].rows)
-    return _by_newton(Likelihood(cells, family, (), rows), settings)
+    return _by_newton(dataclasses.replace(likelihood, design=cells, rows=rows, cross_products=True), settings)
 
 
 class _Problem:
@@ -81,7 +81,9 @@ class _Problem:
         self.unit = level.unit
         self.scale = layout.join(likelihood.design.scale / level.unit, 1.0)
         self.x, point = first_point(likelihood, settings.start, self.constraints, level)
-        self.nulls = find_null_space(likelihood.design, point.information, self.constraints)
+        self.nulls = find_null_space(
+            likelihood.design, point.information, self.constraints, likelihood.penalty
+        )
         self.remaining = Remaining(likelihood, self.nulls, point)
         if (direction := known_direction(settings.direction, self.constraints, self.nulls)) is not None:
             self.remaining = set_aside_known(self.remaining, self.x, direction, self.constraints)
@@ -114,6 +116,7 @@ class _Problem:
             control,
             max_iterations=control.max_iterations - inside.iterations,
             corrected=None,
+            revise=None,
             cuts=valid.cuts,
         )
         result = newton(bounded, x, bounded.evaluate(x, True), active, self.constraints, self.scale, control)
@@ -156,12 +159,16 @@ def _by_newton(likelihood: Likelihood, settings: FitSettings) -> Solution:
             max_iterations=settings.stopping.after(iterations).limit(MAX_ITERATIONS),
             corrected=log_corrected_step(likelihood, active, constraints),
             is_separated=watch if likelihood.family.boundaries != (None, None) else None,
+            revise=remaining.likelihood.reviser(constraints),
         )
         result = problem.climb(remaining, x, active, control)
         iterations += result.iterations
         if result.status is not Status.SEPARATED:
             return problem.solution(remaining, result._replace(iterations=iterations))
         remaining = watch.remaining
+        # An inequality that the direction leaves infinitely far behind no longer holds anything.
+        constraints = constraints.keeping(constraints.inequalities.along(remaining.directions[-1]) == 0)
+        problem.constraints = constraints
 
 
 def _by_lbfgs(likelihood: Likelihood, settings: FitSettings) -> Solution:

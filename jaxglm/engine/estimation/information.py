@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Covariance, Information
 from jaxglm.engine.estimation.solution import Solution
 from jaxglm.engine.solvers.objective import Evaluation
@@ -13,9 +14,14 @@ from jaxglm.families.parameters import ParameterEstimate
 
 @dataclass(frozen=True)
 class FitInformation:
-    """An inverse is at unit dispersion. It is None if the matrix is too large or not positive definite."""
+    """An inverse is at unit dispersion. It is None if the matrix is too large or not positive definite.
+
+    Under a penalty it is the Bayesian one. The family's parameters are then estimated `apart`, given the
+    coefficients.
+    """
 
     solution: Solution
+    apart: Solution | None = None
 
     @functools.cached_property
     def observed(self) -> Evaluation:
@@ -29,11 +35,19 @@ class FitInformation:
 
     @functools.cached_property
     def _joint_inverse(self) -> Covariance | None:
-        return _invert(self.observed, self.solution.active)
+        return _invert(self.observed.information, self.solution.active, self.solution.constraints)
 
     def inverse_of(self, point: Evaluation) -> Covariance | None:
         """For an evaluation of the coefficients alone."""
-        return _invert(point, self.solution.active[self.solution.layout.mean])
+        solution = self.solution
+        information = (
+            point.information if solution.penalty is None else solution.penalty.added_to(point.information)
+        )
+        return _invert(
+            information,
+            solution.active[solution.layout.mean],
+            solution.constraints.resized(solution.design.size),
+        )
 
     def inverse(self, observed: bool = False) -> Covariance | None:
         """Observed information covers the other parameters too."""
@@ -51,6 +65,8 @@ class FitInformation:
         """Those beside the coefficients that the solution has estimated."""
         solution = self.solution
         others = solution.layout.others
+        if self.apart is not None:
+            return FitInformation(self.apart).parameters()
         if not solution.objective.parameters:
             return {}
         if self._joint_inverse is None:
@@ -70,5 +86,8 @@ class FitInformation:
         return estimates
 
 
-def _invert(point: Evaluation, active: np.ndarray) -> Covariance | None:
-    return point.information.invert(active) if isinstance(point.information, Information) else None
+def _invert(
+    information: Information | np.ndarray, active: np.ndarray, equations: Constraints
+) -> Covariance | None:
+    found = equations.factorise(information, active) if isinstance(information, Information) else None
+    return None if found is None else found[0]

@@ -23,7 +23,12 @@ def log_corrected_step(
     factors = likelihood.design.factors
     if not factors or family.link.name != "log" or family.support.high < np.inf or likelihood.parameters:
         return None
-    if len(constraints.rows) or not active[_INTERCEPT]:
+    if (
+        len(constraints.rows)
+        or len(constraints.inequalities.rows)
+        or likelihood.penalty is not None
+        or not active[_INTERCEPT]
+    ):
         return None
 
     def corrected(point: Evaluation, step: np.ndarray) -> np.ndarray | None:

@@ -77,7 +77,7 @@ def _without_rows(
     whole = remaining.likelihood
     others = whole.on(set_aside(whole.design, direction, whole.family.boundaries, least))
     point = others.evaluate(x, observed=False)
-    nulls = find_null_space(others.design, point.information, constraints)
+    nulls = find_null_space(others.design, point.information, constraints, others.penalty)
     return Remaining(others, nulls, point, (*remaining.directions, direction))
 
 
@@ -88,7 +88,12 @@ def known_direction(
     if direction is None:
         return None
     constraints = constraints.resized(len(direction))
-    direction = direction * ~(constraints.fixed | constraints.rows.any(axis=0) | nulls.aliased)
+    direction = direction * ~(
+        constraints.fixed
+        | constraints.rows.any(axis=0)
+        | constraints.inequalities.rows.any(axis=0)
+        | nulls.aliased
+    )
     return direction if direction.any() else None
 
 
@@ -115,6 +120,7 @@ class SeparationWatch:
         direction = certified_direction(
             whole.design, step, whole.family.boundaries, _MOVED_BY_STEP, others.nulls
         )
-        if direction is not None:
-            self.remaining = others._replace(directions=(*self.remaining.directions, direction))
-        return direction is not None
+        if direction is None or (self.constraints.inequalities.along(direction) < 0).any():
+            return False
+        self.remaining = others._replace(directions=(*self.remaining.directions, direction))
+        return True

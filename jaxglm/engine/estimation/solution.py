@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.parameters import ParameterLayout
+from jaxglm.engine.algebra.penalty import QuadraticPenalty
 from jaxglm.engine.estimation.aliasing import NullSpace
 from jaxglm.engine.estimation.edges import EdgeContact
 from jaxglm.engine.matrix.cost import can_factor
@@ -81,7 +82,8 @@ class Solution:
 
     `objective` holds only those of the `rows` that the directions leave. `nulls` is the null space of all
     rows, and `remaining_nulls` that of the rows left. `at_edge` marks parameters at the end of their
-    range, and `edge` tells of rows whose mean is at the end of its own.
+    range, and `edge` tells of rows whose mean is at the end of its own. A `penalty` takes away `shrinkage`
+    degrees of freedom.
     """
 
     objective: ModelLikelihood
@@ -96,6 +98,8 @@ class Solution:
     at_edge: np.ndarray
     directions: list[np.ndarray] = field(default_factory=list)
     edge: EdgeContact | None = None
+    penalty: QuadraticPenalty | None = None
+    shrinkage: float = 0
 
     @property
     def design(self) -> Design:
@@ -128,6 +132,15 @@ class Solution:
         return int(free.sum()) - len(self.constraints.rows)
 
     @property
+    def edf(self) -> float:
+        return self.rank - self.shrinkage
+
+    def on_its_face(self) -> "Solution":
+        """With the inequalities that bind taken as equations, and the others dropped."""
+        face = self.constraints.face(self.x)
+        return dataclasses.replace(self, x=np.where(face.fixed, face.values, self.x), constraints=face)
+
+    @property
     def as_start(self) -> Start:
         return Start(self.coefficients, self.x[self.layout.family])
 
@@ -148,7 +161,7 @@ class Solution:
         """With the expected information, for the coefficients alone."""
         is_expected = self.held.family.has_canonical_link or not self.point.observed
         if is_expected and not self.objective.parameters and self.converged:
-            return self.point
+            return self.point.unpenalised or self.point
         return self.at_fitted_parameters.evaluate(self.coefficients, observed=False)
 
     @functools.cached_property

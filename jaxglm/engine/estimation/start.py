@@ -16,6 +16,7 @@ from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.engine.solvers.objective import Evaluation
+from jaxglm.engine.solvers.steps import nearest_inside
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
 
@@ -105,6 +106,8 @@ def first_point(
         parameters = start.family
     for coefficients in _candidates(likelihood, start, constraints.resized(layout.coefficient_count), level):
         x = constraints.enforce(layout.join(coefficients, parameters))
+        if constraints.inequalities.broken(x).any():
+            x = nearest_inside(x, constraints, layout.join(likelihood.design.scale, 1.0))
         if (point := likelihood.evaluate(x, observed=False)).is_finite:
             return x, point
     raise InputError(

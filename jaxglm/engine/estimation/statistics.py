@@ -53,7 +53,7 @@ class GlmStatistics:
     def dispersion(self) -> float:
         if not self.solution.held.family.has_dispersion:
             return 1.0
-        residual_df = self.solution.rows - self.solution.rank
+        residual_df = self.solution.rows - self.solution.edf
         return self.pearson / residual_df if residual_df else np.nan
 
     @property

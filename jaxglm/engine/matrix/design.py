@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -71,38 +71,58 @@ class DesignSums:
         return self.layout.fold(sums, self.cross_products and bool(sums.blocks))
 
 
+class Sweep(NamedTuple):
+    """What to sum: `function(X coefficients + offset, rows, shared)`.
+
+    One that `is_brief` in use is compiled quickly.
+    """
+
+    function: RowFunction
+    coefficients: np.ndarray
+    shared: Any = ()
+    cross_products: bool = True
+    is_brief: bool = False
+
+
+class _RunningSweep:
+    def __init__(self, sweep: Sweep, layout: Layout, placement: Placement, lane: int) -> None:
+        self.sweep = sweep
+        self.sums = DesignSums(layout.for_kernel(placement), sweep.cross_products, lane)
+        self.batches = _predictor_batches(layout, sweep.coefficients)
+        self.scalars: Any = None
+
+    def add(self, count: int, columns: Columns) -> None:
+        sweep = self.sweep
+        rows = np.int32(count)
+        # The kernel would use up an offset that lies on the device.
+        eta = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
+        for batch, tables in self.batches:
+            eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
+        own, terms = row_terms.for_size(sweep.is_brief)(
+            sweep.function, rows, eta, columns._replace(codes=(), values=()), sweep.shared
+        )
+        self.sums.add(count, columns, terms)
+        # Waiting here keeps the queue, and so the memory, to about one chunk.
+        self.scalars = add(self.scalars, np.array(own))
+
+
 def sweep_run(
     layout: Layout,
     placement: Placement,
-    cross_products: bool,
-    is_brief: bool,
-    function: RowFunction,
-    coefficients: np.ndarray,
-    shared: Any,
+    sweeps: Sequence[Sweep],
     lane: int,
     blocks: Iterator[tuple[list[Chunk]]],
-) -> SweepTotals | None:
-    """The sums over one run of blocks. A row function that `is_brief` in use is compiled quickly."""
+) -> list[SweepTotals | None]:
+    """The sums over one run of blocks."""
     keep_freed_memory()
     placement = placement.here()
-    sums = DesignSums(layout.for_kernel(placement), cross_products, lane)
-    batches = _predictor_batches(layout, coefficients)
-    scalars: Any = None
+    running = [_RunningSweep(sweep, layout, placement, lane) for sweep in sweeps]
     with default_device(placement.device(lane)):
         for chunk in (chunk for (chunks,) in blocks for chunk in chunks):
-            rows = np.int32(chunk.rows)
             columns = placement.columns(chunk, lane)
-            # The kernel would use up an offset that lies on the device.
-            eta = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
-            for batch, tables in batches:
-                eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
-            own, terms = row_terms.for_size(is_brief)(
-                function, rows, eta, columns._replace(codes=(), values=()), shared
-            )
-            sums.add(chunk.rows, columns, terms)
-            # Waiting here keeps the queue, and so the memory, to about one chunk.
-            scalars = add(scalars, np.array(own))
-    return sums.totals(scalars)
+            for own in running:
+                own.add(chunk.rows, columns)
+    return [own.sums.totals(own.scalars) for own in running]
 
 
 @dataclass(frozen=True)
@@ -136,8 +156,13 @@ class Design:
 
         A function that is used only `briefly` is compiled with less care, if the design `is_small`.
         """
-        how = (self.layout, self.placement, cross_products, briefly and self.is_small)
-        run = functools.partial(sweep_run, *how, function, coefficients, shared)
+        return self.sweeps(
+            [Sweep(function, coefficients, shared, cross_products, briefly and self.is_small)]
+        )[0]
+
+    def sweeps(self, sweeps: Sequence[Sweep]) -> list[SweepTotals]:
+        """Several in one pass, which reads each row once."""
+        run = functools.partial(sweep_run, self.layout, self.placement, sweeps)
         return total(self.parts.runs(run, lanes=self.placement.lanes))
 
     def host_work(self) -> AbstractContextManager[None]:

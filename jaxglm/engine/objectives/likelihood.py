@@ -4,15 +4,17 @@ import dataclasses
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.algebra.information import Information, inverse_root
 from jaxglm.engine.algebra.parameters import ParameterLayout
+from jaxglm.engine.algebra.penalty import QuadraticPenalty
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.sweep import RowTerms
@@ -159,13 +161,23 @@ class Likelihood:
     def layout(self) -> ParameterLayout:
         return ParameterLayout(self.design.size, family_count=len(self.parameters))
 
-    def on(self, design: Design) -> "Likelihood":
+    def on(self, design: Design) -> Self:
         return dataclasses.replace(self, design=design)
 
     def theta(self, x: np.ndarray) -> np.ndarray:
         if self.fixed_parameters is not None:
             return np.array(self.fixed_parameters, float)
         return constrain(self.parameters, x[self.layout.family], np)
+
+    @property
+    def penalty(self) -> QuadraticPenalty | None:
+        return None
+
+    def reviser(
+        self, constraints: Constraints
+    ) -> Callable[[np.ndarray, Evaluation, np.ndarray], Evaluation] | None:
+        """For a likelihood whose penalty is chosen while it is maximised."""
+        return None
 
     def _curvature(self, observed: bool) -> np.int32:
         return np.int32(Curvature.OBSERVED if observed else self.stand_in)

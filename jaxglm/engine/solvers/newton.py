@@ -39,7 +39,9 @@ class NewtonControl:
     """`corrected` may give a better step than Newton's, which is tried first.
 
     When the value has levelled off but the coefficients still move, `is_separated` is asked about their
-    direction. `cuts` are inequalities beside those of the constraints.
+    direction. `cuts` are inequalities beside those of the constraints. Before each step, `revise` may change
+    the objective. It gets x, the evaluation and which parameters are free, and gives the new objective's
+    evaluation.
     """
 
     tolerance: float = STEP_TOLERANCE
@@ -48,6 +50,7 @@ class NewtonControl:
     corrected: Callable[[Evaluation, np.ndarray], np.ndarray | None] | None = None
     is_separated: Callable[[np.ndarray], bool] | None = None
     cuts: Cuts | None = None
+    revise: Callable[[np.ndarray, Evaluation, np.ndarray], Evaluation] | None = None
 
 
 def _has_converged(size: float, decrement: float, previous: float, tolerance: float) -> bool:
@@ -82,6 +85,8 @@ def newton(
     stepper = Stepper(constraints, scale, control.cuts)
     for iteration in range(1, control.max_iterations + 1):
         free = active & ~at_edge
+        if control.revise is not None:
+            point = control.revise(x, point, free)
         step = stepper.step(x, point, free)
         if step is None and point.observed:
             point = objective.evaluate(x, observed=False)

@@ -12,6 +12,7 @@ class Evaluation(NamedTuple):
     """The log-likelihood near one parameter vector. It is on the scale of `dispersion`.
 
     An objective that is too wide for its `information` gives only that matrix's diagonal, as an array.
+    One with a penalty keeps the figures without it as `unpenalised`.
     """
 
     value: float
@@ -20,6 +21,7 @@ class Evaluation(NamedTuple):
     observed: bool
     dispersion: float = 1.0
     pearson: float = np.nan
+    unpenalised: "Evaluation | None" = None
 
     @property
     def is_finite(self) -> bool:
@@ -41,6 +43,7 @@ class Status(enum.Enum):
     NO_PROGRESS = "no step improved the likelihood"
     UNBOUNDED = "the likelihood keeps rising as some coefficients grow without bound"
     QUADRATURE = "the integral over the random effect did not settle with the finest rule"
+    SMOOTHNESS = "the smoothness did not settle, so fix it with `sp`"
     SEPARATED = "some rows are fitted exactly in the limit"
 
 

@@ -17,6 +17,15 @@ _TINY = 1e-300
 _MOST_CUTTING_ROUNDS = 200
 
 
+def nearest_inside(
+    x: np.ndarray, constraints: Constraints, scale: np.ndarray, cuts: Cuts | None = None
+) -> np.ndarray:
+    """The closest point that meets the inequalities, if there is one. x must meet the equations."""
+    distance = Evaluation(0.0, np.zeros(len(x)), Information.of(np.diag(scale**2)), observed=False)
+    step = Stepper(constraints, scale, cuts).step(x, distance, ~constraints.fixed)
+    return x if step is None else x + step
+
+
 class Stepper:
     """It keeps the cuts that bound its last step, since the next one usually meets them again."""
 

@@ -1,0 +1,1 @@
+"""`s`, `te` and `ti`: bases with a penalty on their wiggliness."""

@@ -1,0 +1,1 @@
+"""Smooths, the lasso and constraints: from what the user asks for to the engine's problem, and back."""
