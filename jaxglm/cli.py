@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 import jaxglm as jg
+from jaxglm.cli_penalties import add_penalty_flags, neighbour_files, penalty_options
 from jaxglm.data.atomic import output_path
 from jaxglm.data.files.options import ReadOptions
 from jaxglm.data.files.tables import open_table
@@ -98,7 +99,8 @@ def _start(values: list[str] | None) -> jg.Fit | dict[str, float] | list[float] 
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    _check_outputs([arguments.file], arguments.save, arguments.report)
+    _check_outputs([arguments.file, *neighbour_files(arguments).values()], arguments.save, arguments.report)
+    penalties = penalty_options(arguments)
     if arguments.report:
         require_matplotlib()
     table = _table(arguments)
@@ -127,10 +129,14 @@ def _fit(arguments: argparse.Namespace) -> None:
         raise jg.InputError(
             "--mixing and --posterior need `(1 | group)` in the formula, and --power a formula without it."
         )
+    if is_mixed and penalties:
+        raise jg.InputError(
+            "A lasso, --monotone, --restrict and --neighbours need a formula without `(1 | group)`."
+        )
     if is_mixed:
         fit: Any = jg.glmm(arguments.formula, table, mixing=arguments.mixing or "normal", **options)
     else:
-        fit = jg.glm(arguments.formula, table, power=arguments.power, **options)
+        fit = jg.glm(arguments.formula, table, power=arguments.power, **options, **penalties)
     if arguments.save:
         fit.save(arguments.save, **({"posterior": True} if arguments.posterior else {}))
     if arguments.report:
@@ -227,7 +233,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxglm {jg.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    add = _command(commands, "fit", _fit, "fit a model and print its summary", _BUS).add_argument
+    fitting = _command(commands, "fit", _fit, "fit a model and print its summary", _BUS)
+    add = fitting.add_argument
     add(
         "--family",
         default="poisson",
@@ -259,6 +266,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--save", metavar="PATH", help="write the model as JSON")
     add("--posterior", action="store_true", help="save each group's label and bonus-malus too")
     add("--report", metavar="PATH", help="write an HTML report")
+    add_penalty_flags(fitting)
 
     add = _command(
         commands,

@@ -185,3 +185,65 @@ def test_a_flag_settles_day_and_month(run, flag, late):
     formula = "n ~ I(start >= '2024-06-01')"
     coefficients = json.loads(run("fit", formula, "dates.csv", flag, "--json")[1])["coef"]
     assert sum(coefficients.values()) == approx(math.log(late))
+
+
+def test_a_lasso_with_every_option(run, panel):
+    flags = "--strength 40,10,2,0 --l1-ratio 0.5 --rule 1se --folds 3 --group policy --free a --seed 7"
+    code, out, _ = run("fit", "n ~ a + b", "panel.csv.gz", "--json", *flags.split())
+    penalty = jg.lasso([40, 10, 2, 0], l1_ratio=0.5, rule="1se", folds=3, group="policy", free="a", seed=7)
+    fit = jg.glm("n ~ a + b", panel, penalty=penalty)
+    found = json.loads(out)
+    assert code == 0
+    assert (found["strength"], found["edf"]) == approx((fit.strength, fit.edf))
+    assert found["path"]["cv_deviance"] == approx(fit.path.cv_deviance.tolist())
+    assert set(found["se"].values()) == {None}
+
+
+def test_constraints(run):
+    Path("rows.csv").write_text("zone,n\n1,10\n2,30\n3,20\n4,80\n")
+    fit = ("fit", "n ~ factor(zone)", "rows.csv", "--json")
+    found = json.loads(run(*fit, "--monotone", "zone=increasing")[1])
+    assert list(found["coef"].values()) == approx([math.log(value) for value in (10, 2.5, 2.5, 8)])
+    assert (found["edf"], len(found["binds"])) == (approx(3), 1)
+    found = json.loads(run(*fit, "--restrict", "zone[2]=1.5", "--restrict", "zone[4]=:4")[1])
+    assert [found["coef"][f"zone[{level}]"] for level in (2, 4)] == approx([math.log(1.5), math.log(4)])
+    found = json.loads(run("fit", "n ~ zone", "rows.csv", "--json", "--restrict", "zone=0.9:1.1")[1])
+    assert found["coef"]["zone"] == approx(math.log(1.1))
+
+
+@pytest.mark.parametrize("areas", [(1, 2, 3, 10), ("01", "02", "11", "12")])
+def test_a_map_from_a_file(run, areas):
+    a, b, c, d = areas
+    rows = pd.DataFrame({"area": [a, b, d] * 2, "n": [3, 9, 30, 5, 12, 25]})
+    rows.to_csv("rows.csv", index=False)
+    neighbours = {a: [b], b: [a, c], c: [b, d], d: [c]}
+    Path("map.json").write_text(json.dumps(neighbours))
+    Path("map.csv").write_text(f"area,neighbour\n{a},{b}\n{b},{c}\n{d},{c}\n")
+    formula = 'n ~ s(area, bs = "mrf", xt = list(nb = nb))'
+    fit = jg.glm(formula, rows, env={"nb": neighbours})
+    for given in ("map.json", "nb=map.csv"):
+        found = json.loads(run("fit", formula, "rows.csv", "--neighbours", given, "--json")[1])
+        assert found["coef"] == approx(fit.coef.to_dict())
+        assert found["smooths"]["s(area)"]["edf"] == approx(fit.edf - 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--strength 1;2", "--strength takes a number"),
+        ("--strength=-1", "0 or more"),
+        ("--monotone zone", "COLUMN=increasing"),
+        ("--monotone zone=increasing --monotone zone=decreasing", "two directions"),
+        ("--restrict zone[2]=1:2:3", "COLUMN[LEVEL]=LIMITS"),
+        ("--restrict zone[2]=1: --restrict zone[2]=:2", "names `zone` twice"),
+        ("--restrict zone[9]=1", "which `zone` lacks"),
+        ("--neighbours panel.csv.gz", "two columns"),
+        ("--neighbours list.json", "each area's neighbours"),
+        ("--neighbours list.json --save list.json", "would be overwritten"),
+    ],
+)
+def test_mistakes_in_the_flags_of_penalties(run, flags, message):
+    Path("list.json").write_text("[1, 2]")
+    code, out, error = run("fit", BUS, "bus", *flags.split())
+    assert (code, out) == (1, "")
+    assert message in error

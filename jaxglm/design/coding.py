@@ -178,6 +178,17 @@ class CodedTerm:
         return self.variables[0].kind == "smooth"
 
     @property
+    def smooth_inputs(self) -> list[Node]:
+        """What a smooth runs along. Other terms have none."""
+        node = self.variables[0].node
+        arguments = zip(node.labels, node.children, strict=True) if self.is_smooth else ()
+        return [child for label, child in arguments if label is None]
+
+    @property
+    def is_lone_steps(self) -> bool:
+        return len(self.variables) == 1 and self.variables[0].kind == "steps"
+
+    @property
     def has_only_factors(self) -> bool:
         return len(self.rating_factors) == len(self.variables)
 

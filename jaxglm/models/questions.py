@@ -93,6 +93,26 @@ DECOMPOSABLE = _families(
     lambda family: family.measure is not Measure.OTHER and family.has_expected_information,
     "Fit again with one of them.",
 )
+CURVE = Need(
+    "a smooth of one column",
+    lambda model: any(len(term.smooth_inputs) == 1 for term in model.coding.terms),
+    "Add one, such as `s(age)`. `plot.surface` draws a smooth of two, and `plot.relativities` other terms.",
+)
+SURFACE = Need(
+    "a smooth of two columns",
+    lambda model: any(len(term.smooth_inputs) == 2 for term in model.coding.terms),
+    "Add one, such as `te(age, power)`.",
+)
+PATH = Need(
+    "a lasso with a path",
+    lambda model: model.penalisation is not None and model.penalisation.path is not None,
+    "Fit with `penalty=jg.lasso()`, with a list of strengths or none.",
+)
+STEPS = Need(
+    "a `steps` term",
+    lambda model: any(term.is_lone_steps for term in model.coding.terms),
+    "Add one, such as `steps(age)`.",
+)
 
 QUESTIONS: dict[str, Question] = {
     "predict": Question(rows="data", compact=True),
@@ -206,6 +226,10 @@ QUESTIONS: dict[str, Question] = {
     "plot.qq": Question((FIXED, QUANTILES), "yes", local=True),
     "plot.rootogram": Question((FIXED, COUNT_DISTRIBUTION), "yes"),
     "plot.two_way": Question((CLEAR_EXPOSURE,), "yes"),
+    "plot.smooth": Question((CURVE,), compact=True),
+    "plot.surface": Question((SURFACE,), compact=True),
+    "plot.path": Question((PATH,)),
+    "plot.bands": Question((STEPS, LOG_LINK, CLEAR_EXPOSURE), "yes", compact=True),
 }
 
 

@@ -5,6 +5,7 @@ import json
 from jaxglm.actuarial.credibility.sample_size import ClaimsNeeded
 from jaxglm.data.json_values import to_json
 from jaxglm.models.fit import Fit, model_of
+from jaxglm.models.penalties.record import Penalisation
 
 _FIT = "formula family link nobs rank df_resid deviance null_deviance pearson dispersion loglik aic aicc bic"
 _NEED = "bound exact target observed factor factor_by_bound claims claims_by_bound worst limiting notes"
@@ -15,10 +16,24 @@ def _text(result: object, names: str, **more: object) -> str:
     return json.dumps(to_json(fields, exact=False), indent=1, allow_nan=False)
 
 
+def _penalties(penalisation: Penalisation) -> dict[str, object]:
+    smooths = {
+        own.label: {"edf": own.edf, "sp": own.sp, "pvalue": own.pvalue} for own in penalisation.smooths
+    }
+    return {"smooths": smooths, "binds": penalisation.binds, "path": penalisation.path}
+
+
 def fit_json(fit: Fit) -> str:
     model = model_of(fit)
     tables = {"coef": fit.coef.to_dict(), "se": fit.se.to_dict(), "params": fit.params.to_dict("index")}
-    return _text(fit, f"{_FIT} alpha power converged", **tables, dropped=model.dropped, notes=model.notes)
+    return _text(
+        fit,
+        f"{_FIT} alpha power converged edf strength",
+        **tables,
+        dropped=model.dropped,
+        notes=model.notes,
+        **_penalties(model.penalisation or Penalisation(model.edf)),
+    )
 
 
 def need_json(need: ClaimsNeeded) -> str:

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a fit."""
 
 import functools
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -20,12 +21,17 @@ from jaxglm.errors import FitWarning, InputError
 from jaxglm.inference.anova import anova
 from jaxglm.inference.compare import compare
 from jaxglm.models.fit import Fit, model_of
+from jaxglm.models.penalties.reporting import smooth_table
+from jaxglm.models.questions import unmet_need
 from jaxglm.output import plot
 from jaxglm.output.pictures import Picture, Pictures
 from jaxglm.output.plot.canvas import require_matplotlib
+from jaxglm.output.term_effects import smooths_in, steps_in
 
 Part = str | Picture
+Sections = dict[str, Callable[[], Iterable[Part]]]
 _OPEN_ROWS = 30
+_MOST_CURVES_TOGETHER = 4
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a202c }
 body { max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
@@ -41,6 +47,10 @@ summary { cursor: pointer; color: #2b6cb0 }
 .doubt { background: #fff4e5; border-left: 4px solid #dd6b20; padding: .5rem }
 .absent { color: #5a6678 }
 """
+
+
+def _absent(reason: str) -> str:
+    return f'<p class="absent">Not shown. {escape(reason)}</p>'
 
 
 def _pair(left: Part, right: Part) -> list[Part]:
@@ -65,6 +75,53 @@ def _by_term(
 def _relativities(pictures: Pictures, fit: Fit) -> Iterator[Part]:
     table = relativities(fit)
     yield from _by_term(pictures, table, plot.relativities, table)
+
+
+def _smooths(pictures: Pictures, fit: Fit) -> Iterator[Part]:
+    model = model_of(fit)
+    yield table_html(smooth_table(model))
+    for smooth in smooths_in(model):
+        if len(smooth.inputs) > 2:
+            yield _absent(f"`{smooth.term.name}` has more than two columns.")
+            continue
+        draw = plot.smooth if len(smooth.inputs) == 1 else plot.surface
+        is_one_picture = len(smooth.inputs) == 1 and len(smooth.parts) <= _MOST_CURVES_TOGETHER
+        levels = math.prod(factor.size for factor in smooth.own_factors)
+        for name in [smooth.term.name] if is_one_picture else [part.label for part in smooth.parts]:
+            yield pictures.add(draw, fit, name, caption=name, levels=levels)
+
+
+def _bands(pictures: Pictures, fit: Fit) -> Iterator[Part]:
+    for term in steps_in(model_of(fit)):
+        yield pictures.add(plot.bands, fit, term.name, caption=term.name)
+
+
+def _constraints(binds: list[str]) -> Iterator[str]:
+    if not binds:
+        yield "<p>No constraint binds.</p>"
+        return
+    items = "<ul>" + "".join(f"<li>{escape(bind)}</li>" for bind in binds) + "</ul>"
+    yield "<p>These constraints bind, so they and not the data set these relativities.</p>"
+    yield (
+        items
+        if len(binds) <= _OPEN_ROWS
+        else f"<details><summary>{len(binds):,} in all</summary>{items}</details>"
+    )
+
+
+def _penalty_sections(pictures: Pictures, fit: Fit) -> Sections:
+    model = model_of(fit)
+    penalisation = model.penalisation
+    sections: Sections = {}
+    if penalisation is not None and penalisation.smooths:
+        sections["Smooths"] = functools.partial(_smooths, pictures, fit)
+    if penalisation is not None and penalisation.path is not None:
+        sections["Lasso path"] = lambda: [pictures.add(plot.path, fit, caption="Lasso path")]
+    if steps_in(model):
+        sections["Bands"] = functools.partial(_bands, pictures, fit)
+    if penalisation is not None and (model.options.monotone or model.options.restrict):
+        sections["Constraints"] = functools.partial(_constraints, penalisation.binds)
+    return sections
 
 
 def _validation(pictures: Pictures, fit: Fit, data: Any) -> Iterator[Part]:
@@ -104,7 +161,7 @@ def _section(number: int, heading: str, make: Callable[[], Iterable[Part]]) -> l
         try:
             parts.extend(make())
         except InputError as error:
-            parts.append(f'<p class="absent">Not shown. {escape(str(error))}</p>')
+            parts.append(_absent(str(error)))
     doubts = dict.fromkeys(escape(str(item.message)) for item in caught if item.category is FitWarning)
     texts = [part for part in parts if isinstance(part, str)]
     flags = "".join(
@@ -113,12 +170,13 @@ def _section(number: int, heading: str, make: Callable[[], Iterable[Part]]) -> l
     return [f'<section id="part{number}"><h2>{heading}</h2>{flags}', *parts, "</section>"]
 
 
-def _sections(pictures: Pictures, fit: Fit, data: Any) -> dict[str, Callable[[], Iterable[Part]]]:
+def _sections(pictures: Pictures, fit: Fit, data: Any) -> Sections:
     model = model_of(fit)
     # A mistake in a hold-out is the caller's to see.
     holdout = None if data is None else list(_validation(pictures, fit, data))
-    sections: dict[str, Callable[[], Iterable[Part]]] = {
+    sections: Sections = {
         "Summary": lambda: [fit.summary()._repr_html_()],
+        **_penalty_sections(pictures, fit),
         "Type 3 tests": lambda: [table_html(anova(fit))],
         "Relativities": functools.partial(_relativities, pictures, fit),
         "Validation": lambda: holdout or _validation(pictures, fit, None),
@@ -129,6 +187,16 @@ def _sections(pictures: Pictures, fit: Fit, data: Any) -> dict[str, Callable[[],
         sections["Overdispersion"] = functools.partial(_overdispersion, fit)
         sections["Unexplained variation"] = functools.partial(_variation, pictures, fit)
         sections["Sample size"] = lambda: [claims_needed(fit)._repr_html_()]
+    if model.penalisation is not None:
+        questions = {
+            "Type 3 tests": "anova",
+            "Overdispersion": "dispersion_test",
+            "Unexplained variation": "decompose",
+            "Sample size": "claims_needed",
+        }
+        for heading, question in questions.items():
+            if unmet_need(question, model) is not None:
+                sections.pop(heading, None)
     return sections
 
 
@@ -138,6 +206,9 @@ def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: s
     It has the summary, type 3 tests, relativities and validation. A fit without a random effect also gets
     pictures of its distribution, and if it is of claim counts, overdispersion, unexplained variation and
     sample size. A part that does not apply says why, and warnings go on the page. It needs matplotlib.
+
+    Smooths, a lasso's path and the bands of `steps` get their pictures, and the constraints that bind are
+    listed. The parts that hold only without a smooth, a penalty or a constraint are then left out.
 
     Parameters
     ----------

@@ -12,23 +12,22 @@ from jaxglm.actuarial.tariff import relativities as tables
 from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.actuarial.tariff.two_way import as_grid, check_two_factors
 from jaxglm.actuarial.tariff.validation import Validation, compared_by, source_of, validate
-from jaxglm.errors import InputError, is_number, nearest
+from jaxglm.errors import InputError, nearest
 from jaxglm.models.fit import Fit, rows_of
-from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, expect, literal
+from jaxglm.output.plot.canvas import BLUE, ORANGE, axes_for, expect, literal
+from jaxglm.output.plot.levels import (
+    MOST_DISTINCT_COLOURS,
+    MOST_LINES,
+    MOST_ROOMY_LEVELS,
+    legend_above,
+    line_colours,
+    over_exposure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS = 100
-_MOST_BARS = 300
-_MOST_SEPARATE_POINTS = 12
-"""More numbers than this, in rising order, are drawn as a curve."""
-_MOST_ROOMY_LEVELS = 40
-_MOST_LEVEL_CHARACTERS = 60
-"""Labels that together are longer than this are set upright."""
 _MOST_LIFT_TICKS = 20
-_MOST_LINES = 20
-_MOST_DISTINCT_COLOURS = 10
 
 
 def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]:
@@ -38,44 +37,6 @@ def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]
     if term not in set(terms):
         raise InputError(f"There is no term `{term}` to draw. {nearest(term, terms.unique())}")
     return table.attrs.get("axes", {}).get(term, term), table[terms == term].droplevel(0)
-
-
-def _over_exposure(ax: Axes | None, term: str, table: pd.DataFrame) -> tuple[Axes, np.ndarray, str]:
-    """Axes with the exposure bars behind them, the levels' places, and the line style that suits."""
-    labels = table.index.tolist()
-    count = len(table)
-    ax = axes_for(ax, float(np.clip(1.5 + 0.13 * count, 6.4, 14.5)))
-    is_curve = count > _MOST_SEPARATE_POINTS and all(map(is_number, labels)) and labels == sorted(labels)
-    x = np.array(labels, float) if is_curve else np.arange(count, dtype=float)
-    if table.exposure.notna().any():
-        bars = ax.twinx()
-        width = 0.8 * (np.median(np.diff(x)) if count > 1 else 1)
-        if count > _MOST_BARS:
-            bars.fill_between(x, table.exposure, step="mid", color=GREY, linewidth=0)
-        else:
-            bars.bar(x, table.exposure, width, color=GREY)
-        bars.set(ylim=(0, 3 * table.exposure.max()), ylabel="exposure (bars)")
-        bars.spines["top"].set_visible(False)
-        ax.set_zorder(bars.get_zorder() + 1)
-        ax.patch.set_visible(False)
-    if not is_curve:
-        step = math.ceil(count / _MOST_LABELS)
-        texts = [literal(label, 24) for label in labels]
-        upright = sum(len(text) + 2 for text in texts) > _MOST_LEVEL_CHARACTERS
-        ax.set_xticks(
-            x[::step],
-            texts[::step],
-            rotation=90 if upright else 0,
-            fontsize=7 if count > _MOST_ROOMY_LEVELS else 9,
-        )
-    ax.set_xlabel(literal(term, 70))
-    ax.margins(x=0.01 if count > _MOST_ROOMY_LEVELS else 0.05)
-    return ax, x, "-" if is_curve else "none"
-
-
-def _legend(ax: Axes) -> Axes:
-    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-    return ax
 
 
 def relativities(
@@ -116,7 +77,7 @@ def relativities(
         whole = result
     expect(whole, pd.DataFrame, "relativities")
     term, table = _one_term(whole, term)
-    ax, x, line = _over_exposure(ax, term, table)
+    ax, x, line = over_exposure(ax, term, table)
     ax.axhline(1, color="grey", linewidth=0.7)
     ax.plot(
         x,
@@ -124,7 +85,7 @@ def relativities(
         "o",
         linestyle=line,
         color=BLUE,
-        markersize=4 if len(x) <= _MOST_ROOMY_LEVELS else 2.5,
+        markersize=4 if len(x) <= MOST_ROOMY_LEVELS else 2.5,
         label="model",
     )
     if line == "-":
@@ -138,7 +99,7 @@ def relativities(
     ):
         ax.plot(x, table.one_way, "x", color=ORANGE, markersize=4, label="one-way")
     ax.set(ylim=(0, top), ylabel="relativity")
-    return _legend(ax)
+    return legend_above(ax)
 
 
 def _validated(result: Validation | Fit) -> Validation:
@@ -151,7 +112,7 @@ def _rates(ax: Axes, x: np.ndarray | pd.Index, table: pd.DataFrame, line: str) -
     ax.plot(x, table.model_rate, "o", linestyle=line, color=BLUE, markersize=4, label="model")
     ax.plot(x, table.actual_rate, "x", color=ORANGE, markersize=5, label="actual")
     ax.set(ylim=(min(0, table.actual_rate.min()), 1.08 * ax.get_ylim()[1]), ylabel="rate")
-    return _legend(ax)
+    return legend_above(ax)
 
 
 def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -182,16 +143,8 @@ def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax:
     ['model', 'actual']
     """
     term, table = _one_term(_validated(result).levels, term)
-    ax, x, line = _over_exposure(ax, term, table)
+    ax, x, line = over_exposure(ax, term, table)
     return _rates(ax, x, table, line)
-
-
-def _line_colours(count: int) -> list[Any]:
-    from matplotlib import colormaps
-
-    if count <= _MOST_DISTINCT_COLOURS:
-        return [colormaps["tab10"](place) for place in range(count)]
-    return list(colormaps["turbo"](np.linspace(0, 1, count)))
 
 
 def two_way(result: Validation | Fit, by: Any, *, ax: Axes | None = None) -> Axes:
@@ -230,17 +183,17 @@ def two_way(result: Validation | Fit, by: Any, *, ax: Axes | None = None) -> Axe
     cells = compared_by(*source.grouped(by, "by", allow_missing=True))
     along, across = cells.index.names
     count = len(cells.index.levels[1])
-    if count > _MOST_LINES:
+    if count > MOST_LINES:
         raise InputError(
-            f"`{across}` has {count:,} levels, and at most {_MOST_LINES} lines can be told apart. "
+            f"`{across}` has {count:,} levels, and at most {MOST_LINES} lines can be told apart. "
             "Put it first in `by`, or merge its levels with `cut()` or `group()`."
         )
     model = as_grid(cells.model_rate, np.nan)
     actual = as_grid(cells.actual_rate, np.nan)
     exposure = as_grid(cells.exposure, 0.0).sum(axis=1)
-    ax, x, _ = _over_exposure(ax, along, exposure.to_frame("exposure"))
+    ax, x, _ = over_exposure(ax, along, exposure.to_frame("exposure"))
     handles = []
-    for place, colour in enumerate(_line_colours(count)):
+    for place, colour in enumerate(line_colours(count)):
         handles += ax.plot(x, model.to_numpy()[:, place], "o-", color=colour, markersize=3.5)
         ax.plot(x, actual.to_numpy()[:, place], "x:", color=colour, markersize=5, linewidth=1)
     ax.set(ylim=(min(0, cells.actual_rate.min()), 1.04 * ax.get_ylim()[1]), ylabel="rate")
@@ -250,7 +203,7 @@ def two_way(result: Validation | Fit, by: Any, *, ax: Axes | None = None) -> Axe
         [literal(level, 24) for level in model.columns],
         title=literal(across, 24),
         frameon=False,
-        fontsize=9 if count <= _MOST_DISTINCT_COLOURS else 7,
+        fontsize=9 if count <= MOST_DISTINCT_COLOURS else 7,
         loc="upper left",
         bbox_to_anchor=(1.22, 1),  # clear of the exposure's scale
     )
