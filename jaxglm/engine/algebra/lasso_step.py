@@ -5,21 +5,29 @@ quadratic. The method climbs to the best point of a face, and leaves it by the s
 none. Columns may be aliased, as all the levels of a factor are with the intercept.
 """
 
-import dataclasses
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads `optimize` only when it is used
 from scipy.linalg import lapack, null_space
 
-from jaxglm.engine.algebra.constraints import Inequalities
+from jaxglm.engine.algebra.region import Region
 
 _DAMPING = 1e-10
 """Of each column's own curvature. It pulls towards the start, so it is gone once the steps have died away."""
 _ROUNDING = 1e-12
 _LEAST_GAIN = 1e-10
 """A slope below this share of the penalty's is rounding."""
+_LEAST_CURVATURE = 1e-5
+"""Of the largest. A column with less, such as an empty level's, is damped as if it had this much."""
+_INDEPENDENT = 1e-10
+_SAME_LENGTH = 1 + 1e-10
+"""Edges that a step meets within this ratio are met together."""
+_LEAVES = 1e-5
+"""Of a direction's largest entry: the rate at which it must open a constraint's slack to leave it."""
+_ZERO = 1e-13
+"""Of the largest coefficient."""
+_MULTIPLIER_TOLERANCE = 1e-14
 _MOST_FACES = 10_000
 
 
@@ -33,50 +41,42 @@ class ElasticNet(NamedTuple):
         return float(self.l1 @ np.abs(x) + self.l2 @ x**2 / 2)
 
 
-@dataclass(frozen=True)
-class Region:
-    """Bounds on single coefficients, `inequalities` on several, and the rows of `equations`, which a start
-    must meet.
-    """
-
-    lower: np.ndarray
-    upper: np.ndarray
-    inequalities: Inequalities
-    equations: np.ndarray
-
-    @staticmethod
-    def of(inequalities: Inequalities, equations: np.ndarray) -> "Region":
-        lengths = np.linalg.norm(inequalities.rows, axis=1)
-        rows = inequalities.rows[lengths > 0] / lengths[lengths > 0, None]
-        floors = inequalities.floors[lengths > 0] / lengths[lengths > 0]
-        rows[np.abs(rows) < _ROUNDING] = 0
-        is_single = np.count_nonzero(rows, axis=1) == 1
-        lower = np.full(rows.shape[1], -np.inf)
-        upper = np.full(rows.shape[1], np.inf)
-        for row, floor in zip(rows[is_single], floors[is_single], strict=True):
-            (column,) = np.flatnonzero(row)
-            if row[column] > 0:
-                lower[column] = max(lower[column], floor)
-            else:
-                upper[column] = min(upper[column], -floor)
-        return Region(lower, upper, Inequalities(rows[~is_single], floors[~is_single]), equations)
-
-    @property
-    def has_rows(self) -> bool:
-        return bool(len(self.inequalities.rows) or len(self.equations))
-
-    def holding(self, which: np.ndarray, x: np.ndarray) -> "Region":
-        return dataclasses.replace(
-            self, lower=np.where(which, x, self.lower), upper=np.where(which, x, self.upper)
-        )
-
-
 class _Face(NamedTuple):
     """The coefficients that are `on` move, each on the side of 0 that it has among `signs`."""
 
     on: np.ndarray
     signs: np.ndarray
     binding: np.ndarray
+
+
+class _Climb(NamedTuple):
+    """The damped quadratic that has this `slope` at `start`, less the `penalty`."""
+
+    curvature: np.ndarray
+    damping: np.ndarray
+    slope: np.ndarray
+    start: np.ndarray
+    penalty: ElasticNet
+
+    def _quadratic_slope(self, x: np.ndarray) -> np.ndarray:
+        move = x - self.start
+        return self.slope - self.curvature @ move - self.damping * move
+
+    def slope_at(self, x: np.ndarray) -> np.ndarray:
+        """Of all but the penalty on sizes."""
+        return self._quadratic_slope(x) - self.penalty.l2 * x
+
+    def value_at(self, x: np.ndarray) -> float:
+        return float((self.slope + self._quadratic_slope(x)) @ (x - self.start)) / 2 - self.penalty.at(x)
+
+    def curvature_along(self, direction: np.ndarray) -> float:
+        return float(direction @ (self.curvature @ direction + (self.damping + self.penalty.l2) * direction))
+
+    def noise_at(self, x: np.ndarray) -> np.ndarray:
+        """How much of each slope may be rounding."""
+        sizes = np.sqrt(np.abs(self.curvature.diagonal()))
+        terms = sizes * (sizes @ np.abs(x - self.start)) + np.abs(self.slope) + self.penalty.l2 * np.abs(x)
+        return _LEAST_GAIN * self.penalty.l1.max(initial=0) + _ROUNDING * terms
 
 
 class _Factor(NamedTuple):
@@ -94,7 +94,7 @@ class LassoQuadratic:
         self.curvature = curvature
         self.region = region
         own = np.abs(curvature.diagonal())
-        self.damping = _DAMPING * np.maximum(own, _DAMPING**0.5 * (own.max(initial=0) or 1.0))
+        self.damping = _DAMPING * np.maximum(own, _LEAST_CURVATURE * (own.max(initial=0) or 1.0))
         self._kept: tuple[bytes, _Factor] | None = None
 
     def _factor(self, face: _Face, l2: np.ndarray) -> _Factor:
@@ -105,7 +105,7 @@ class LassoQuadratic:
         matrix = self.curvature.take(columns, 0).take(columns, 1)
         matrix.flat[:: len(columns) + 1] += (l2 + self.damping)[columns]
         rows = np.vstack([self.region.equations, self.region.inequalities.rows[face.binding]])[:, columns]
-        basis = null_space(rows, _DAMPING) if np.abs(rows).max(initial=0) > _DAMPING else None
+        basis = null_space(rows, _INDEPENDENT) if np.abs(rows).max(initial=0) > _INDEPENDENT else None
         if basis is not None:
             matrix = basis.T @ matrix @ basis
         cholesky, failed = lapack.dpotrf(matrix, lower=True)
@@ -149,11 +149,9 @@ class LassoQuadratic:
         length = min(to_walls.min(initial=1.0), to_rows.min(initial=1.0))
         if length >= 1:
             return x + step, None
-        stopped = to_walls <= length * (1 + _DAMPING)
+        stopped = to_walls <= length * _SAME_LENGTH
         moved = np.where(stopped, walls, x + length * step)
-        return moved, _Face(
-            face.on & ~stopped, face.signs, face.binding | (to_rows <= length * (1 + _DAMPING))
-        )
+        return moved, _Face(face.on & ~stopped, face.signs, face.binding | (to_rows <= length * _SAME_LENGTH))
 
     def _steepest(self, x: np.ndarray, slope: np.ndarray, l1: np.ndarray) -> np.ndarray:
         """What is left of the quadratic's `slope` once the penalty and the constraints have taken up all they
@@ -174,73 +172,59 @@ class LassoQuadratic:
             upper = np.concatenate([np.full(len(rows), np.inf), most[used][has_room]])
             target = slope[used] - np.where(has_room, 0, least[used])
             found = scipy.optimize.lsq_linear(
-                system, target, (lower, upper), "bvls", _ROUNDING / 100, max_iter=10 * len(lower)
+                system, target, (lower, upper), "bvls", _MULTIPLIER_TOLERANCE, max_iter=10 * len(lower)
             )
             slope = slope + found.x[: len(rows)] @ rows
         return slope - np.clip(slope, least, most)
+
+    def _best_on(self, face: _Face | None, x: np.ndarray, climb: _Climb) -> np.ndarray:
+        """The peak of the face, or of the smaller one that the way there runs into."""
+        l1, l2 = climb.penalty
+        while face is not None:
+            step = self._newton_step(face, l2, climb.slope_at(x) - l1 * face.signs)
+            crosses_zero = (x + step) * face.signs * l1 < 0
+            moved, face = self._advanced(x, step, face, l1)
+            if face is not None and not self.region.has_rows and (moved != x).any():
+                # Going the whole way, with each coefficient stopping at its own edge, can settle many at once.
+                whole = self.region.clip(np.where(crosses_zero, 0, x + step))
+                if climb.value_at(whole) > climb.value_at(moved):
+                    moved = whole
+                    face = self._face_at(whole, climb.penalty)
+            x = moved
+        x = self.region.clip(x)
+        return np.where((l1 > 0) & (np.abs(x) < _ZERO * np.abs(x).max(initial=0)), 0.0, x)
+
+    def _widened(self, x: np.ndarray, direction: np.ndarray, penalty: ElasticNet) -> _Face | None:
+        """The face that `direction` leads into, or None if it stays on x's own."""
+        face = self._face_at(x, penalty)
+        leaving = self.region.inequalities.rows @ direction > _LEAVES * np.abs(direction).max(initial=0)
+        if not direction[~face.on].any() and not leaving[face.binding].any():
+            return None
+        signs = np.where(x == 0, np.sign(direction), face.signs)
+        return _Face(face.on | (direction != 0), signs, face.binding & ~leaving)
 
     def maximise(self, slope: np.ndarray, start: np.ndarray, penalty: ElasticNet) -> np.ndarray | None:
         """From a `start` inside the region, where the quadratic has this `slope`.
 
         None if it does not settle.
         """
-        l1, l2 = penalty
-
-        def slope_at(x: np.ndarray) -> np.ndarray:
-            return slope - self.curvature @ (x - start) - self.damping * (x - start) - l2 * x
-
-        def value_at(x: np.ndarray) -> float:
-            return float((slope + slope_at(x) + l2 * x) @ (x - start)) / 2 - penalty.at(x)
-
-        def best_on(face: _Face | None, x: np.ndarray) -> np.ndarray:
-            while face is not None:
-                step = self._newton_step(face, l2, slope_at(x) - l1 * face.signs)
-                whole = np.clip(
-                    np.where((x + step) * face.signs * l1 < 0, 0, x + step),
-                    self.region.lower,
-                    self.region.upper,
-                )
-                moved, face = self._advanced(x, step, face, l1)
-                # Going the whole way, with each coefficient stopping at its own edge, can settle many at
-                # once.
-                if (
-                    face is not None
-                    and not self.region.has_rows
-                    and (moved != x).any()
-                    and value_at(whole) > value_at(moved)
-                ):
-                    moved = whole
-                    face = self._face_at(whole, penalty)
-                x = moved
-            x = np.clip(x, self.region.lower, self.region.upper)
-            return np.where((l1 > 0) & (np.abs(x) < _ROUNDING / 10 * np.abs(x).max(initial=0)), 0.0, x)
-
-        x = best_on(self._face_at(start, penalty), start)
-        sizes = np.sqrt(np.abs(self.curvature.diagonal()))
+        climb = _Climb(self.curvature, self.damping, slope, start, penalty)
+        x = self._best_on(self._face_at(start, penalty), start, climb)
         for _ in range(_MOST_FACES):
-            direction = self._steepest(x, slope_at(x), l1)
-            noise = _LEAST_GAIN * l1.max(initial=0) + _ROUNDING * sizes * (sizes @ np.abs(x - start))
-            direction[np.abs(direction) <= noise + _ROUNDING * (np.abs(slope) + l2 * np.abs(x))] = 0
-            face = self._face_at(x, penalty)
-            leaving = self.region.inequalities.rows @ direction > _DAMPING**0.5 * np.abs(direction).max(
-                initial=0
-            )
-            if not direction[~face.on].any() and not leaving[face.binding].any():
+            direction = self._steepest(x, climb.slope_at(x), penalty.l1)
+            direction[np.abs(direction) <= climb.noise_at(x)] = 0
+            if (wider := self._widened(x, direction, penalty)) is None:
                 return x
-            wider = _Face(
-                face.on | (direction != 0),
-                np.where(x == 0, np.sign(direction), face.signs),
-                face.binding & ~leaving,
-            )
-            found = best_on(wider, x)
-            if not value_at(found) > value_at(x) and self.region.has_rows:
-                # Where many constraints meet, Newton's step may be blocked at once, but the steepest way is
-                # open.
-                length = direction @ direction / (direction @ (slope_at(x) - slope_at(x + direction)))
-                found = self._advanced(x, length * direction, wider, l1)[0]
-                found = best_on(self._face_at(found, penalty), found)
-            if not value_at(found) > value_at(x):
-                return found if value_at(found) == value_at(x) else x
+            value = climb.value_at(x)
+            found = self._best_on(wider, x, climb)
+            if self.region.has_rows and not climb.value_at(found) > value:
+                # Where many constraints meet, Newton's step may be blocked at once, but the steepest is open.
+                length = direction @ direction / climb.curvature_along(direction)
+                found = self._advanced(x, length * direction, wider, penalty.l1)[0]
+                found = self._best_on(self._face_at(found, penalty), found, climb)
+            gain = climb.value_at(found) - value
+            if not gain > 0:
+                return found if gain == 0 else x
             x = found
         return None
 

@@ -7,7 +7,13 @@ import numpy as np
 from jaxglm.engine.estimation.aliasing import find_null_space
 from jaxglm.engine.estimation.edges import ValidMeans
 from jaxglm.engine.estimation.log_step import log_corrected_step
-from jaxglm.engine.estimation.separation import Remaining, SeparationWatch, known_direction, set_aside_known
+from jaxglm.engine.estimation.separation import (
+    Remaining,
+    SeparationWatch,
+    known_direction,
+    set_aside_known,
+    still_in_force,
+)
 from jaxglm.engine.estimation.solution import FitSettings, Solution, active_parameters, without_aliased
 from jaxglm.engine.estimation.start import common_level, first_point
 from jaxglm.engine.matrix.cell_totals import summed_by_cell
@@ -166,8 +172,9 @@ def _by_newton(likelihood: Likelihood, settings: FitSettings) -> Solution:
         if result.status is not Status.SEPARATED:
             return problem.solution(remaining, result._replace(iterations=iterations))
         remaining = watch.remaining
-        # An inequality that the direction leaves infinitely far behind no longer holds anything.
-        constraints = constraints.keeping(constraints.inequalities.along(remaining.directions[-1]) == 0)
+        constraints = constraints.keeping(
+            still_in_force(constraints.inequalities, remaining.directions, problem.nulls, remaining.nulls)
+        )
         problem.constraints = constraints
 
 

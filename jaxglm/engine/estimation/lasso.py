@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglm.engine.algebra.constraints import Constraints, Inequalities
-from jaxglm.engine.algebra.lasso_step import Region
+from jaxglm.engine.algebra.lasso_step import ElasticNet
+from jaxglm.engine.algebra.region import Region
+from jaxglm.engine.estimation.edges import ValidMeans
 from jaxglm.engine.estimation.estimate import estimate
 from jaxglm.engine.estimation.family_parameters import holding
 from jaxglm.engine.estimation.in_turns import Turns, fit_in_turns
 from jaxglm.engine.estimation.lasso_track import LassoColumns, LassoTrack, run_together
+from jaxglm.engine.estimation.separation import still_in_force
 from jaxglm.engine.estimation.solution import FitSettings, Solution
 from jaxglm.engine.estimation.start import common_level
 from jaxglm.engine.objectives.fitted import FittedDesign
@@ -30,6 +33,9 @@ _RIDGE_REACH = 100
 """How far a ridge's path goes beyond the largest and the smallest curvature."""
 _NO_CURVATURE = 1e-9
 _OVERWHELMING = 1e4
+_ROUNDING = 1e-13
+_INSIDE_EDGE = 1e-8
+"""How far a fit stays from the edge of the valid means, in the units of the linear predictor."""
 
 
 class Folds(NamedTuple):
@@ -56,6 +62,31 @@ class LassoFit(NamedTuple):
     x: np.ndarray
 
 
+def _least_that_removes_all(track: LassoTrack) -> float:
+    """The least weight on the coefficients' sizes that keeps those at 0 there. The `track` is far beyond it."""
+    region = track.region
+    penalised = track.columns.penalised
+    slope = track.slope
+    has_room = np.where(slope > 0, region.upper > 0, region.lower < 0)
+    enough = float(np.abs(slope[has_room & penalised & (track.x == 0)]).max(initial=0))
+    if not region.has_rows or track.x[penalised].any():
+        return enough
+    # Constraints make coefficients leave 0 together. Any move's gain for its size is at most the answer, and
+    # the best move under that weight gives a closer one.
+    least = 0.0
+    weight = enough * _WEAKEST
+    for _ in range(MAX_ITERATIONS):
+        found = track.quadratic.maximise(slope, track.x, ElasticNet(weight * penalised, np.zeros(len(slope))))
+        if found is None or not found[penalised].any():
+            break
+        gain = float(slope[penalised] @ found[penalised] / np.abs(found[penalised]).sum())
+        if gain <= weight:
+            break
+        least = gain
+        weight = gain * _JUST_ABOVE
+    return least or enough
+
+
 @dataclass(frozen=True)
 class LassoProblem:
     """`null` is the fit of the free terms alone, with the `null_settings`. It finds their aliasing and
@@ -76,9 +107,10 @@ class LassoProblem:
 
     def _inequalities(self) -> Inequalities:
         inequalities = self.constraints.inequalities
-        for direction in self.null.directions:
-            inequalities = inequalities.select(inequalities.along(direction) == 0)
-        return inequalities
+        null = self.null
+        return inequalities.select(
+            still_in_force(inequalities, null.directions, null.nulls, null.remaining_nulls)
+        )
 
     def first_track(self) -> LassoTrack:
         design = self.likelihood.design
@@ -90,13 +122,17 @@ class LassoProblem:
         x = np.zeros(transform.shape[1])
         free = ~self.columns.penalised
         x[free] = transform.T[free] @ self.null.coefficients  # those columns are orthonormal
-        if not np.allclose(start, transform @ x, 0, 1e-13 * np.abs(start).max(initial=0)):
+        if not np.allclose(start, transform @ x, 0, _ROUNDING * np.abs(start).max(initial=0)):
             x += np.linalg.lstsq(transform.toarray(), start - transform @ x)[0]
         equations = np.vstack([transform[constraints.fixed].toarray(), constraints.rows @ transform])
         inequalities = constraints.inequalities
         region = Region.of(Inequalities(inequalities.rows @ transform, inequalities.floors), equations)
-        scale = design.scale / common_level(design, self.likelihood.family).unit
-        return LassoTrack(self.columns, region, np.clip(x, region.lower, region.upper), scale)
+        family = self.likelihood.family
+        unit = common_level(design, family).unit
+        valid = ValidMeans(design, family.edges, unit, _INSIDE_EDGE) if family.edges else None
+        return LassoTrack(
+            self.columns, region, np.clip(x, region.lower, region.upper), design.scale / unit, valid
+        )
 
     def _descend(self, track: LassoTrack, held: HeldFamily, strength: float) -> None:
         stopping = self.null_settings.stopping
@@ -142,12 +178,7 @@ class LassoProblem:
         penalised = self.columns.penalised
         self._descend(track, held, self._overwhelming(track, held))
         if self.columns.l1_ratio > 0:
-            region = track.region
-            slope = track.slope
-            room = np.where(slope > 0, region.upper > 0, region.lower < 0)
-            strongest = (
-                np.abs(slope * room)[penalised & (track.x == 0)].max(initial=0) / self.columns.l1_ratio
-            )
+            strongest = _least_that_removes_all(track) / self.columns.l1_ratio
             return np.geomspace(1, _WEAKEST, _PATH_LENGTH) * (strongest or 1.0) * _JUST_ABOVE
         curvature = track.quadratic.curvature
         shared = curvature[np.ix_(~penalised, penalised)]
@@ -176,7 +207,13 @@ class LassoProblem:
         ) & ~self.columns.penalised
         share = 1 - folds.exposures[fold] / folds.exposures.sum()
         return LassoTrack(
-            self.columns, first.region.holding(is_lost, first.x), first.x, first.scale, fold, share
+            self.columns,
+            first.region.holding(is_lost, first.x),
+            first.x,
+            first.scale,
+            first.valid,
+            fold,
+            share,
         )
 
     def path(
@@ -202,4 +239,4 @@ class LassoProblem:
                 held_out=np.array([track.held_out_deviance for track in others]),
                 statuses=[track.status for track in tracks],
             )
-            yield point, LassoTrack(self.columns, whole.region, whole.x, whole.scale)
+            yield point, LassoTrack(self.columns, whole.region, whole.x, whole.scale, whole.valid)

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxglm.engine.algebra.lasso_step import ElasticNet, LassoQuadratic, Region
+from jaxglm.engine.algebra.constraints import Inequalities
+from jaxglm.engine.algebra.lasso_step import ElasticNet, LassoQuadratic
+from jaxglm.engine.algebra.region import Region
+from jaxglm.engine.estimation.edges import ValidMeans
 from jaxglm.engine.matrix.design import Design, Sweep
 from jaxglm.engine.matrix.layout import SweepTotals
 from jaxglm.engine.objectives.folded import FoldScoring
@@ -26,6 +29,8 @@ _PATH_ACCURACY = 1e-8
 """Of the deviance: the gain that a point on a path may leave to a last, unchecked step."""
 _ROUNDING = 1e-13
 _SMALL_STEP = 1e-3
+_UNCHECKED_STEP = 0.05
+_MOST_CUTS = 100
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,7 @@ class LassoTrack:
         region: Region,
         x: np.ndarray,
         scale: np.ndarray,
+        valid: ValidMeans | None,
         fold: int | None = None,
         share: float = 1.0,
     ) -> None:
@@ -69,6 +75,7 @@ class LassoTrack:
         self.region = region
         self.x = x
         self.scale = scale
+        self.valid = valid
         self.fold = fold
         self.share = share
         self.status = Status.CONVERGED
@@ -112,6 +119,26 @@ class LassoTrack:
     def degrees_of_freedom(self, strength: float) -> float:
         return self.quadratic.degrees_of_freedom(self.x, self.columns.penalty(strength * self.share))
 
+    def _target(self, penalty: ElasticNet) -> np.ndarray | None:
+        """The quadratic's best point. The region gains each edge of the valid means that is in its way."""
+        transform = self.columns.transform
+        for _ in range(_MOST_CUTS):
+            target = self.quadratic.maximise(self.slope, self.x, penalty)
+            if target is None or self.valid is None:
+                return target
+            rows, floors = self.valid.cuts(transform @ target)
+            if not len(rows):
+                return target
+            rows = rows @ transform
+            # The fit of the free terms may have come closer to an edge, and x must stay in the region.
+            cuts = Inequalities(rows, np.minimum(floors, rows @ self.x))
+            is_inside = (cuts.slack(target) >= -self.valid.margin * self.valid.unit / 2).all()
+            if is_inside:
+                return target
+            self.region = self.region.within(cuts)
+            self.quadratic = LassoQuadratic(self.quadratic.curvature, self.region)
+        return None
+
     def descend(self, strength: float, max_iterations: int, tolerance: float | None = None) -> Descent:
         """To the minimum at this strength.
 
@@ -124,30 +151,27 @@ class LassoTrack:
             self.iterations = iteration + 1
             point = self.point
             is_finite = np.isfinite(point.deviances[0])
-            if not is_finite or (target := self.quadratic.maximise(self.slope, self.x, penalty)) is None:
+            if not is_finite or (target := self._target(penalty)) is None:
                 self.status = Status.NO_PROGRESS
                 return
             step = target - point.x
             size = np.abs(self.columns.transform @ step * self.scale).max(initial=0)
-            decrement = step @ (self.quadratic.curvature @ step + penalty.l2 * step)
+            decrement = abs(step @ (self.quadratic.curvature @ step + penalty.l2 * step))
             floor = _ROUNDING * abs(point.deviances[0])
             if tolerance is None:
-                is_done = decrement <= _PATH_ACCURACY * abs(point.deviances[0]) and size < _LONG_STEP / 10
+                is_done = decrement <= _PATH_ACCURACY * abs(point.deviances[0]) and size < _UNCHECKED_STEP
             else:
-                is_done = size < tolerance or previous / 2 < decrement < floor and size < _SMALL_STEP
+                is_rounding = previous / 2 <= decrement < floor and size < _SMALL_STEP
+                is_done = size < tolerance or is_rounding
             if is_done:
                 self.x = target
                 self.status = Status.CONVERGED
                 return
             # Along a path, the last weights usually serve for the first step, and that is usually enough.
-            needs_weights = (
-                tolerance is not None
-                or iteration > 0
-                or size > _LONG_STEP
-                or self.fold is None
-                and penalty.l2.any()
-            )
-            if not (yield from self._search(step, size, penalty, bool(needs_weights))):
+            # But a ridge's degrees of freedom depend on them.
+            reports_trace = self.fold is None and bool(penalty.l2.any())
+            needs_weights = tolerance is not None or iteration > 0 or size > _LONG_STEP or reports_trace
+            if not (yield from self._search(step, size, penalty, needs_weights)):
                 self.status = Status.NO_PROGRESS
                 return
             previous = decrement

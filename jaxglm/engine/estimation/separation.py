@@ -4,11 +4,12 @@ The estimate is then a finite part plus infinity times a direction. The rows tha
 are fitted exactly, so they are set aside, and the others give the finite part.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxglm.engine.algebra.constraints import Constraints
+from jaxglm.engine.algebra.constraints import Constraints, Inequalities
 from jaxglm.engine.estimation.aliasing import NullSpace, find_null_space
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
@@ -101,6 +102,28 @@ def set_aside_known(
     remaining: Remaining, x: np.ndarray, direction: np.ndarray, constraints: Constraints
 ) -> Remaining:
     return _without_rows(remaining, x, direction, constraints, _MOVED_BY_KNOWN)
+
+
+def _is_undetermined(inequalities: Inequalities, nulls: NullSpace) -> np.ndarray:
+    """Whether the null space moves each slack. A direction in it that has no pattern speaks for all."""
+    anywhere = np.random.default_rng(0).uniform(1, 2, len(nulls.aliased))
+    direction = anywhere - nulls.remove(anywhere)
+    direction[np.abs(direction) < _NO_CHANGE] = 0
+    return inequalities.along(direction) != 0
+
+
+def still_in_force(
+    inequalities: Inequalities, directions: Sequence[np.ndarray], nulls: NullSpace, remaining_nulls: NullSpace
+) -> np.ndarray:
+    """Not an inequality that a direction leaves infinitely far behind, nor one among the rows set aside."""
+    in_force = np.ones(len(inequalities.rows), bool)
+    if not len(directions) or not len(in_force):
+        return in_force
+    for direction in directions:
+        in_force &= inequalities.along(direction) == 0
+    return in_force & (
+        _is_undetermined(inequalities, nulls) | ~_is_undetermined(inequalities, remaining_nulls)
+    )
 
 
 class SeparationWatch:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxglm.design.coding import CodedTerm
+from jaxglm.design.coding import CodedTerm, Coding
 from jaxglm.design.frames import Frame
 from jaxglm.design.standardization import Standardization
 from jaxglm.engine.estimation.lasso_track import LassoColumns
@@ -21,14 +21,31 @@ from jaxglm.models.penalties.options import Lasso, free_terms
 from jaxglm.models.prepare import Prepared
 
 MOST_COLUMNS = 6_000
+_NO_SHARE = 1e-9
 _NO_SPREAD = 1e-7
 """Of a column's root mean square."""
+
+
+def _check_apart(coding: Coding, free: list[CodedTerm], penalised: list[CodedTerm]) -> None:
+    """A free term whose base level lay in a penalised one would make the fit depend on that base."""
+    whole = AllLevels(coding)
+    for term in free:
+        is_used = abs(whole.of(term)).sum(axis=1) > _NO_SHARE
+        for other in penalised:
+            if is_used[other.positions].any():
+                raise InputError(
+                    f"The lasso cannot leave `{term.name}` free, since its base level is part of "
+                    f"`{other.name}`. Put it first in the formula, or add the intercept or the term that "
+                    "they share."
+                )
 
 
 def penalised_terms(prepared: Prepared, penalty: Lasso) -> list[CodedTerm]:
     """A free interaction spans its margins, so they are free too."""
     terms = prepared.coding.terms
     named = free_terms(penalty, prepared.recipe)
+    if penalty.strength == 0:
+        return []
     free = [term for term in terms if term.keys in named]
 
     def lies_in(term: CodedTerm, other: CodedTerm) -> bool:
@@ -36,7 +53,9 @@ def penalised_terms(prepared: Prepared, penalty: Lasso) -> list[CodedTerm]:
             has_all_levels(v) for v in other.variables if v.key not in term.keys
         )
 
-    return [term for term in terms if not any(lies_in(term, other) for other in free)]
+    penalised = [term for term in terms if not any(lies_in(term, other) for other in free)]
+    _check_apart(prepared.coding, free, penalised)
+    return penalised
 
 
 def _weighted(eta: Array, rows: Columns, shared: Any) -> RowTerms:

@@ -3,10 +3,8 @@
 import dataclasses
 
 import numpy as np
-from scipy import linalg
 
 from jaxglm.design.limits import refusing_if_memory_runs_out
-from jaxglm.engine.algebra.constraints import Constraints, Inequalities
 from jaxglm.engine.estimation.family_parameters import nearest_peak
 from jaxglm.engine.estimation.information import FitInformation
 from jaxglm.engine.estimation.lasso import LassoProblem
@@ -15,8 +13,9 @@ from jaxglm.engine.estimation.smooth import maximise_smooth
 from jaxglm.engine.estimation.solution import FitSettings, Start
 from jaxglm.engine.objectives.likelihood import Likelihood
 from jaxglm.errors import InputError
-from jaxglm.models.coordinates import Coordinates, working_constraints
-from jaxglm.models.penalties.bounds import Bound, binds_in_words, bounds_of
+from jaxglm.models.coordinates import Coordinates
+from jaxglm.models.penalties.bounds import Bound
+from jaxglm.models.penalties.constraints import binding_in_words, bounds_of, constraints_of
 from jaxglm.models.penalties.lasso_columns import check_width, lasso_design, penalised_terms
 from jaxglm.models.penalties.options import Lasso
 from jaxglm.models.penalties.path import Chosen, choose_strength
@@ -30,55 +29,6 @@ from jaxglm.models.penalties.smooths import (
 )
 from jaxglm.models.prepare import Prepared
 from jaxglm.models.state import FitState, pose, require_factorable, state_at
-
-_INDEPENDENT = 1e-10
-_HOLDS = 1e-7
-
-
-def _user_rows(bounds: list[Bound], size: int) -> Inequalities:
-    rows = np.zeros((len(bounds), size))
-    for row, bound in zip(rows, bounds, strict=True):
-        row[bound.term.positions] = bound.row
-    return Inequalities(rows, np.array([bound.floor for bound in bounds]))
-
-
-def _constraints(prepared: Prepared, bounds: list[Bound], zeros: np.ndarray | None = None) -> Constraints:
-    """In working coordinates. Users' coefficients at `zeros` are 0 too."""
-    standardization = prepared.encoded.standardization
-    size = prepared.coding.size
-    rows, targets = _user_rows([bound for bound in bounds if bound.is_equation], size)
-    if len(rows) > 1:  # one may repeat another
-        triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
-        kept = np.sort(order[: (np.abs(triangle.diagonal()) > _INDEPENDENT).sum()])
-        rows = rows[kept]
-        targets = targets[kept]
-    equations = working_constraints(
-        standardization, size, np.arange(0) if zeros is None else zeros, rows, targets
-    )
-    rows, floors = _user_rows([bound for bound in bounds if not bound.is_equation], size)
-    return equations.within(Inequalities(standardization.rows_to_working(rows), floors))
-
-
-def _binding(state: FitState, bounds: list[Bound]) -> list[str]:
-    """Refuses a result in which aliasing may have stood in a constraint's way."""
-    estimates = state.estimates(None)
-    limits = _user_rows(bounds, len(estimates.finite))
-    is_live = np.ones(len(bounds), bool)
-    for direction in estimates.directions:
-        is_live &= limits.along(direction) == 0
-    aliased = state.coordinates.user_nulls
-    is_moved = np.abs(limits.rows @ aliased.vectors).max(axis=1, initial=0) > _HOLDS
-    is_moved |= limits.rows[:, aliased.empty].any(axis=1)
-    is_doubtful = is_moved & ~np.array([bound.is_equation for bound in bounds], bool) | is_live & (
-        limits.slack(estimates.finite) < -_HOLDS
-    )
-    for bound in (bound for bound, doubt in zip(bounds, is_doubtful, strict=True) if doubt):
-        raise InputError(
-            f"The constraint on `{bound.term.name}` cannot be kept, since the rows do not determine that "
-            "term: it is aliased with others, or has a level with no rows. Drop or merge what is aliased."
-        )
-    is_binding = is_live & limits.binding(estimates.finite)
-    return binds_in_words([bound for bound, binds in zip(bounds, is_binding, strict=True) if binds])
 
 
 def _centring(smooths: list[Smooth]) -> list[Bound]:
@@ -96,7 +46,9 @@ def _with_smooths(
     standardization = prepared.encoded.standardization
     size = prepared.coding.size
     smooths = smooths_of(prepared)
-    settings = dataclasses.replace(settings, constraints=_constraints(prepared, bounds + _centring(smooths)))
+    settings = dataclasses.replace(
+        settings, constraints=constraints_of(prepared, bounds + _centring(smooths))
+    )
     blocks = tuple(working_penalty(smooth.penalty, standardization, size) for smooth in smooths)
     is_smooth = np.isin(np.arange(size), np.concatenate([smooth.positions for smooth in smooths]))
     turns = maximise_smooth(likelihood, settings, blocks, is_smooth)
@@ -108,7 +60,7 @@ def _with_smooths(
     )
     state = state_at(prepared, likelihood, settings, solution, turns.parameters)
     summaries = summarise_smooths(smooths, solution, standardization, inverse, state.statistics.dispersion)
-    penalisation = Penalisation(solution.edf, summaries, _binding(state, bounds))
+    penalisation = Penalisation(solution.edf, summaries, binding_in_words(state, bounds))
     return dataclasses.replace(
         state, penalisation=penalisation, doubts=tuple(nearly_used_up(smooths, summaries))
     )
@@ -117,10 +69,10 @@ def _with_smooths(
 def _with_constraints(
     prepared: Prepared, likelihood: Likelihood, settings: FitSettings, bounds: list[Bound]
 ) -> FitState:
-    settings = dataclasses.replace(settings, constraints=_constraints(prepared, bounds))
+    settings = dataclasses.replace(settings, constraints=constraints_of(prepared, bounds))
     state = state_at(prepared, likelihood, settings, maximise(likelihood, settings).on_its_face())
     return dataclasses.replace(
-        state, penalisation=Penalisation(state.solution.rank, binds=_binding(state, bounds))
+        state, penalisation=Penalisation(state.solution.rank, binds=binding_in_words(state, bounds))
     )
 
 
@@ -129,7 +81,7 @@ def _with_lasso(
 ) -> FitState:
     check_width(prepared)
     standardization = prepared.encoded.standardization
-    terms = penalised_terms(prepared, penalty) if penalty.strength != 0 else []
+    terms = penalised_terms(prepared, penalty)
     if not terms and not isinstance(penalty.strength, float):
         raise InputError(
             "The lasso has no term to penalise, so there is no strength to choose. Leave out `penalty`."
@@ -137,12 +89,12 @@ def _with_lasso(
     zeros = np.concatenate([np.arange(0), *(term.positions for term in terms)])
     on_free = [bound for bound in bounds if bound.term not in terms]
     null_settings = dataclasses.replace(
-        settings, constraints=_constraints(prepared, on_free, zeros), start=None
+        settings, constraints=constraints_of(prepared, on_free, zeros), start=None
     )
     null = nearest_peak(likelihood, null_settings)
     of_null = Coordinates(standardization, null).estimates(None)
     design = lasso_design(prepared, terms, penalty.l1_ratio, of_null.aliased)
-    problem = LassoProblem(likelihood, design.columns, _constraints(prepared, bounds), null, null_settings)
+    problem = LassoProblem(likelihood, design.columns, constraints_of(prepared, bounds), null, null_settings)
     if isinstance(penalty.strength, float):
         chosen = Chosen(penalty.strength, problem.first_track(), None, [])
     else:
@@ -152,7 +104,7 @@ def _with_lasso(
     state = dataclasses.replace(state, selected=dataclasses.replace(of_null, finite=design.coefficients(x)))
     penalisation = Penalisation(
         edf=turns.coefficients.edf,
-        binds=_binding(state, bounds),
+        binds=binding_in_words(state, bounds),
         strength=chosen.strength,
         path=chosen.path,
         effects=design.effects(x),
