@@ -18,7 +18,7 @@ from jaxglm.design.roles import column_node, multiplier
 from jaxglm.errors import is_number
 from jaxglm.formula.evaluate import Evaluator, Scope
 from jaxglm.formula.scan import Scan
-from jaxglm.formula.syntax import Node
+from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.usage import Use, column_uses
 from jaxglm.runtime.parts import Parts
 
@@ -161,6 +161,8 @@ class Schema:
             if columns and (len(columns) > 1 or not numeric or self.types[numeric[0]].categorical):
                 yield curve_input(scope, node)
                 yield common_input(scope, node)
+            if isinstance(node, SmoothCall) and len(inputs := scope.inputs(node)) > 1:
+                yield from inputs
 
 
 def _labelled_nodes(recipe: Recipe) -> list[Node]:

@@ -21,6 +21,7 @@ from jaxglm.formula.evaluate import Evaluator
 from jaxglm.formula.syntax import Node
 from jaxglm.formula.usage import Use, column_uses
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.surviving import band_labels, band_of_each_level, surviving_steps
 
 MISSING_POINT = "missing"
 
@@ -48,6 +49,20 @@ class Axis:
     def places(self, column: Column) -> np.ndarray:
         """Each row's place among the labels, or -1."""
         return factorize(column).codes_in(self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Axis):
+    """The bands between the surviving jumps of `steps`. `bands` has the place of each of its own `levels`."""
+
+    levels: list[Any]
+    bands: np.ndarray
+
+    def column(self, model: Model) -> Column:
+        return Factor(np.unique(self.bands, return_index=True)[1], self.levels, "text")
+
+    def places(self, column: Column) -> np.ndarray:
+        return np.append(self.bands, -1)[factorize(column).codes_in(self.levels)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +118,28 @@ def variable_on(model: Model, variable: Variable, axis: Axis) -> np.ndarray:
     return np.where(value.codes < 0, np.nan, value.codes) if isinstance(value, Factor) else value
 
 
+def surface_on(model: Model, variable: Variable, places: Mapping[Axis, np.ndarray]) -> np.ndarray:
+    """The columns of a smooth of several numbers, in cells with these places on its axes."""
+    inputs = {axis.node.key: axis.column(model)[place] for axis, place in places.items()}
+    return np.asarray(evaluate_on(model, variable.node, inputs))
+
+
+def _along_axes(model: Model, variable: Variable) -> list[Variable]:
+    """What needs an axis: each of a surface's numbers, or else the variable itself."""
+    inputs = model.recipe.scope.inputs(variable.node)
+    is_surface = variable.kind == "smooth" and len(inputs) > 1
+    return [Variable(node, node.title) for node in inputs] if is_surface else [variable]
+
+
+def steps_axis(alike: list[tuple[Model, Variable]], title: str) -> Steps:
+    """For the same `steps` in one model or more. A break stays if any of them jumps there."""
+    owner, first = alike[0]
+    survives = np.any([surviving_steps(model, variable) for model, variable in alike], axis=0)
+    bands = band_of_each_level(survives)
+    labels = band_labels(owner.recipe.scope.states[first.key], survives)
+    return Steps(first.node, title, labels, int(bands[first.base]), owner, first.levels or [], bands)
+
+
 def _only_column(model: Model, node: Node) -> str | None:
     columns = model.recipe.scope.columns([node], learning=False)
     return columns[0] if len(columns) == 1 else None
@@ -115,6 +152,12 @@ def _states(model: Model, node: Node) -> list[Any]:
 
 def _keeps_levels(model: Model, variable: Variable) -> bool:
     """Whether a factor's levels are its column's own labels."""
+    if variable.kind == "smooth" and variable.levels is not None:
+        (inner,) = model.recipe.scope.inputs(variable.node)
+        is_plain = (
+            inner.kind == "name" or inner.calls("factor", "as.factor") and inner.children[0].kind == "name"
+        )
+        return is_plain and not _states(model, inner)
     is_named_so = variable.name == _only_column(model, variable.node)
     return variable.levels is not None and is_named_so and not _states(model, variable.node)
 
@@ -159,7 +202,12 @@ class AxisFinder:
         self, models: Sequence[Model], values: Mapping[str, Any] | None, ranges: Mapping[str, Any] | None
     ) -> None:
         self.models = models
-        self.variables = [(model, v) for model in models for v in model.coding.variables.values()]
+        self.variables = [
+            (model, part)
+            for model in models
+            for variable in model.coding.variables.values()
+            for part in _along_axes(model, variable)
+        ]
         self.offsets = [
             (model, offset_variable(offset))
             for model in models
@@ -192,9 +240,17 @@ class AxisFinder:
                 )
         return {name: _numbers(argument, name, numbers, wanted) for name, numbers in (given or {}).items()}
 
-    def of_variable(self, model: Model, variable: Variable) -> Axis:
+    def of_variable(self, model: Model, variable: Variable) -> tuple[Axis, ...]:
+        """One axis, or for a surface one for each of its numbers."""
+        return tuple(dict.fromkeys(self._axis(model, part) for part in _along_axes(model, variable)))
+
+    def _axis(self, model: Model, variable: Variable) -> Axis:
         column = _only_column(model, variable.node)
-        plain = [pair for pair in self.variables if pair[1].name == column and _keeps_levels(*pair)]
+        plain = [
+            (other, v)
+            for other, v in self.variables
+            if _only_column(other, v.node) == column and _keeps_levels(other, v)
+        ]
         # The column's levels serve the other model's function of it too, in one table.
         if column is not None and plain and (len(self.models) > 1 or _keeps_levels(model, variable)):
             return self._levels(column_node(column), plain)
@@ -206,7 +262,19 @@ class AxisFinder:
             for other, v in self.variables
             if v.key == variable.key and v.levels is not None and _states(other, v.node) == states
         ]
+        if variable.kind == "steps":
+            key = ("steps", variable.key, id(alike[0][0]))
+            return self.shared.setdefault(key, steps_axis(alike, self._steps_title(model, variable)))
         return self._levels(variable.node, alike)
+
+    def _steps_title(self, model: Model, steps: Variable) -> str:
+        """Its column's name, unless another term may want that."""
+        column = _only_column(model, steps.node)
+        is_shared = any(
+            v.key != steps.key and v.kind != "steps" and _only_column(other, v.node) == column
+            for other, v in self.variables + self.offsets
+        )
+        return steps.name if column is None or is_shared else column
 
     def of_offset(self, model: Model, offset: Variable) -> Axis:
         return self._of_number(model, offset, self.offsets)
@@ -222,7 +290,8 @@ class AxisFinder:
             common &= np.isin(np.arange(len(common)), places)
             levels += [level for level, place in zip(other.levels or [], places, strict=True) if place < 0]
         base = first.base if common[first.base] else int(common.argmax())
-        return self.shared.setdefault(key, Axis(node, node.title, levels, base, owner))
+        title = first.name if first.kind == "smooth" and node is first.node else node.title
+        return self.shared.setdefault(key, Axis(node, title, levels, base, owner))
 
     def _input(self, model: Model, variable: Variable) -> Node:
         """What a number runs along: its raw column if it has one, or else itself."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.tariff.axes import Axis, Curve, evaluate_on
+from jaxglm.actuarial.tariff.axes import Axis, Curve, Steps, evaluate_on
 from jaxglm.actuarial.tariff.bands import DateScale, Scale, find_bands
 from jaxglm.data.columns import Column, Factor, factorize
 from jaxglm.data.dates import is_date, parse_dates
@@ -15,7 +15,7 @@ from jaxglm.design.roles import column_node
 from jaxglm.design.schema import common_input
 from jaxglm.errors import is_number
 from jaxglm.formula.evaluate import Evaluator
-from jaxglm.formula.syntax import Node
+from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.usage import Use, column_uses, constants_in
 from jaxglm.models.model import Model
 
@@ -59,7 +59,9 @@ def landmarks(model: Model, node: Node) -> list[Any]:
     scope = model.recipe.scope
     found = constants_in(scope, node)
     for inner in node.walk():
-        for item in scope.states.get(inner.key, {}).values():
+        # A smooth has no kinks, and its state holds no values of its column.
+        state = {} if isinstance(inner, SmoothCall) else scope.states.get(inner.key, {})
+        for item in state.values():
             found += item if isinstance(item, list | tuple) else [item]
         if inner.children and not scope.varies(inner):
             value = Evaluator(scope, Block(pd.RangeIndex(0), {})).value(inner)
@@ -123,7 +125,7 @@ def _banded(axis: Axis, node: Node, parts: list[Node]) -> _Input | None:
     def level_at(column: Column) -> np.ndarray:
         factors = [factorize(evaluate_on(model, part, {node.key: column})) for part in parts]
         if is_own:
-            return factors[0].codes_in(axis.values).astype(np.intp)
+            return axis.places(factors[0]).astype(np.intp)
         labels = zip(
             *(factor.lookup(np.array(factor.labels, object), None) for factor in factors), strict=True
         )
@@ -163,7 +165,8 @@ def _crossed(axis: Axis, inputs: list[_Input | None], computed: list[str]) -> Ax
     ways = np.flatnonzero(places >= 0)
     if all(key.match != "band" for item in known for key in item.keys):
         ways = ways[np.argsort(places[ways], kind="stable")]
-    own_levels = axis.owner.coding.variables[axis.node.key].levels or []
+    variable = axis.owner.coding.variables[axis.node.key]
+    own_levels = axis.values if isinstance(axis, Steps) else variable.levels or []
     # TRUE and FALSE are both levels even where only one of them can occur.
     if len(np.unique(places[ways])) < len(own_levels) and own_levels != [False, True] or not len(ways):
         return None

@@ -65,6 +65,11 @@ def model_notes(models: list[Model], posterior: bool) -> list[str]:
             f"The {part}'s `offset({offset.text})` is an imposed relativity, and is in every price."
             for offset in model.recipe.roles.imposed
         ]
+        if model.options.penalty is not None:
+            notes.append(
+                f"The {part} fit is penalised, so the tariff has no intervals. `jg.relax(fit)` refits what "
+                "is left without a penalty."
+            )
         if np.isnan(model.estimates.coefficients).any():
             notes.append(
                 f"The {part} fit has aliased coefficients, taken as 0. The price is arbitrary for a "

@@ -60,13 +60,15 @@ def nearest_point(points: np.ndarray, value: float) -> float:
 class Grid(NamedTuple):
     """One curve of a term. Only a `whole` number's whole values count, and `fixed` points gain no others.
 
-    `landmarks` are numbers in the formula, such as knots and caps, where the curve may bend or jump.
+    `landmarks` are numbers in the formula, such as knots and caps, where the curve may bend or jump. One
+    that `is_smooth` has no narrow feature to search for.
     """
 
     points: np.ndarray
     whole: bool
     fixed: bool
     landmarks: np.ndarray
+    is_smooth: bool = False
 
 
 Surface = Callable[[Sequence[np.ndarray]], np.ndarray]
@@ -101,7 +103,8 @@ def _interval_errors(surface: Surface, grid: Grid, points: list[np.ndarray], axi
     if not len(errors):
         return errors
     listed = _along(surface, points, axis, own)
-    probes = _probes(grid, own, min(_SPREAD_PROBES, MOST_REFINED_CELLS // listed.shape[1]))
+    spread = 0 if grid.is_smooth else min(_SPREAD_PROBES, MOST_REFINED_CELLS // listed.shape[1])
+    probes = _probes(grid, own, spread)
     if not len(probes):
         return errors
     interval = np.searchsorted(own, probes) - 1
@@ -137,7 +140,9 @@ def _without_straight_runs(surface: Surface, grid: Grid, points: list[np.ndarray
     return np.union1d(grid.points, own[1:-1][~needless])
 
 
-def refine(surface: Surface, grids: Sequence[Grid], levels: int) -> tuple[list[np.ndarray], float]:
+def refine(
+    surface: Surface, grids: Sequence[Grid], levels: int, most_cells: int = MOST_REFINED_CELLS
+) -> tuple[list[np.ndarray], float]:
     """Each curve's points, and the largest relative error of interpolating the log relativity on them.
 
     `levels` is the number of cells that the term has at each point.
@@ -153,7 +158,7 @@ def refine(surface: Surface, grids: Sequence[Grid], levels: int) -> tuple[list[n
         before = sum(map(len, points))
         for axis in free if attempt < _MOST_ROUNDS else []:
             own = points[axis]
-            room = MOST_REFINED_CELLS * len(own) // (levels * math.prod(map(len, points))) - len(own)
+            room = most_cells * len(own) // (levels * math.prod(map(len, points))) - len(own)
             chosen = [i for i in np.argsort(-errors[axis])[: max(room, 0)] if errors[axis][i] > least]
             points[axis] = np.union1d(own, [_between(grids[axis], own[i], own[i + 1]) for i in chosen])
         if sum(map(len, points)) == before:

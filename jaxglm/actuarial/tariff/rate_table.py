@@ -21,6 +21,9 @@ from jaxglm.models.model import Model
 FIGURES = ["relativity", "lower", "upper", "frequency", "severity", "exposure", "claims"]
 _KEY_COLUMNS = ["column", "match", "label", "value", "from", "to", "closed"]
 _MOST_CROSSED_WHOLE_NUMBERS = 150
+# A surface's cells times its columns bound the memory, and its cells times its knots the time.
+_MOST_SURFACE_ENTRIES = 3_000_000
+_MOST_SURFACE_DISTANCES = 50_000_000
 
 
 class ListedTerm(NamedTuple):
@@ -40,7 +43,7 @@ def _users(rating: Rating, term: RatingTerm, axis: Axis) -> list[tuple[Model, Va
         (model, model.coding.variables[key])
         for model, axes in zip(rating.models, rating.axes, strict=True)
         for key, own in axes.items()
-        if own is axis
+        if axis in own
     ]
 
 
@@ -53,7 +56,31 @@ def _grid(rating: Rating, term: RatingTerm, curve: Curve, most_whole: int) -> Gr
     whole = curve.extent is not None and curve.extent.whole
     if whole and not curve.fixed and points[-1] - points[0] < most_whole:
         points = np.union1d(points, np.arange(np.ceil(points[0]), points[-1]))
-    return Grid(points, whole, curve.fixed, np.unique(np.array(marks, float)))
+    is_smooth = bool(_surfaces(rating, term)) and all(
+        variable.kind == "smooth"
+        and all(node.kind == "name" for node in model.recipe.scope.inputs(variable.node))
+        for model, variable in users
+    )
+    return Grid(points, whole, curve.fixed, np.unique(np.array(marks, float)), is_smooth)
+
+
+def _surfaces(rating: Rating, term: RatingTerm) -> list[tuple[Model, Variable]]:
+    return [
+        (model, variable)
+        for model, axes, own in zip(rating.models, rating.axes, term.terms, strict=True)
+        for coded in own
+        for variable in coded.variables
+        if len(axes[variable.key]) > 1
+    ]
+
+
+def _most_cells(rating: Rating, term: RatingTerm) -> int:
+    limits = [MOST_REFINED_CELLS]
+    for model, variable in _surfaces(rating, term):
+        limits.append(_MOST_SURFACE_ENTRIES // variable.width)
+        margins = model.recipe.scope.states[variable.key]["margins"]
+        limits += [_MOST_SURFACE_DISTANCES // len(own["knots"]) for own in margins if len(own["inputs"]) > 1]
+    return min(limits)
 
 
 def list_term(rating: Rating, term: RatingTerm) -> ListedTerm:
@@ -62,7 +89,8 @@ def list_term(rating: Rating, term: RatingTerm) -> ListedTerm:
         return ListedTerm(term, 0.0)
     levels = math.prod(len(axis.labels) for axis in term.axes if not isinstance(axis, Curve))
     most_whole = FEW_VALUES if len(curves) == 1 else _MOST_CROSSED_WHOLE_NUMBERS
-    most_whole = min(most_whole, int((MOST_REFINED_CELLS / levels) ** (1 / len(curves))))
+    most_cells = _most_cells(rating, term)
+    most_whole = min(most_whole, int((most_cells / levels) ** (1 / len(curves))))
     grids = [_grid(rating, term, curve, most_whole) for curve in curves.values()]
 
     def at(points: Sequence[np.ndarray], with_missing: bool) -> RatingTerm:
@@ -76,7 +104,7 @@ def list_term(rating: Rating, term: RatingTerm) -> ListedTerm:
     def surface(points: Sequence[np.ndarray]) -> np.ndarray:
         return np.moveaxis(rating.surface(at(points, False)), list(curves), range(len(curves)))
 
-    points, error = refine(surface, grids, levels)
+    points, error = refine(surface, grids, levels, most_cells)
     return ListedTerm(at(points, True), error)
 
 
@@ -87,7 +115,9 @@ def _shown(rating: Rating, term: RatingTerm, axis: Axis, listed: Axis) -> tuple[
     """
     if isinstance(listed, Curve) and listed.extent is not None and not term.is_imposed:
         users = _users(rating, term, axis)
-        is_one_column = all(variable.width == 1 and variable.key == users[0][1].key for _, variable in users)
+        is_one_column = all(
+            v.width == 1 and v.kind != "smooth" and v.key == users[0][1].key for _, v in users
+        )
         if is_one_column and not (listed.extent.few or listed.fixed or listed.prices_missing):
             values = [variable_on(model, variable, listed) for model, variable in users]
             if (np.diff(values[0]) > 0).all() and all(np.array_equal(other, values[0]) for other in values):

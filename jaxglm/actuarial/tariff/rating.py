@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jaxglm.actuarial.tariff.axes import Axis, AxisFinder, Curve, variable_on
+from jaxglm.actuarial.tariff.axes import Axis, AxisFinder, Curve, surface_on, variable_on
 from jaxglm.data.table import Block
 from jaxglm.design.coding import CodedTerm, Variable
 from jaxglm.errors import InputError, is_number
@@ -149,7 +149,9 @@ class Rating:
 
         for number, model in enumerate(models):
             for coded in model.coding.terms:
-                axes = tuple(dict.fromkeys(self.axes[number][variable.key] for variable in coded.variables))
+                axes = tuple(
+                    dict.fromkeys(axis for v in coded.variables for axis in self.axes[number][v.key])
+                )
                 term_on(axes).terms[number].append(coded)
         _measure_from_bases(found)
         for number, model in enumerate(models):
@@ -185,9 +187,19 @@ class Rating:
         codes = {}
         unknown = np.zeros(count, bool)
         for variable in {variable for term in terms for variable in term.variables}:
-            axis = self.axes[number][variable.key]
-            listed, place = places.get(axis, (axis, np.full(count, axis.base)))
-            own = variable_on(model, variable, listed)
+            axes = self.axes[number][variable.key]
+            along = dict(places.get(axis, (axis, np.full(count, axis.base))) for axis in axes)
+            if len(along) == 1:
+                ((listed, place),) = along.items()
+                own = variable_on(model, variable, listed)
+            else:
+                shape = [len(listed.labels) for listed in along]
+                cells, place = np.unique(
+                    np.ravel_multi_index(tuple(along.values()), shape), return_inverse=True
+                )
+                own = surface_on(
+                    model, variable, dict(zip(along, np.unravel_index(cells, shape), strict=True))
+                )
             if variable.levels is None:
                 unknown |= ~np.isfinite(own).reshape(len(own), -1).all(axis=1)[place]
                 codes[variable.key] = np.nan_to_num(own, posinf=0, neginf=0)[place]

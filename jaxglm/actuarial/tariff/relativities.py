@@ -1,6 +1,8 @@
 """One-way tables, a model's relativities, and which levels could be merged."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,10 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxglm.actuarial.tariff.axes import steps_axis
 from jaxglm.actuarial.tariff.experience import experience
 from jaxglm.actuarial.tariff.rating import Rating, by_term, link_of, with_interval
 from jaxglm.actuarial.totals import CLAIM_COUNTS, read_columns, totals
 from jaxglm.data.opening import as_table
+from jaxglm.design.coding import Variable
 from jaxglm.design.frames import Frame
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError, check_choice, nearest
@@ -19,11 +23,13 @@ from jaxglm.formula.syntax import parse, quote_name
 from jaxglm.formula.values import numbers
 from jaxglm.models.fit import Fit, covariance_of, has_rows, model_of, rows_of
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.surviving import NO_DIFFERENCE
 from jaxglm.models.predict import normal_quantile
 from jaxglm.models.rows import RowSource
 from jaxglm.models.sandwich import KINDS
 
 _MOST_PAIRED_LEVELS = 500
+_NO_VARIANCE = 1e-16
 
 
 def one_way(
@@ -152,7 +158,8 @@ def relativities(
 
     A relativity is exp(d), where d is the term's part of the linear predictor less that at its base. The
     interval is exp(d ± z se(d)), for the normal quantile z at (1 + `level`) / 2. A number gives a curve that
-    is 1 near its median, and an imposed offset is a term with the offset's own factor.
+    is 1 near its median, and an imposed offset is a term with the offset's own factor. Bands of `steps` with
+    no jump between them are listed as one.
 
     Parameters
     ----------
@@ -177,7 +184,8 @@ def relativities(
     pandas.DataFrame
         Indexed by term and level, the base too, with the columns:
 
-        - `relativity`, `lower`, `upper`: the factor and its interval. A cell that had no rows is NaN.
+        - `relativity`, `lower`, `upper`: the factor and its interval. A cell that had no rows is NaN, and
+          so are a lasso's limits.
         - `combined`: the relativity times those of the term's margins. It is there only if the model has an
           interaction beside its margins.
         - `one_way`: the level's claims / exposure over the base level's.
@@ -215,6 +223,14 @@ def relativities(
     return by_term(rating, tables, columns)
 
 
+def _distinct_levels(model: Model, factor: Variable) -> tuple[list[Any], np.ndarray]:
+    """Their labels, and for each a place among the factor's own levels."""
+    if factor.kind != "steps":
+        return factor.levels or [], np.arange(factor.size)
+    axis = steps_axis([(model, factor)], factor.name)
+    return axis.labels, np.unique(axis.bands, return_index=True)[1]
+
+
 def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     """Compare each pair of a factor's levels, to find those that could be merged.
 
@@ -237,8 +253,8 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
         Indexed by `level` and `other`, with the largest p-value first, and the columns:
 
         - `ratio`, `lower`, `upper`: the relativity of `level` over that of `other`, with its interval.
-        - `pvalue`: that of the test that the ratio is 1.
-        - `differ`: whether the p-value is below 1 less the confidence level.
+        - `pvalue`: that of the test that the ratio is 1. It is NaN where a constraint fixes the ratio.
+        - `differ`: whether the p-value is below 1 less the confidence level, or a fixed ratio is not 1.
 
     Examples
     --------
@@ -256,20 +272,24 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     if term not in terms:
         raise InputError(f"The model has no term of factors called `{term}`. {nearest(term, terms)}")
     own = terms[term]
-    labels = terms[term].cell_labels()
+    levels, positions = zip(*(_distinct_levels(model, factor) for factor in own.rating_factors), strict=True)
+    shape = list(map(len, levels))
     if larger := [other.name for other in model.coding.terms if own.keys < other.keys]:
         raise InputError(
             f"The effect of `{term}` depends on the other part of `{larger[0]}`. Compare that term's cells, "
             "or drop it."
         )
-    if len(labels) > _MOST_PAIRED_LEVELS:
+    if math.prod(shape) > _MOST_PAIRED_LEVELS:
         raise InputError(
-            f"`{term}` has {len(labels):,} levels, too many to list in pairs. Sort `relativities` instead."
+            f"`{term}` has {math.prod(shape):,} levels, too many to list in pairs. Sort `relativities` "
+            "instead."
         )
-    places = np.unravel_index(
-        np.arange(len(labels)), [factor.size for factor in own.rating_factors], order="F"
-    )
-    codes = {factor.key: place for factor, place in zip(own.rating_factors, places, strict=True)}
+    labels = levels[0] if len(levels) == 1 else [cell[::-1] for cell in itertools.product(*levels[::-1])]
+    places = np.unravel_index(np.arange(len(labels)), shape, order="F")
+    codes = {
+        factor.key: position[place]
+        for factor, position, place in zip(own.rating_factors, positions, places, strict=True)
+    }
     rows = model.coding.rows(
         codes, len(labels), [other for other in model.coding.terms if other.keys <= own.keys]
     )
@@ -278,13 +298,13 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
         contrasts = rows[first] - rows[second]
         value, variance = link_of(model, contrasts)
         value[model.estimates.undetermined(contrasts) & np.isfinite(value)] = np.nan
-        pvalue = special.chdtrc(1, value**2 / variance)
+        is_fixed = (variance < _NO_VARIANCE) & (model.penalisation is not None)
+        pvalue = np.where(is_fixed, np.nan, special.chdtrc(1, value**2 / variance))
+    differ = np.where(is_fixed, np.abs(value) > NO_DIFFERENCE, pvalue < 1 - level)
     index = pd.MultiIndex(
         [pd.Index(labels, tupleize_cols=False)] * 2, [first, second], names=["level", "other"]
     )
     table = pd.DataFrame(with_interval(value, variance, quantile), index).rename(
         columns={"relativity": "ratio"}
     )
-    return table.assign(pvalue=pvalue, differ=pvalue < 1 - level).sort_values(
-        "pvalue", ascending=False, kind="stable"
-    )
+    return table.assign(pvalue=pvalue, differ=differ).sort_values("pvalue", ascending=False, kind="stable")

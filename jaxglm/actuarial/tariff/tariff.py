@@ -27,6 +27,7 @@ from jaxglm.models.glmm import posterior_of
 from jaxglm.models.model import Model
 from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
+from jaxglm.models.questions import check_suits
 from jaxglm.models.rows import Rows, RowSource
 
 _LogEstimate = tuple[np.ndarray | float, np.ndarray | float]
@@ -225,7 +226,7 @@ class Tariff(Printable):
         type : {"response", "rate"}, default "response"
             Whether the price is for the row's own exposure, or for one unit.
         se : bool, default False
-            Whether to add standard errors and intervals. A tariff with `posterior=True` has none.
+            Whether to add standard errors and intervals. A tariff with `posterior=True` or a lasso has none.
         unseen : {"raise", "nan"}, default "raise"
             Whether a level that a fit did not see is an error, or gives NaN.
 
@@ -248,6 +249,8 @@ class Tariff(Printable):
         [200.0, 1200.0]
         """
         check_choice("type", type, ("response", "rate"))
+        for model in self._models if se else []:
+            check_suits("predict(se=True)", model)
         table = as_table(data)
         request = Request(type, se, unseen)
         if (effect := self._effect) is not None:
@@ -383,8 +386,11 @@ class Tariff(Printable):
     def _facts(self, with_base: bool = True) -> list[tuple[str, str]]:
         facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
         if with_base:
-            estimate, lower, upper = map(format_number, self.base[["estimate", "lower", "upper"]])
-            facts.append(("Base premium", f"{estimate} ({lower} to {upper})"))
+            base = self.base
+            estimate, lower, upper = map(format_number, base[["estimate", "lower", "upper"]])
+            facts.append(
+                ("Base premium", estimate if np.isnan(base.lower) else f"{estimate} ({lower} to {upper})")
+            )
         if np.isfinite(self.predicted_cost) and self.actual_cost > 0:
             share = self.predicted_cost / self.actual_cost
             total = f"{self.predicted_cost:,.0f} predicted, {self.actual_cost:,.0f} actual ({share:.1%})"
