@@ -30,6 +30,7 @@ from jaxglm.models.glm import glm, model_matrix
 from jaxglm.models.glmm import MixedFit, glmm
 from jaxglm.models.load import load
 from jaxglm.models.penalties.options import lasso
+from jaxglm.models.relaxing import relax
 from jaxglm.output import plot
 from jaxglm.output.report import report
 from jaxglm.runtime.cache import enable_cache
@@ -71,6 +72,7 @@ __all__ = [
     "plot",
     "read_table",
     "relativities",
+    "relax",
     "report",
     "score_test",
     "shared_effect_test",

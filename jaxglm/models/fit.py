@@ -874,6 +874,11 @@ def fit_prepared(prepared: Prepared) -> Fit:
     return Fit._from_prepared(prepared)
 
 
+def with_note(fit: Fit, note: str) -> Fit:
+    model = dataclasses.replace(fit._model, notes=[*fit._model.notes, note])
+    return Fit(model, fit._state, fit._saved)
+
+
 def covariance_of(fit: Fit, kind: str, cluster: str | None) -> np.ndarray:
     """As `vcov`, with zeros for the coefficients that are not estimated."""
     return fit._covariance(kind, cluster)

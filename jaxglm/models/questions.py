@@ -54,6 +54,9 @@ UNPENALISED = Need(
     lambda model: model.penalisation is None,
     "Ask it of the fit without them, with `ns()` for a smooth, or `jg.relax(fit)` for a lasso.",
 )
+SELECTED = Need(
+    "a fit with a lasso", lambda model: model.options.penalty is not None, "Fit with `penalty=jg.lasso()`."
+)
 MIXED = Need("a random-effect fit", lambda model: model.is_mixed, "Fit one with `jg.glmm` and `(1 | group)`.")
 LOG_LINK = Need(
     "a multiplicative model, with the log link",
@@ -126,6 +129,7 @@ QUESTIONS: dict[str, Question] = {
     'residuals("deviance")': Question((FIXED,), "yes", compact=True),
     'residuals("quantile")': Question((FIXED, QUANTILES), "yes", compact=True),
     "update": Question(rows="data", compact=True),
+    "relax": Question((SELECTED,), "data", compact=True),
     "vcov": Question((UNSELECTED,)),
     "confint": Question((UNSELECTED,)),
     'vcov("observed")': Question((UNPENALISED,), rows="yes", compact=True),
