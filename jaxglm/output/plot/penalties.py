@@ -12,6 +12,7 @@ import scipy  # which loads `ndimage` only when it is used
 from jaxglm.data.labels import label_text
 from jaxglm.errors import InputError
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of
+from jaxglm.models.penalties.record import SmoothSummary
 from jaxglm.output.plot.canvas import BLUE, ORANGE, axes_for, literal
 from jaxglm.output.plot.levels import MOST_LINES, exposure_bars, legend_above, line_colours, over_exposure
 from jaxglm.output.term_effects import Smooth, bands_of, find_smooth, find_steps, points_along, saved_range
@@ -44,6 +45,13 @@ def _scale_name(smooth: Smooth) -> str:
     name = "multiplier" if _is_multiplier(smooth) else f"effect on the {smooth.model.family.link.name} scale"
     units = " × ".join(literal(slope.name) for slope in smooth.slopes)
     return f"{name} for each unit of {units}" if units else name
+
+
+def _line_name(smooth: Smooth, part: SmoothSummary) -> str:
+    by = smooth.by
+    if by is None or by.levels is None:
+        return literal(part.label)
+    return f"{literal(by.name, 12)} {literal(by.levels[part.cell], 12)}"
 
 
 def _curve_axes(fit: Fit, smooth: Smooth, ax: Axes | None) -> tuple[Axes, np.ndarray]:
@@ -115,7 +123,7 @@ def smooth(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes
     effects = [_shown(found, found.effect(part, [x])) for part in found.parts]
     colours = line_colours(count) if count > 1 else [BLUE]
     for part, effect, colour, shift in zip(found.parts, effects, colours, shifts, strict=True):
-        label = f"{literal(part.label)}, {part.edf:.1f} df"
+        label = f"{_line_name(found, part)}, {part.edf:.1f} df"
         if found.is_curve:
             ax.plot(x, effect.effect, color=colour, label=label)
             ax.fill_between(x, effect.lower, effect.upper, color=colour, alpha=0.2, linewidth=0)
@@ -325,7 +333,7 @@ def bands(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
     ax.plot(edges, heights, drawstyle="steps-post", color=BLUE, linewidth=2, label="steps", zorder=3)
     ax.plot(x, seen.one_way, "x", color=ORANGE, markersize=4, label="one-way")
     if len(source.model.coding.terms) > 1 or source.model.recipe.roles.imposed:
-        ax.plot(x, seen.adjusted, "o", color=BLUE, markersize=3, alpha=0.5, label="adjusted for other terms")
+        ax.plot(x, seen.adjusted, "o", color=BLUE, markersize=3, alpha=0.5, label="adjusted")
     solid = seen[seen.exposure >= _THIN * seen.exposure.sum()]
     rates = np.concatenate([found.rates, solid.one_way, solid.adjusted])
     ax.set(ylim=(0, 1.15 * rates[np.isfinite(rates)].max(initial=0) or None), ylabel="rate")
