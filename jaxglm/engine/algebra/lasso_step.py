@@ -185,7 +185,8 @@ class LassoQuadratic:
             crosses_zero = (x + step) * face.signs * l1 < 0
             moved, face = self._advanced(x, step, face, l1)
             if face is not None and not self.region.has_rows and (moved != x).any():
-                # Going the whole way, with each coefficient stopping at its own edge, can settle many at once.
+                # Going the whole way, with each coefficient stopping at its own edge, can settle many at
+                # once.
                 whole = self.region.clip(np.where(crosses_zero, 0, x + step))
                 if climb.value_at(whole) > climb.value_at(moved):
                     moved = whole

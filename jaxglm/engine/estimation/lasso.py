@@ -63,7 +63,10 @@ class LassoFit(NamedTuple):
 
 
 def _least_that_removes_all(track: LassoTrack) -> float:
-    """The least weight on the coefficients' sizes that keeps those at 0 there. The `track` is far beyond it."""
+    """The least weight on the coefficients' sizes that keeps those at 0 there.
+
+    The `track` is far beyond it.
+    """
     region = track.region
     penalised = track.columns.penalised
     slope = track.slope
