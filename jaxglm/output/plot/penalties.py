@@ -247,10 +247,10 @@ def path(fit: Fit, *, ax: Axes | None = None) -> Axes:
     --------
     >>> from matplotlib.figure import Figure
     >>> import jaxglm as jg
-    >>> rows = {"y": [3, 8, 13], "zone": list("abc")}
-    >>> fit = jg.glm("y ~ zone", rows, penalty=jg.lasso([6, 2, 0], rule="aic"))
+    >>> rows = {"y": [7, 8, 9], "zone": list("abc")}
+    >>> fit = jg.glm("y ~ zone", rows, penalty=jg.lasso([2, 0.5], rule="aic"))
     >>> jg.plot.path(fit, ax=Figure().subplots()).lines[0].get_ydata().round(2).tolist()
-    [6.74, 1.28, 0.0]
+    [0.25, 0.06]
     """
     penalty = model_of(fit, "plot.path").options.penalty
     table = fit.path
