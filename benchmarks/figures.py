@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 PAGES = ("README.md", "docs/speed.md")
-FILES = ("speed", "first_calls", "first_questions", "scaling", "panel")
+FILES = ("speed", "first_calls", "first_questions", "scaling", "panel", "penalties")
 BLOCK = re.compile(r"(<!-- figures: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 HEADLINE = (
     "tariff/R",
@@ -55,6 +55,10 @@ def peer_of(result: dict) -> str:
 def ratio_of(result: dict, ratio: dict) -> str:
     """A ratio to a different answer is no claim."""
     return with_range(ratio) if result["agrees"] else "the answers differ"
+
+
+def gaps_of(result: dict) -> str:
+    return ", ".join(f"{measure} {gap:.0e}" for measure, gap in result["gaps"].items())
 
 
 def in_order(speed: dict) -> list[dict]:
@@ -143,13 +147,14 @@ def warm(speed: dict) -> str:
     return table(headings, rows)
 
 
-def first(speed: dict) -> str:
-    def figures(tool: dict) -> list[str]:
-        return [two_digits(tool["first"]), "" if tool["memory"] is None else f"{tool['memory']:,.0f}"]
+def first_figures(tool: dict) -> list[str]:
+    return [two_digits(tool["first"]), "" if tool["memory"] is None else f"{tool['memory']:,.0f}"]
 
+
+def first(speed: dict) -> str:
     results = [result for result in in_order(speed) if not result["is_refit"]]
     rows = (
-        [r["title"], f"{r['rows']:,}", *figures(r["jaxglm"]), peer_of(r), *figures(r["peer"])]
+        [r["title"], f"{r['rows']:,}", *first_figures(r["jaxglm"]), peer_of(r), *first_figures(r["peer"])]
         for r in results
     )
     slower = sum(result["jaxglm"]["first"] > result["peer"]["first"] for result in results)
@@ -169,7 +174,7 @@ def settings(speed: dict) -> str:
                 value if isinstance(value, str) else f"{name} {value:.0e}"
                 for name, value in result["peer"]["setting"].items()
             ),
-            ", ".join(f"{measure} {gap:.0e}" for measure, gap in result["gaps"].items()),
+            gaps_of(result),
         ]
         for result in in_order(speed)
     )
@@ -210,6 +215,38 @@ def whole_panel(panel: dict) -> str:
     )
 
 
+def penalised(penalties: dict) -> str:
+    headings = ["Work", ">jaxglm, s", "Peer", ">Peer, s", ">Times as fast", ">Turns"]
+    rows = (
+        [
+            result["title"],
+            median(result["jaxglm"]["warm"]),
+            peer_of(result),
+            median(result["peer"]["warm"]),
+            ratio_of(result, result["ratio"]),
+            str(result["ratio"]["turns"]),
+        ]
+        for result in penalties.values()
+    )
+    return table(headings, rows)
+
+
+def penalised_first(penalties: dict) -> str:
+    rows = (
+        [r["title"], *first_figures(r["jaxglm"]), peer_of(r), *first_figures(r["peer"])]
+        for r in penalties.values()
+    )
+    return table(["Work", ">jaxglm, s", ">MB", "Peer", ">Peer, s", ">MB"], rows)
+
+
+def penalised_settings(penalties: dict) -> str:
+    def setting(result: dict) -> str:
+        return ", ".join(f"{name} {value}" for name, value in result["peer"]["setting"].items())
+
+    rows = ([r["title"], peer_of(r), setting(r), gaps_of(r)] for r in penalties.values())
+    return table(["Work", "Peer", "Its setting", "Differences"], rows)
+
+
 def chart(speed: dict, path: Path) -> None:
     """Dots, since a bar's length means nothing on a log axis."""
     results = [result for result in in_order(speed) if result["agrees"]][::-1]
@@ -248,6 +285,10 @@ BLOCKS = {
     "settings": (settings, ("speed",)),
     "scaling": (more_rows, ("scaling",)),
     "panel": (whole_panel, ("panel",)),
+    "penalties": (penalised, ("penalties",)),
+    "penalties_first": (penalised_first, ("penalties",)),
+    "penalties_settings": (penalised_settings, ("penalties",)),
+    "penalties_machine": (lambda results: machine(penalties=results), ("penalties",)),
 }
 
 
@@ -266,7 +307,9 @@ def main() -> None:
 
     def filled(block: re.Match[str]) -> str:
         if block[2] == "machine":
-            return f"{block[1]}\n{machine(**files)}\n\n{block[3]}"
+            # The penalties have a note of their own, so that they can be measured alone.
+            others = {name: file for name, file in files.items() if file and name != "penalties"}
+            return f"{block[1]}\n{machine(**others)}\n\n{block[3]}" if others else block[0]
         write, needs = BLOCKS[block[2]]
         if missing := [f"{name}.json" for name in needs if not files[name]]:
             print(f"`{block[2]}` stays as it is, for want of {', '.join(missing)}")

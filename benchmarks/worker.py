@@ -25,6 +25,14 @@ def start(name: str, tool: str, shrink: int, setting: dict) -> int:
     return len(frame)
 
 
+def hold(kind: type, *arguments) -> int:
+    """As `start`, for a tool that builds its own table."""
+    global _tool
+    _tool = kind(*arguments)
+    warnings.simplefilter("ignore")
+    return len(_tool.frame)
+
+
 def attempt(setting: dict) -> tuple[float, float, Answer]:
     """One call's seconds, the MB that it adds to this process, and its answer."""
     with PeakMemory() as memory:
