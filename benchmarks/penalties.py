@@ -3,8 +3,8 @@
     python benchmarks/penalties.py [case ...] [--peers bam ...] [--turns 3] [--no-warm-up glum ...]
 
 Each tool has a process of its own, and they take turns. A peer is first tried at its settings, which warms it
-up, and then runs at the quickest whose answer agrees with jaxglm's. With folds, it starts from the setting that
-was saved for the path. Each case and peer replaces its own entry in benchmarks/output/penalties.json.
+up, and then runs at the quickest whose answer agrees with jaxglm's. With folds, it starts from the setting
+that was saved for the path. Each case and peer replaces its own entry in benchmarks/output/penalties.json.
 """
 
 import argparse

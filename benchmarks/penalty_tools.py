@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import json
+import multiprocessing.util
 import os
 import shutil
 import subprocess
@@ -25,6 +26,7 @@ TITLES = {
     "folds": "Lasso path with five folds",
 }
 FOLDS = 5
+_BEFORE_QUEUES_CLOSE = 100
 BASIS_SIZES = {"DrivAge": 20, "VehAge": 20, "BonusMalus": 20, "LogDensity": 10}
 SMOOTH_FACTORS = ["VehBrand", "VehGas", "Region"]
 LASSO_FACTORS = ["DrivAge", "VehAge", "VehPower", "VehBrand", "VehGas", "Region", "Area"]
@@ -118,6 +120,15 @@ class Glum(Tool):
     variants = ({"hessian_approx": 0.0}, {"hessian_approx": 0.1})
     fold_variants = ({"n_jobs": 1}, {"n_jobs": 2})
     tolerances = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+
+    def load(self):
+        from joblib.externals.loky import get_reusable_executor
+
+        # Or this process would wait minutes for the idle workers of `n_jobs` before it ends.
+        multiprocessing.util.Finalize(
+            None, lambda: get_reusable_executor(reuse=True).shutdown(), exitpriority=_BEFORE_QUEUES_CLOSE
+        )
+        return super().load()
 
     def fit(self, tolerance: float, **variant) -> Callable[[], Answer]:
         x = self.frame[self.factors]
