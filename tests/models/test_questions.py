@@ -62,6 +62,7 @@ def asking(frame, folder):
             for kind in ("response", "pearson", "deviance", "quantile")
         },
         "update": lambda fit, data: fit.update(". ~ . - b", data=data),
+        "relax": lambda fit, data: jg.relax(fit, data=data),
         **{
             f'vcov("{kind}")': lambda fit, _, kind=kind: fit.vcov(kind)
             for kind in ("observed", "HC0", "HC1", "HC3")

@@ -58,6 +58,17 @@ def test_it_is_the_glm_on_merged_columns(cells, tmp_path, formula, free, by_hand
         jg.relax(loaded)
 
 
+def test_an_interaction_with_a_number_or_with_steps_keeps_its_cells(cells):
+    frame = cells.assign(late=cells.cover > 1, odd=cells.zone == "01")
+    frame["N"] = np.rint(
+        300 * np.exp(0.8 * frame.late * frame.odd + 0.5 * frame.noise * (frame.zone == ZONES[1]))
+    )
+    fit = jg.glm("N ~ steps(factor(cover)):zone + zone:noise", frame, penalty=jg.lasso(20))
+    relaxed = jg.relax(fit)
+    assert relaxed.edf == fit.edf < 6
+    np.testing.assert_allclose(relaxed.fitted, frame.N, atol=1)
+
+
 def test_a_dropped_terms_missing_rows_stay_out(cells):
     fit = lasso("N ~ zone + steps(age) + noise", cells.assign(noise=cells.noise.where(cells.index > 2)))
     relaxed = jg.relax(fit)

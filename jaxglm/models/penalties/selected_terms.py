@@ -10,6 +10,7 @@ from jaxglm.data.dates import is_date
 from jaxglm.data.labels import label_text
 from jaxglm.design.coding import CodedTerm, Variable
 from jaxglm.errors import is_number
+from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import not_a_number
 from jaxglm.models.model import Model
 from jaxglm.models.penalties.all_levels import has_all_levels, whole_size
@@ -100,14 +101,17 @@ def _condition(model: Model, variable: Variable, place: int) -> str:
         if "breaks" in state:
             column = f"({node.text})" if node.kind in ("chain", "prefix") else node.text
             return f"{column} >= {_constant(state['breaks'][place])}"
-        later = _vector(_quoted(label_text(level)) for level in levels[place + 1 :])
-        return f"as.character({node.text}) %in% {later}"
-    level = levels[place]
+        # `%in%` would price a missing value as the first level.
+        return f"({' | '.join(_equals(node, level) for level in levels[place + 1 :])})"
+    return _equals(variable.node, levels[place])
+
+
+def _equals(node: Node, level: Hashable) -> str:
     # A comparison with what looks like a date or a number would change how the column is read.
     is_word = isinstance(level, str) and not_a_number(level) and not is_date(level)
     if is_word or isinstance(level, bool):
-        return f"{variable.node.text} == {_constant(level)}"
-    return f"as.character({variable.node.text}) == {_quoted(label_text(level))}"
+        return f"{node.text} == {_constant(level)}"
+    return f"as.character({node.text}) == {_quoted(label_text(level))}"
 
 
 def _has_cells(variable: Variable) -> bool:

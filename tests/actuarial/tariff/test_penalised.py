@@ -31,8 +31,8 @@ def records(table):
     [
         ("s(age) + s(log(ncd), bs = 'cr', k = 3) + s(cover, bs = 're')", {}, "cover + s(kw, bs = 'ps')"),
         (f"garage + s(age, by = garage, bs = 'cc') + {FIELD}", {}, FIELD),
-        ("s(age, by = inflation, k = 4) + s(zone, garage, bs = 're')", {"base": "largest"}, "1"),
-        ("s(age, k = 4) + ti(age, ncd, k = 3)", {}, "age"),
+        ("s(age, by = ncd, k = 4) + s(zone, garage, bs = 're')", {"base": "largest"}, "1"),
+        ("s(age, k = 4) + ti(age, as.numeric(cover), k = 3)", {}, "age"),
         ("steps(age) + steps(log(insured)) + steps(zone) + garage", LASSO, "steps(age, breaks = c(30, 50))"),
         ("steps(kw, breaks = 4:17 * 10) * garage + ns(age, 3)", {**LASSO, "base": "largest"}, "kw"),
         ("steps(age) + zone", {"monotone": {"age": "increasing"}, "restrict": {"zone": {"north": 1.1}}}, "1"),
@@ -58,7 +58,7 @@ def test_one_premium_by_every_route(policies, tmp_path, terms, options, amounts)
     assert levels.groupby("term").expected.sum().to_numpy() == approx(frequency.fitted.sum())
 
 
-@pytest.mark.parametrize("surface", ["s(x, y, k = 8, sp = 1)", "te(x, y, k = 3, sp = 9)"])
+@pytest.mark.parametrize("surface", ["s(x, y, k = 8, sp = 1e3)", "te(x, y, k = 3, sp = 1e4)"])
 def test_a_surface_is_within_its_stated_error(policies, tmp_path, surface):
     frame = policies.assign(x=policies.age // 9 + 0.5, y=policies.score.clip(-1, 1).round(1))
     frequency, severity = fits(frame, surface, {})
