@@ -50,6 +50,7 @@ nav:
       - fitting.md
       - formulas.md
       - inference.md
+      - penalties.md
   - Pricing:
       - tariff.md
       - variation.md
