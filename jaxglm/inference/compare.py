@@ -152,6 +152,9 @@ def _ratio_test(pair: list[tuple[Fit, RowFingerprint]]) -> tuple[float, float, f
     )
     first = model_of(small)
     second = model_of(large)
+    # Twice the gain is not chi-square once the data has chosen a smoothness, a selection or what binds.
+    if first.penalisation is not None or second.penalisation is not None:
+        return np.nan, np.nan, np.nan
     df = second.parameter_count - first.parameter_count
     on_boundary = _boundary_parameters(first, second)
     if not df or on_boundary is None or not _close(small_print.weights, large_print.weights):
@@ -174,6 +177,9 @@ def compare(*fits: Fit) -> pd.DataFrame:
     over the larger fit's dispersion, and the p-value is the F test's. Where the smaller fit holds alpha or a
     variance at 0, the p-value is from a mixture of chi-squares.
 
+    A fit with a smooth, a lasso or a constraint counts its effective degrees of freedom as `parameters`. It
+    gets no test, since its statistic is not chi-square: compare it by `aic`, or on a hold-out.
+
     Parameters
     ----------
     *fits : Fit
@@ -184,7 +190,7 @@ def compare(*fits: Fit) -> pd.DataFrame:
     pandas.DataFrame
         A row for each fit, numbered from 1: its `formula`, `family`, number of `parameters`, `deviance`,
         `loglik`, `aic` and `bic`, and the test's `statistic`, `df` and `pvalue`. The last three are NaN in
-        the first row, and where the two fits are not nested.
+        the first row, where the two fits are not nested, and where either is penalised or constrained.
 
     Examples
     --------

@@ -14,6 +14,7 @@ from jaxglm.errors import InputError, check_count, check_fraction, counted, list
 from jaxglm.models.build import fitted_parameters
 from jaxglm.models.fit import Fit, check_seed, rows_of, state_of
 from jaxglm.models.model import Estimates
+from jaxglm.models.penalties.solving import solve_penalised_repeated
 from jaxglm.models.residuals import row_figures
 from jaxglm.models.rows import Rows
 from jaxglm.models.state import FitState, solve_repeated
@@ -44,7 +45,8 @@ class _Units:
         return Parts(np.split(values if self.members is None else values[self.members], self.ends))
 
     def refit(self, repeats: np.ndarray) -> FitState:
-        return solve_repeated(self.state, self.by_block(repeats))
+        solve = solve_repeated if self.model.penalisation is None else solve_penalised_repeated
+        return solve(self.state, self.by_block(repeats))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -160,7 +162,8 @@ def cross_validate(fit: Fit, k: int = 5, seed: int | None = 0, *, group: Any = N
     """Measure how well the model predicts rows that it was not fitted to.
 
     The rows are dealt at random into `k` folds, and each fold is predicted by a fit to the others. Levels,
-    knots and bases are those of the whole fit.
+    knots and bases are those of the whole fit. Each fold's fit keeps any constraints, and chooses its own
+    smoothness.
 
     Parameters
     ----------

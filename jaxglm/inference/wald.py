@@ -10,6 +10,7 @@ from jaxglm.errors import InputError
 from jaxglm.inference.expressions import linearise
 from jaxglm.inference.result import TestResult, chi_square_test
 from jaxglm.models.fit import Fit, covariance_of, model_of
+from jaxglm.models.model import Model
 from jaxglm.models.predict import estimate_table
 
 Expression = Callable[[Any], Any] | str | list[str]
@@ -24,6 +25,22 @@ def _covariance_of(fit: Fit, jacobian: np.ndarray, kind: str, cluster: str | Non
     own = kind == "expected" and cluster is None
     covariance = model_of(fit).estimates.known_covariance() if own else covariance_of(fit, kind, cluster)
     return jacobian @ (covariance @ jacobian.T)
+
+
+def _check_terms_are_free(model: Model, jacobian: np.ndarray) -> None:
+    """The statistic is not chi-square for coefficients that are shrunk, or that a bound may hold."""
+    constrained = [] if model.penalisation is None else model.penalisation.constrained
+    for term in (term for term in model.coding.terms if jacobian[:, term.positions].any()):
+        if term.is_smooth:
+            raise InputError(
+                f"`wald_test` is not supported for the smooth `{term.name}`, whose coefficients are "
+                "penalised. `jg.smooths(fit)` tests it."
+            )
+        if term.name in constrained:
+            raise InputError(
+                f"`wald_test` is not supported for `{term.name}`, which `monotone` or `restrict` constrains. "
+                "Test it in the fit without that constraint."
+            )
 
 
 def delta(
@@ -62,7 +79,7 @@ def delta(
                               estimate   se  lower  upper
     exp(Intercept + zone[b])       6.5  1.8   2.97  10.03
     """
-    labels, estimate, jacobian = linearise(model_of(fit), function)
+    labels, estimate, jacobian = linearise(model_of(fit, "delta"), function)
     variances = _covariance_of(fit, jacobian, kind, cluster).diagonal()
     return estimate_table(estimate, np.sqrt(np.maximum(variances, 0)), level, labels)
 
@@ -73,7 +90,8 @@ def wald_test(
     """Test the hypothesis g(b) = 0 about the coefficients b, with no further fit.
 
     The statistic is `g' (G V G')^-1 g`, where V is the covariance of b and G is the Jacobian of g. It is
-    chi-square, with a degree of freedom for each equation that does not follow from the others.
+    chi-square, with a degree of freedom for each equation that does not follow from the others. It takes
+    the plain terms beside a smooth or a constraint, but not the smooth or the constrained term itself.
 
     Parameters
     ----------
@@ -100,8 +118,9 @@ def wald_test(
     >>> round(test.statistic, 3), test.df, round(test.pvalue, 3)
     (5.241, 1, 0.022)
     """
-    model = model_of(fit)
+    model = model_of(fit, "wald_test")
     _, estimate, jacobian = linearise(model, hypothesis)
+    _check_terms_are_free(model, jacobian)
     covariance = _covariance_of(fit, jacobian, kind, cluster)
     if not np.isfinite(covariance).all():
         raise InputError("The fit has no standard errors, so it has no Wald test.")

@@ -529,6 +529,8 @@ class Fit(Printable):
             raise InputError(
                 f'`cluster` gives HC0 times G / (G - 1), and cannot be combined with kind="{kind}".'
             )
+        if kind == "observed":
+            check_suits('vcov("observed")', self._model)
         if cluster is None and (kind == "expected" or kind == "observed" and self._model.has_observed_errors):
             return self._model.estimates.known_covariance().matrix()
         purpose = "vcov(cluster=)" if cluster is not None else f'vcov("{kind}")'

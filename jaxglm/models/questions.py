@@ -57,6 +57,11 @@ UNPENALISED = Need(
 SELECTED = Need(
     "a fit with a lasso", lambda model: model.options.penalty is not None, "Fit with `penalty=jg.lasso()`."
 )
+_OWN_FOLDS = "`fit.path` has each strength's cross-validated deviance. Or use `jg.validate` on a hold-out."
+_OTHER_TESTS = (
+    "`jg.smooths` tests each smooth, and `jg.wald_test` a plain term beside a smooth or a constraint. For a "
+    "lasso, ask it of `jg.relax(fit)`."
+)
 MIXED = Need("a random-effect fit", lambda model: model.is_mixed, "Fit one with `jg.glmm` and `(1 | group)`.")
 LOG_LINK = Need(
     "a multiplicative model, with the log link",
@@ -134,42 +139,30 @@ QUESTIONS: dict[str, Question] = {
     "confint": Question((UNSELECTED,)),
     'vcov("observed")': Question((UNPENALISED,), rows="yes", compact=True),
     'vcov("HC0")': Question(
-        (
-            UNPENALISED,
-            FIXED,
-        ),
+        (UNPENALISED, FIXED),
         "yes",
-        compact=True,
+        compact=True
     ),
     'vcov("HC1")': Question(
-        (
-            UNPENALISED,
-            FIXED,
-        ),
+        (UNPENALISED, FIXED),
         "yes",
-        compact=True,
+        compact=True
     ),
     'vcov("HC3")': Question(
-        (
-            UNPENALISED,
-            FIXED,
-        ),
+        (UNPENALISED, FIXED),
         "yes",
-        compact=True,
+        compact=True
     ),
     "vcov(cluster=)": Question(
-        (
-            UNPENALISED,
-            FIXED,
-        ),
+        (UNPENALISED, FIXED),
         "yes",
         local=True,
-        compact=True,
+        compact=True
     ),
     'confint(method="profile")': Question((UNPENALISED,), rows="yes", compact=True),
     "smooths": Question(),
     "goodness_of_fit": Question(),
-    "anova": Question((UNPENALISED,), rows="yes", compact=True),
+    "anova": Question((UNPENALISED._replace(advice=_OTHER_TESTS),), rows="yes", compact=True),
     "compare": Question(rows="yes", compact=True),
     "score_test": Question((UNPENALISED,), rows="yes", compact=True),
     "wald_test": Question((UNSELECTED,)),
@@ -178,20 +171,14 @@ QUESTIONS: dict[str, Question] = {
     "cooks_distance": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "simulate": Question((DRAWS,), "data", compact=True),
     "bootstrap": Question(
-        (
-            UNPENALISED,
-            FIXED,
-        ),
+        (UNPENALISED, FIXED),
         "yes",
-        local=True,
+        local=True
     ),
     "cross_validate": Question(
-        (
-            UNPENALISED,
-            FIXED,
-        ),
+        (UNSELECTED._replace(advice=_OWN_FOLDS), FIXED),
         "yes",
-        local=True,
+        local=True
     ),
     "exposure_test": Question((UNPENALISED, LOG_LINK, EXPOSURE), "yes", compact=True),
     "dispersion_test": Question((UNPENALISED, FIXED, POISSON, LOG_LINK), "yes"),
@@ -217,10 +204,7 @@ QUESTIONS: dict[str, Question] = {
         (UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True
     ),
     "compare_levels": Question(
-        (
-            UNSELECTED,
-            LOG_LINK,
-        )
+        (UNSELECTED, LOG_LINK)
     ),
     "validate": Question((CLEAR_EXPOSURE,), "data", compact=True),
     "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE), compact=True),

@@ -86,13 +86,8 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
     else:
         null_df = model.nobs - recipe.formula.intercept
         facts.append(("Null deviance", f"{format_number(statistics['null_deviance'], 7)} on {null_df:,} df"))
-        facts.append(
-            (
-                "Residual deviance",
-                f"{format_number(statistics['deviance'], 7)} on "
-                f"{format_number(round(model.df_resid, 2), 12)} df",
-            )
-        )
+        df = f"{model.df_resid:,.2f}".removesuffix(".00")
+        facts.append(("Residual deviance", f"{format_number(statistics['deviance'], 7)} on {df} df"))
     if family.has_dispersion:
         facts.append(
             (

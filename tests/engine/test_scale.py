@@ -173,6 +173,39 @@ def test_glmm_streaming_through_a_small_accelerator(panel, family, as_accelerato
     assert_same(streamed, plain)
 
 
+PENALISED = {
+    'n ~ a + s(x, bs = "cr", k = 5) + s(b, bs = "re")': {"monotone": {"x": "increasing"}},
+    "n ~ a + b + steps(age, breaks = c(30, 50))": {
+        "penalty": jg.lasso([20, 5, 1e-3], folds=2, group="policy")
+    },
+}
+
+
+def assert_same_penalised(first, second):
+    assert_same(first, second, 1e-6)
+    assert first.edf == approx(second.edf)
+    if first.path is not None:
+        pd.testing.assert_frame_equal(first.path, second.path, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*weakest")
+@pytest.mark.parametrize("formula", PENALISED)
+def test_penalised_fits_on_the_product_path_and_from_a_file_in_batches(
+    book, formula, tmp_path, as_accelerator, monkeypatch
+):
+    plain = jg.glm(formula, book, **PENALISED[formula])
+    book.sort_values("a").to_parquet(tmp_path / "rows.parquet")
+    monkeypatch.setattr("jaxglm.data.files.sources.LARGE_PARQUET_CELLS", 0)
+    monkeypatch.setattr("jaxglm.data.files.tables.CAPACITY", 700)
+    streamed = jg.glm(formula, tmp_path / "rows.parquet", **PENALISED[formula])
+    assert not streamed._state.solution.design.parts.in_memory
+    assert_same_penalised(streamed, plain)
+    as_accelerator()
+    by_product = jg.glm(formula, book, **PENALISED[formula])
+    assert by_product._state.solution.design.placement.uses_products
+    assert_same_penalised(by_product, plain)
+
+
 def defined_in_the_package(kind):
     names = [module.name for module in pkgutil.walk_packages(jg.__path__, "jaxglm.")]
     modules = [importlib.import_module(name) for name in names if name != "jaxglm.__main__"]

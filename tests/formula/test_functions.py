@@ -94,8 +94,6 @@ def test_df_beside_knots_that_contradict_it_warns():
         ("sapply(x, function(u) u)", "Python function"),
         ("Error(a)", r"`Error\(\)` is not supported.*glmm"),
         ("strata(a)", r"`strata\(\)`.*factor"),
-        ("s(x)", r"`s\(\)`.*ns\("),
-        ("te(x, k)", r"`te\(\)`.*ns\("),
         ("Surv(k, on)", r"`Surv\(\)`.*Poisson"),
         ("a + k > 5", "in brackets"),
         ("!on + a", "in brackets"),

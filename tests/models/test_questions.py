@@ -32,6 +32,9 @@ KINDS = {
     "quasibinomial": ("factor(any + 1) ~ a + b", {"family": "quasibinomial"}),
     "beta": ("plogis(x) ~ a + b", {"family": "beta"}),
     "custom": ("n ~ a + b", {"family": OWN, "exposure": "t"}),
+    "smooth": ('n ~ a + b + s(age, bs = "cr", k = 5)', {"exposure": "t"}),
+    "lasso": ("n ~ a + b", {"exposure": "t", "penalty": jg.lasso(10)}),
+    "constrained": ("n ~ a + b + x", {"exposure": "t", "monotone": {"x": "decreasing"}}),
     "poisson with an effect": ("n ~ a + b + (1 | policy)", {"exposure": "t", "mixing": "gamma"}),
     "nb2 with an effect": ("n ~ a + b + (1 | policy)", {"family": "nb2", "exposure": "t"}),
 }
@@ -52,7 +55,8 @@ def asking(frame, folder):
         return fit.predict(frame, posterior=True if data is None else data)
 
     return {
-        "predict": lambda fit, data: fit.predict(data, se=True),
+        "predict": lambda fit, data: fit.predict(data),
+        "predict(se=True)": lambda fit, data: fit.predict(data, se=True),
         'predict(type="rate")': lambda fit, data: fit.predict(data, "rate"),
         "predict(posterior=)": posterior,
         "save(posterior=True)": lambda fit, _: [fit.save(folder / "again", posterior=True)],
@@ -63,12 +67,15 @@ def asking(frame, folder):
         },
         "update": lambda fit, data: fit.update(". ~ . - b", data=data),
         "relax": lambda fit, data: jg.relax(fit, data=data),
+        "vcov": lambda fit, _: fit.vcov(),
+        "confint": lambda fit, _: fit.confint(),
         **{
             f'vcov("{kind}")': lambda fit, _, kind=kind: fit.vcov(kind)
             for kind in ("observed", "HC0", "HC1", "HC3")
         },
         "vcov(cluster=)": lambda fit, _: fit.vcov(cluster="policy"),
         'confint(method="profile")': lambda fit, _: fit.confint(method="profile", coefficients="a[q]"),
+        "smooths": lambda fit, _: jg.smooths(fit),
         "goodness_of_fit": lambda fit, _: jg.goodness_of_fit(fit),
         "anova": lambda fit, _: jg.anova(fit),
         "compare": lambda fit, _: jg.compare(fit, fit),
@@ -164,6 +171,31 @@ def test_some_pairs_that_must_be_refused(panel, ask, kind, message):
     )
     with pytest.raises(jg.InputError, match=message):
         ask(fit)
+
+
+@pytest.mark.parametrize("kind", ["smooth", "lasso", "constrained"])
+def test_a_penalised_fit_is_compared_by_its_effective_df_and_gets_no_ratio_test(book, kind):
+    formula, options = KINDS[kind]
+    fit = jg.glm(formula, book, **options)
+    table = jg.compare(
+        jg.glm("n ~ 1", book, exposure="t"), fit, jg.glm("n ~ a * b + x + age", book, exposure="t")
+    )
+    assert fit.edf < len(fit.coef)
+    assert table.aic[2] == approx(2 * fit.edf - 2 * fit.loglik)
+    assert table[["statistic", "df", "pvalue"]].isna().all(axis=None)
+    assert jg.goodness_of_fit(fit).df["pearson"] == approx(len(book) - fit.edf)
+
+
+@pytest.mark.parametrize(("kind", "term"), [("smooth", "s(age)"), ("constrained", "x")])
+def test_beside_a_smooth_or_a_constraint(book, kind, term):
+    formula, options = KINDS[kind]
+    fit = jg.glm(formula, book, **options)
+    with pytest.raises(jg.InputError, match=f"^`wald_test` is not supported for .*`{re.escape(term)}`"):
+        jg.wald_test(fit, term)
+    assert jg.wald_test(fit, "a[q] = 0").statistic == approx((fit.coef / fit.se)["a[q]"] ** 2)
+    folds = np.random.default_rng(0).permutation(len(book)) % 2
+    held_out = [jg.validate(fit.refit(book[folds != fold]), book[folds == fold]) for fold in range(2)]
+    assert jg.cross_validate(fit, 2).deviance.tolist() == approx([result.deviance for result in held_out])
 
 
 def test_money_is_not_counted_as_claims(book):

@@ -1,6 +1,7 @@
 """Files that a release wrote, with what they gave then. They are never rewritten."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from pytest import approx
 
 import jaxglm as jg
 from jaxglm.models.saving import VERSION
-from tests.models.saved.make import FITS, figures, rows
+from tests.models.saved.make import FITS, PENALISED, figures, rows
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -27,8 +28,9 @@ def expected_of(version, name):
     )
 
 
-@pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "name"), [*product(range(1, VERSION + 1), FITS), *product(range(2, VERSION + 1), PENALISED)]
+)
 def test_a_released_file_opens_whole(version, name, tmp_path):
     fit, expected = saved(version, name), expected_of(version, name)
     fit.save(tmp_path / "again", posterior=isinstance(fit, jg.MixedFit))

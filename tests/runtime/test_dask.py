@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import jaxglm as jg
 from jaxglm.engine.objectives.likelihood import Likelihood
-from tests.engine.test_scale import RESPONSES, assert_same
+from tests.engine.test_scale import PENALISED, RESPONSES, assert_same, assert_same_penalised
 
 pytestmark = pytest.mark.xdist_group("dask")
 FORMULA = "n ~ a + b + ns(x, 3) + offset(log(t))"
@@ -46,6 +46,14 @@ def test_every_family(client, rows, family):
     assert spread._state.solution.design.parts.on_cluster
     assert_same(spread, local)
     assert str(spread) == str(local)
+
+
+@pytest.mark.filterwarnings("ignore:.*weakest")
+@pytest.mark.parametrize("formula", PENALISED)
+def test_a_smooth_and_a_cross_validated_lasso(client, rows, formula):
+    local, spread = (jg.glm(formula, data, **PENALISED[formula]) for data in rows)
+    assert spread._state.solution.design.parts.on_cluster
+    assert_same_penalised(spread, local)
 
 
 def test_questions_about_a_fit(client, rows):

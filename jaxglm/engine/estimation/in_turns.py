@@ -28,7 +28,7 @@ class Turns(NamedTuple):
 
 
 def fit_in_turns(likelihood: Likelihood, fit: Callable[[Likelihood, Solution | None], Solution]) -> Turns:
-    """`fit` finds the coefficients for a likelihood whose parameters are held, and gets its own last result."""
+    """`fit` finds the coefficients with the family's parameters held, and gets its own last result."""
     if likelihood.fixed_parameters is not None:
         return Turns(fit(likelihood, None), None)
     held = likelihood.family.pilot(())

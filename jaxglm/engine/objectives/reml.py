@@ -27,6 +27,9 @@ _FLAT = 1e-10
 _PLATEAU = 1e-2
 _ROUNDING = 1e-11
 _TINY = 1e-300
+_LEAST_DF = 1e-3
+_LEAST_DISPERSION = 1e-150
+"""An exact fit has none, and the criterion is divided by it."""
 
 
 class Choice(NamedTuple):
@@ -123,6 +126,11 @@ class WorkingModel:
     def _edf(self, trial: _Trial) -> float:
         return self.free.sum() - len(self.equations.rows) - sum(trial.penalty.shrinkage(trial.inverse))
 
+    def _dispersion(self, edf: float) -> float:
+        if self.rows is None:
+            return 1.0
+        return max(self.point.pearson / max(self.rows - edf, _LEAST_DF), _LEAST_DISPERSION)
+
     def best_smoothness(self, penalty: QuadraticPenalty, afresh: bool) -> Choice | None:
         """None unless the penalised information is positive definite."""
         blocks = penalty.blocks
@@ -141,19 +149,16 @@ class WorkingModel:
         if (trial := trial_at(logs)) is None:
             return None
         before = self._edf(trial)
-        dispersion = (
-            1.0 if self.rows is None else max(self.point.pearson / max(self.rows - before, 1e-3), _TINY**0.5)
-        )
+        dispersion = self._dispersion(before)
         for _ in range(_MOST_STEPS):
             slopes, hessian = self._slopes(trial, dispersion)
             step = _ascent(slopes[is_open], hessian[np.ix_(is_open, is_open)], logs <= low, logs >= high)
             criterion = trial.criterion(dispersion)
+            no_worse = criterion - _ROUNDING * (abs(criterion) + len(self.x))
             for _ in range(_MOST_HALVINGS):
                 tried = np.clip(logs + step, low, high)
                 other = trial_at(tried) if step.any() else trial
-                if other is not None and other.criterion(dispersion) >= criterion - _ROUNDING * (
-                    abs(criterion) + len(self.x)
-                ):
+                if other is not None and other.criterion(dispersion) >= no_worse:
                     break
                 step /= 2
             else:

@@ -15,7 +15,15 @@ from jaxglm.formula.factors import apply_factor
 from jaxglm.formula.sample import Sample, Tally, holds_labels
 from jaxglm.formula.scan import Scan
 from jaxglm.formula.smooths.levels import learn_effects, learn_field
-from jaxglm.formula.smooths.margins import CURVES, MOST_COLUMNS, Wish, learn_margin, margin_columns, pieces_of
+from jaxglm.formula.smooths.margins import (
+    CURVES,
+    MOST_COLUMNS,
+    Margin,
+    Wish,
+    learn_margin,
+    margin_columns,
+    pieces_of,
+)
 from jaxglm.formula.splines import State, whole
 from jaxglm.formula.tabled import MOST_INPUTS
 from jaxglm.formula.values import Misuse, Value, as_vector, flag, numbers
@@ -27,6 +35,8 @@ _BYTES_HELD = 24
 """For each entry of a basis: in its frame, in the design, and while it is made."""
 _MOST_PRODUCTS = 1e12
 """In one pass over the rows."""
+_MOST_CODES = 100
+"""More whole numbers than this look like a measurement."""
 
 
 def _check_columns(columns: tuple[Value, ...]) -> None:
@@ -65,15 +75,20 @@ def _check_size(width: int, tally: Tally, sample: Sample) -> None:
     if len(tally.points) <= MOST_INPUTS and tally.points.shape[1] == 1:
         return
     rows = sample.blocks.sum(lambda block: block.size)
-    if (
-        sample.blocks.in_memory
-        and rows * width * _BYTES_HELD > memory_bytes()
-        or rows * width**2 > _MOST_PRODUCTS
-    ):
+    exceeds_memory = sample.blocks.in_memory and rows * width * _BYTES_HELD > memory_bytes()
+    if exceeds_memory or rows * width**2 > _MOST_PRODUCTS:
         raise Misuse(
             f"a basis of {width:,} columns is too large to fit on {rows:,} rows; lower `k`, or round the "
             "numbers"
         )
+
+
+def _penalties(margins: list[Margin]) -> np.ndarray:
+    """For each margin, the diagonal of its penalty on their product, scaled to the size of the columns."""
+    row_norm = functools.reduce(np.multiply, (margin.row_norms for margin in margins)).max()
+    grids = np.meshgrid(*(margin.roughness for margin in margins), indexing="ij")
+    scales = np.array([row_norm**2 / margin.penalty_norm for margin in margins])
+    return np.array([grid.ravel() for grid in grids]) * scales[:, None]
 
 
 def _learn_curve(sample: Sample, columns: tuple[Scan, ...], wishes: list[Wish], centred: bool) -> State:
@@ -84,19 +99,10 @@ def _learn_curve(sample: Sample, columns: tuple[Scan, ...], wishes: list[Wish], 
             'or "mrf"'
         )
     tally = sample.tally(columns)
-    _check_size(
-        math.prod(whole("k", 1 if wish.k is None else wish.k, 1, 2**31) for wish in wishes), tally, sample
-    )
+    width = math.prod(whole("k", wish.k, 1, 2**31) for wish in wishes if wish.k is not None)
+    _check_size(width, tally, sample)
     margins = [learn_margin(wish, tally, len(wishes) > 1, centred) for wish in wishes]
-    row_norm = functools.reduce(np.multiply, (margin.row_norms for margin in margins)).max()
-    penalties = np.array(
-        [
-            roughness.ravel() * row_norm**2 / margin.penalty_norm
-            for margin, roughness in zip(
-                margins, np.meshgrid(*(m.roughness for m in margins), indexing="ij"), strict=True
-            )
-        ]
-    )
+    penalties = _penalties(margins)
     state = {"bs": "curve", "margins": [margin.state for margin in margins], "penalties": penalties}
     state["is_saturated"] = penalties.shape[1] >= len(tally.points)
     partner = sample.partner()
@@ -114,9 +120,6 @@ def _finished(state: State, sample: Sample, sp: list[float | None], label: str) 
     return {**state, "sp": sp, "skips_first": partner is not None and partner.is_ordered}
 
 
-_MOST_CODES = 100
-
-
 def _warn_of_code(sample: Sample, column: Scan, label: str, role: str) -> None:
     values = sample.tally([column]).points[:, 0]
     if len(values) <= _MOST_CODES and (values == np.rint(values)).all() and not np.isin(values, (0, 1)).all():
@@ -127,10 +130,13 @@ def _warn_of_code(sample: Sample, column: Scan, label: str, role: str) -> None:
 
 
 def _learn_random(sample: Sample, columns: tuple[Scan, ...], label: str) -> State:
-    for column in columns:
-        if not holds_labels(column):
-            _warn_of_code(sample, column, label, "a column")
-    return {"bs": "re", **(learn_effects(columns[0]) if holds_labels(columns[0]) else {})}
+    """The `scale` of the penalty is the largest square in the term's columns, as for a curve."""
+    slopes = [column for column in columns if not holds_labels(column)]
+    for column in slopes:
+        _warn_of_code(sample, column, label, "a column")
+    largest = float(np.abs(sample.tally(slopes).points.prod(axis=1)).max()) if slopes else 1.0
+    levels = learn_effects(columns[0]) if holds_labels(columns[0]) else {}
+    return {"bs": "re", "scale": largest**2 or 1.0, **levels}
 
 
 def learn_s(

@@ -83,9 +83,8 @@ def learn_field(x: Scan, xt: Value) -> State:
     counts = _rows_by_label(x)
     places = match_labels(list(counts), areas, "the map")
     if absent := [label for label, place in zip(counts, places, strict=True) if place < 0]:
-        raise Misuse(
-            f"the neighbour list lacks {listing(map(repr, absent))}; give every area in the data an entry"
-        )
+        named = listing(map(repr, sort_labels(absent)))
+        raise Misuse(f"the neighbour list lacks {named}; give every area in the data an entry")
     rows = np.zeros(len(areas))
     for (label, count), place in zip(counts.items(), places, strict=True):
         if rows[place]:

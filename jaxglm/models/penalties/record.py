@@ -20,7 +20,7 @@ class SmoothSummary(NamedTuple):
 
 @dataclass(frozen=True)
 class Penalisation:
-    """`binds` says in words which constraints do.
+    """`binds` says in words which constraints do, and `constrained` names the terms that have any.
 
     A lasso has a `strength`, and a `path` by column if that was chosen. `effects` has each penalised term's
     coefficients before they were restated on its base: one for each cell of its factors and column of its
@@ -33,6 +33,7 @@ class Penalisation:
     strength: float | None = None
     path: dict[str, list[float]] | None = None
     effects: dict[str, list[float]] = field(default_factory=dict)
+    constrained: list[str] = field(default_factory=list)
 
     def saved(self) -> dict[str, Any]:
         return {**vars(self), "smooths": [smooth._asdict() for smooth in self.smooths]}

@@ -1,7 +1,8 @@
-"""The smooths of a model: their penalties for the engine, and their degrees of freedom and tests afterwards."""
+"""The smooths of a model: their penalties for the engine, and then their degrees of freedom and tests."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy  # which loads `csgraph` only when it is used
 from scipy import special
 
 from jaxglm.data.labels import label_text
-from jaxglm.design.coding import CodedTerm, short_call
+from jaxglm.design.coding import CodedTerm, Variable, short_call
 from jaxglm.design.standardization import Standardization
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.algebra.penalty import PenaltyBlock
@@ -51,44 +52,51 @@ def _field_penalty(state: State) -> tuple[np.ndarray, np.ndarray]:
     return vectors[:, islands:].T, values[None, islands:] * state["scale"]
 
 
-def _smooths_of(term: CodedTerm, state: State) -> Iterator[Smooth]:
+def _label(call: str, by: Variable | None, level: object) -> str:
+    if by is None:
+        return call
+    return f"{call}:{by.name}" + ("" if by.levels is None else f"[{label_text(level)}]")
+
+
+def _diagonal_penalty(state: State, positions: np.ndarray, given: np.ndarray) -> PenaltyBlock:
+    if state["bs"] == "re":
+        return PenaltyBlock(positions, None, np.full((1, len(positions)), state["scale"]), given)
+    weights = np.asarray(state["penalties"], float)
+    is_rough = weights.any(axis=0)
+    return PenaltyBlock(positions[is_rough], None, weights[:, is_rough], given)
+
+
+def _smooths_of(term: CodedTerm, state: State, in_full: bool = False) -> Iterator[Smooth]:
     node = term.variables[0].node
     assert isinstance(node, SmoothCall)
+    call = node.text if in_full else short_call(node)
     given = np.array([np.nan if value is None else value for value in state["sp"]])
-    partner = term.variables[-1] if node.by is not None else None
-    levels = partner.levels if partner is not None and partner.levels is not None else [None]
+    by = term.variables[-1] if node.by is not None else None
+    levels = by.levels if by is not None and by.levels is not None else [None]
     field = _field_penalty(state) if state["bs"] == "mrf" else None
+    is_slope = by is not None and by.levels is None
+    centring = None if field is None or is_slope else np.array(state["rows"], float)
     for cell, (level, own) in enumerate(zip(levels, np.split(term.columns, len(levels)), strict=True)):
         positions = own.ravel()
-        if positions[0] < 0:
+        if positions[0] < 0:  # the first level of an ordered `by` has no smooth
             continue
-        label = short_call(node)
-        if partner is not None:
-            label += f":{partner.name}" + ("" if partner.levels is None else f"[{label_text(level)}]")
-        if field is not None:
-            centring = (
-                None if partner is not None and partner.levels is None else np.array(state["rows"], float)
-            )
-            yield Smooth(
-                label, term, cell, state, positions, PenaltyBlock(positions, *field, given), centring
-            )
-            continue
-        weights = np.asarray(state.get("penalties", np.ones((1, len(positions)))), float)
-        rough = weights.any(axis=0)
-        yield Smooth(
-            label,
-            term,
-            cell,
-            state,
-            positions,
-            PenaltyBlock(positions[rough], None, weights[:, rough], given),
-        )
+        if field is None:
+            penalty = _diagonal_penalty(state, positions, given)
+        else:
+            penalty = PenaltyBlock(positions, *field, given)
+        yield Smooth(_label(call, by, level), term, cell, state, positions, penalty, centring)
 
 
 def smooths_of(prepared: Prepared) -> list[Smooth]:
     states = prepared.recipe.scope.states
     terms = [term for term in prepared.coding.terms if term.is_smooth]
-    return [smooth for term in terms for smooth in _smooths_of(term, states[term.variables[0].key])]
+    smooths: list[Smooth] = []
+    for term in terms:
+        state = states[term.variables[0].key]
+        own = list(_smooths_of(term, state))
+        is_taken = not {smooth.label for smooth in own}.isdisjoint(smooth.label for smooth in smooths)
+        smooths += _smooths_of(term, state, in_full=True) if is_taken else own
+    return smooths
 
 
 def working_penalty(block: PenaltyBlock, standardization: Standardization, size: int) -> PenaltyBlock:
@@ -146,6 +154,51 @@ def _effect_pvalue(rough: np.ndarray, spread: Covariance, dispersion: float, df:
     return _upper_tail(max(statistic, 0.0), count, df)
 
 
+@dataclass(frozen=True)
+class _Posterior:
+    """`inverse` is that of the penalised information, in working coordinates."""
+
+    solution: Solution
+    standardization: Standardization
+    inverse: Covariance
+    dispersion: float
+
+    def _unheld(self, positions: np.ndarray) -> int:
+        """How many of these coefficients are left by aliasing and by the constraints that bind."""
+        equations = self.solution.constraints.rows[:, positions]
+        return int(self.solution.active[positions].sum()) - round(float((equations**2).sum()))
+
+    def _covariance(self, positions: np.ndarray) -> np.ndarray:
+        factor = self.standardization.to_user(self.inverse.factor)
+        return Covariance(self.inverse.diagonal[positions], factor[positions]).matrix()
+
+    def _curvature(self, positions: np.ndarray) -> np.ndarray:
+        units = np.zeros((self.solution.design.size, len(positions)))
+        units[positions, np.arange(len(positions))] = 1
+        columns = self.standardization.to_working(units)
+        return columns.T @ (self.solution.expected.information @ columns)
+
+    def edf_and_pvalue(self, smooth: Smooth, block: PenaltyBlock, weights: np.ndarray) -> tuple[float, float]:
+        solution = self.solution
+        own = smooth.positions
+        df = solution.rows - solution.edf if solution.held.family.has_dispersion else None
+        spread = block.spread(self.inverse)
+        shrinkage = Covariance(spread.diagonal * weights, spread.factor * np.sqrt(weights)[:, None])
+        edf = max(self._unheld(own) - float(shrinkage.variances().sum()), 0.0)
+        is_penalised_whole = (weights > 0).sum() >= len(own) - (smooth.centring is not None)
+        if is_penalised_whole:
+            rough = block.rough_parts(solution.coefficients) * np.sqrt(weights)
+            return edf, _effect_pvalue(rough, shrinkage, self.dispersion, df)
+        if len(own) > _EXACT_UP_TO:
+            return edf, np.nan
+        # The trace of 2F - F^2, which allows for the bias that smoothing brings.
+        rank = self._unheld(own) - (shrinkage.matrix() ** 2).sum()
+        coefficients = self.standardization.to_user(solution.coefficients)[own]
+        return edf, _curve_pvalue(
+            coefficients, self._covariance(own), self._curvature(own), rank, self.dispersion, df
+        )
+
+
 def summarise_smooths(
     smooths: list[Smooth],
     solution: Solution,
@@ -156,43 +209,16 @@ def summarise_smooths(
     """`inverse` is that of the penalised information."""
     penalty = solution.penalty
     assert penalty is not None
-    size = solution.design.size
-    df = solution.rows - solution.edf if solution.held.family.has_dispersion else None
-    information = solution.expected.information
-    coefficients = standardization.to_user(solution.coefficients)
+    posterior = None if inverse is None else _Posterior(solution, standardization, inverse, dispersion)
     summaries = []
     for smooth, block, smoothness, weights in zip(
         smooths, penalty.blocks, penalty.smoothness, penalty.weights, strict=True
     ):
-        own = smooth.positions
-        edf = np.nan
-        pvalue = np.nan
-        if inverse is not None:
-            spread = block.spread(inverse)
-            in_units = Covariance(spread.diagonal * weights, spread.factor * np.sqrt(weights)[:, None])
-            equations = solution.constraints.rows[:, own]
-            held = (~solution.active[own]).sum() + (
-                round(float((equations**2).sum())) if len(equations) else 0
-            )
-            edf = max(len(own) - held - in_units.variances().sum(), 0.0)
-            if (weights > 0).sum() >= len(own) - (smooth.centring is not None):
-                rough = block.rough_parts(solution.coefficients) * np.sqrt(weights)
-                pvalue = _effect_pvalue(rough, in_units, dispersion, df)
-            elif len(own) <= _EXACT_UP_TO:
-                units = np.zeros((size, len(own)))
-                units[own, np.arange(len(own))] = 1
-                columns = standardization.to_working(units)
-                covariance = Covariance(
-                    inverse.diagonal[own], standardization.to_user(inverse.factor)[own]
-                ).matrix()
-                # The trace of 2F - F^2, which allows for the bias that smoothing brings.
-                rank = len(own) - held - (in_units.matrix() ** 2).sum()
-                pvalue = _curve_pvalue(
-                    coefficients[own], covariance, columns.T @ (information @ columns), rank, dispersion, df
-                )
+        edf, pvalue = posterior.edf_and_pvalue(smooth, block, weights) if posterior else (np.nan, np.nan)
+        columns = len(smooth.positions)
         summaries.append(
             SmoothSummary(
-                smooth.label, smooth.term.name, smooth.cell, len(own), float(edf), smoothness.tolist(), pvalue
+                smooth.label, smooth.term.name, smooth.cell, columns, edf, smoothness.tolist(), pvalue
             )
         )
     return summaries

@@ -29,6 +29,7 @@ from jaxglm.models.penalties.smooths import (
 )
 from jaxglm.models.prepare import Prepared
 from jaxglm.models.state import FitState, pose, require_factorable, state_at
+from jaxglm.runtime.parts import Parts
 
 
 def _centring(smooths: list[Smooth]) -> list[Bound]:
@@ -112,6 +113,22 @@ def _with_lasso(
     return dataclasses.replace(state, penalisation=penalisation, doubts=tuple(chosen.doubts))
 
 
+def _solved(prepared: Prepared, likelihood: Likelihood, settings: FitSettings) -> FitState:
+    bounds = bounds_of(prepared)
+    with refusing_if_memory_runs_out(prepared.coding):
+        if (penalty := prepared.options.penalty) is not None:
+            state = _with_lasso(prepared, likelihood, settings, bounds, penalty)
+        elif any(term.is_smooth for term in prepared.coding.terms):
+            state = _with_smooths(prepared, likelihood, settings, bounds)
+        else:
+            state = _with_constraints(prepared, likelihood, settings, bounds)
+    assert state.penalisation is not None
+    constrained = list(dict.fromkeys(bound.term.name for bound in bounds))
+    return dataclasses.replace(
+        state, penalisation=dataclasses.replace(state.penalisation, constrained=constrained)
+    )
+
+
 def is_penalised(prepared: Prepared) -> bool:
     options = prepared.options
     return bool(
@@ -135,9 +152,12 @@ def solve_penalised(prepared: Prepared, start: Start | None) -> FitState:
             "`ns()`, or leave out `penalty`."
         )
     require_factorable(prepared.encoded.design, "A smooth, a penalty or a constraint")
-    bounds = bounds_of(prepared)
-    likelihood, settings = pose(prepared, start, "newton")
-    with refusing_if_memory_runs_out(prepared.coding):
-        if options.penalty is not None:
-            return _with_lasso(prepared, likelihood, settings, bounds, options.penalty)
-        return (_with_smooths if smooths else _with_constraints)(prepared, likelihood, settings, bounds)
+    return _solved(prepared, *pose(prepared, start, "newton"))
+
+
+def solve_penalised_repeated(state: FitState, repeats: Parts[np.ndarray]) -> FitState:
+    """The fit in which each row counts `repeats` times. Any smoothness is chosen again."""
+    design = state.likelihood.design.with_columns(lambda counts: {"repeats": counts}, repeats)
+    settings = dataclasses.replace(state.settings, start=state.solution.as_start)
+    with design.host_work():
+        return _solved(state.prepared, state.likelihood.on(design), settings)

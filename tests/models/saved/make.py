@@ -37,6 +37,22 @@ FITS = {
         {"exposure": "duration"},
     ),
 }
+PENALISED = {
+    "smooth": (
+        'claims ~ s(seats, k = 5) + te(index, share, k = 3, sp = c(1, 2)) + s(zone, bs = "re") '
+        '+ s(code, bs = "mrf", xt = list(nb = nb), sp = 50)',
+        {"exposure": "duration", "env": {"nb": {"01": ["02"], "02": ["01", "None"], "None": ["02"]}}},
+    ),
+    "lasso": (
+        "claims ~ zone + bus_age + steps(seats)",
+        {"exposure": "duration", "penalty": jg.lasso([40, 10, 3, 0.01], rule="bic")},
+    ),
+    "constrained": (
+        "claims ~ zone + bus_age + seats",
+        {"exposure": "duration", "monotone": {"bus_age": "increasing"}, "restrict": {"seats": (1.01, 1.02)}},
+    ),
+}
+"""Format 1 has none of these."""
 
 
 def rows():
@@ -55,20 +71,21 @@ def rows():
 
 def figures(fit):
     options = {"posterior": True} if isinstance(fit, jg.MixedFit) else {}
+    has_errors = fit.strength is None
     return {
         "coef": fit.coef.tolist(),
         "se": fit.se.tolist(),
         "params": fit.params.to_numpy().ravel().tolist(),
         "statistics": [fit.nobs, fit.rank, fit.deviance, fit.loglik, fit.aic, fit.dispersion],
         "predicted": fit.predict(rows(), **options).tolist(),
-        "errors": fit.predict(rows(), "rate", se=True).se.tolist(),
+        "errors": fit.predict(rows(), "rate", se=True).se.tolist() if has_errors else [],
     }
 
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"version-{VERSION}"
     folder.mkdir(exist_ok=True)
-    for name, (formula, options) in FITS.items():
+    for name, (formula, options) in (FITS | PENALISED).items():
         if not (folder / f"{name}.json").exists():
             is_mixed = "|" in formula
             fit = (jg.glmm if is_mixed else jg.glm)(formula, rows(), **options)
