@@ -138,27 +138,10 @@ QUESTIONS: dict[str, Question] = {
     "vcov": Question((UNSELECTED,)),
     "confint": Question((UNSELECTED,)),
     'vcov("observed")': Question((UNPENALISED,), rows="yes", compact=True),
-    'vcov("HC0")': Question(
-        (UNPENALISED, FIXED),
-        "yes",
-        compact=True
-    ),
-    'vcov("HC1")': Question(
-        (UNPENALISED, FIXED),
-        "yes",
-        compact=True
-    ),
-    'vcov("HC3")': Question(
-        (UNPENALISED, FIXED),
-        "yes",
-        compact=True
-    ),
-    "vcov(cluster=)": Question(
-        (UNPENALISED, FIXED),
-        "yes",
-        local=True,
-        compact=True
-    ),
+    'vcov("HC0")': Question((UNPENALISED, FIXED), "yes", compact=True),
+    'vcov("HC1")': Question((UNPENALISED, FIXED), "yes", compact=True),
+    'vcov("HC3")': Question((UNPENALISED, FIXED), "yes", compact=True),
+    "vcov(cluster=)": Question((UNPENALISED, FIXED), "yes", local=True, compact=True),
     'confint(method="profile")': Question((UNPENALISED,), rows="yes", compact=True),
     "smooths": Question(),
     "goodness_of_fit": Question(),
@@ -170,16 +153,8 @@ QUESTIONS: dict[str, Question] = {
     "leverage": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "cooks_distance": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "simulate": Question((DRAWS,), "data", compact=True),
-    "bootstrap": Question(
-        (UNPENALISED, FIXED),
-        "yes",
-        local=True
-    ),
-    "cross_validate": Question(
-        (UNSELECTED._replace(advice=_OWN_FOLDS), FIXED),
-        "yes",
-        local=True
-    ),
+    "bootstrap": Question((UNPENALISED, FIXED), "yes", local=True),
+    "cross_validate": Question((UNSELECTED._replace(advice=_OWN_FOLDS), FIXED), "yes", local=True),
     "exposure_test": Question((UNPENALISED, LOG_LINK, EXPOSURE), "yes", compact=True),
     "dispersion_test": Question((UNPENALISED, FIXED, POISSON, LOG_LINK), "yes"),
     'dispersion_test(method="excess")': Question(
@@ -203,9 +178,7 @@ QUESTIONS: dict[str, Question] = {
     "relativities(cluster=)": Question(
         (UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True
     ),
-    "compare_levels": Question(
-        (UNSELECTED, LOG_LINK)
-    ),
+    "compare_levels": Question((UNSELECTED, LOG_LINK)),
     "validate": Question((CLEAR_EXPOSURE,), "data", compact=True),
     "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE), compact=True),
     "tariff(severity=)": Question((SEVERITY, LOG_LINK)),
