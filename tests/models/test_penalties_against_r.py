@@ -40,7 +40,7 @@ def test_smoothness_by_reml(name):
     assert [as_in_r(label) for label in table.index] == [as_in_r(own["label"]) for own in expected["smooths"]]
     np.testing.assert_allclose(table.edf, [own["edf"] for own in expected["smooths"]], atol=0.8)
     assert fit.edf == pytest.approx(expected["edf"], abs=0.8)
-    assert fit.alpha == pytest.approx(expected.get("alpha"), rel=0.02)
+    assert fit.alpha == (pytest.approx(expected["alpha"], rel=0.02) if "alpha" in expected else None)
 
 
 def test_fixed_smoothness():
