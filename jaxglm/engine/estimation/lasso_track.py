@@ -28,6 +28,8 @@ _LONG_STEP = 0.5
 _PATH_ACCURACY = 1e-8
 """Of the deviance: the gain that a point on a path may leave to a last, unchecked step."""
 _ROUNDING = 1e-13
+_LEAST_DEVIANCE = 1e-3
+"""Of the first one, as a yardstick."""
 _SMALL_STEP = 1e-3
 _UNCHECKED_STEP = 0.05
 _MOST_CUTS = 100
@@ -80,6 +82,7 @@ class LassoTrack:
         self.share = share
         self.status = Status.CONVERGED
         self.iterations = 0
+        self.first_deviance = 0.0
         self.held: HeldFamily
         self.point: _Point
         self.quadratic: LassoQuadratic
@@ -102,6 +105,7 @@ class LassoTrack:
         self.point, quadratic = yield from self._evaluate(self.x, with_weights=True)
         assert quadratic is not None
         self.quadratic = quadratic
+        self.first_deviance = abs(float(self.point.deviances[0]))
 
     @property
     def slope(self) -> np.ndarray:
@@ -157,9 +161,11 @@ class LassoTrack:
             step = target - point.x
             size = np.abs(self.columns.transform @ step * self.scale).max(initial=0)
             decrement = abs(step @ (self.quadratic.curvature @ step + penalty.l2 * step))
-            floor = _ROUNDING * abs(point.deviances[0])
+            # Where every row can be fitted exactly, the deviance itself falls to 0.
+            deviance = max(abs(point.deviances[0]), _LEAST_DEVIANCE * self.first_deviance)
+            floor = _ROUNDING * deviance
             if tolerance is None:
-                is_done = decrement <= _PATH_ACCURACY * abs(point.deviances[0]) and size < _UNCHECKED_STEP
+                is_done = decrement <= (_PATH_ACCURACY * deviance if size < _UNCHECKED_STEP else floor)
             else:
                 is_rounding = previous / 2 <= decrement < floor and size < _SMALL_STEP
                 is_done = size < tolerance or is_rounding
