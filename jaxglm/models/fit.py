@@ -19,6 +19,7 @@ from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
 from jaxglm.models.build import build_model
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.restrict import warn_of_moved_bases
 from jaxglm.models.penalties.solving import is_penalised, solve_penalised
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, predict_fitted
 from jaxglm.models.prepare import Options, Prepared, parse_on, prepare, prepare_again, prepare_terms
@@ -742,7 +743,10 @@ class Fit(Printable):
         if data is not None or options or outcome_keys(new) != outcome_keys(old):
             changed = changed_options(self._model.options, new, options)
             table = state_of(self, "update").prepared.table if data is None else data
-            return self._from_data(new.text, table, changed)
+            fit = self._from_data(new.text, table, changed)
+            if "base" not in options and "restrict" not in options:
+                warn_of_moved_bases(self._model, fit._model)
+            return fit
         state = state_of(self, "update")
         prepared = prepare_terms(state.prepared.compact, new)
         return self._from_prepared(prepared, start_for(state, prepared.coding.names))

@@ -52,7 +52,8 @@ UNSELECTED = Need(
 UNPENALISED = Need(
     "a fit without a smooth, a penalty or a constraint",
     lambda model: model.penalisation is None,
-    "Ask it of the fit without them, with `ns()` for a smooth, or `jg.relax(fit)` for a lasso.",
+    "Ask it of the fit without them, with `ns()` for a smooth, `jg.relax(fit)` for a lasso, and no "
+    "`monotone` or `restrict`.",
 )
 SELECTED = Need(
     "a fit with a lasso", lambda model: model.options.penalty is not None, "Fit with `penalty=jg.lasso()`."
@@ -60,7 +61,7 @@ SELECTED = Need(
 _OWN_FOLDS = "`fit.path` has each strength's cross-validated deviance. Or use `jg.validate` on a hold-out."
 _OTHER_TESTS = (
     "`jg.smooths` tests each smooth, and `jg.wald_test` a plain term beside a smooth or a constraint. For a "
-    "lasso, ask it of `jg.relax(fit)`."
+    "lasso, ask it of `jg.relax(fit)`, without `monotone` or `restrict`."
 )
 MIXED = Need("a random-effect fit", lambda model: model.is_mixed, "Fit one with `jg.glmm` and `(1 | group)`.")
 LOG_LINK = Need(

@@ -94,3 +94,10 @@ def test_bases_and_constraints_carry_over(cells):
 def test_a_fit_without_a_lasso_is_refused(cells):
     with pytest.raises(jg.InputError, match="`relax` needs a fit with a lasso"):
         jg.relax(jg.glm("N ~ zone", cells))
+
+
+def test_a_restricted_level_holds_no_other_to_its_limits():
+    rows = {"y": [100, 78, 81, 84], "zone": list("abcd")}
+    fit = jg.glm("y ~ zone", rows, restrict={"zone": {"b": 0.9}}, penalty=jg.lasso(30))
+    assert fit.fitted[1] == approx(fit.fitted[2])
+    np.testing.assert_allclose(jg.relax(fit).fitted, [178 / 1.9, 0.9 * 178 / 1.9, 82.5, 82.5])

@@ -183,7 +183,10 @@ def monotone_bounds(prepared: Prepared) -> Iterator[Bound]:
             raise InputError(
                 f"The constraints on `{term.name}` contradict each other: `monotone` names it twice."
             )
+        # The direction is the mean's, and under a link such as the inverse the linear predictor goes the
+        # other way.
+        sign = DIRECTIONS[direction] * (1 if prepared.options.choice.family.link.rises else -1)
         if term.has_only_factors and len(term.variables) == 1:
-            yield from _monotone_levels(prepared, term, DIRECTIONS[direction])
+            yield from _monotone_levels(prepared, term, sign)
         else:
-            yield from _monotone_curve(prepared, term, DIRECTIONS[direction])
+            yield from _monotone_curve(prepared, term, sign)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxglm.data.labels import label_text
 from jaxglm.data.matching import match_labels
-from jaxglm.design.coding import CodedTerm
-from jaxglm.errors import InputError, is_number, listing
+from jaxglm.design.coding import CodedTerm, Variable
+from jaxglm.errors import InputError, is_number, listing, warn
+from jaxglm.models.model import Model
 from jaxglm.models.penalties.bounds import Bound, level_rows, own_term
 from jaxglm.models.penalties.options import is_named
 from jaxglm.models.prepare import Prepared
@@ -88,3 +89,29 @@ def restricted_bounds(prepared: Prepared, name: str, given: Any) -> Iterator[Bou
         yield from _limits(
             term, rows[place] - rows[factor.base], f"`{term.name}` {label_text(levels[place])}", limits
         )
+
+
+def restricted_levels(model: Model) -> dict[Variable, np.ndarray]:
+    """For each factor that `restrict` names, the places of the levels that it lists."""
+    found = {}
+    for variable in model.coding.variables.values():
+        columns = model.recipe.scope.columns([variable.node], learning=False)
+        for name, given in (model.options.restrict or {}).items():
+            is_own = variable.name == name or is_named(variable.node, name, columns)
+            if is_own and variable.levels is not None and isinstance(given, Mapping):
+                places = match_labels(list(given), variable.levels, name)
+                found[variable] = places[places >= 0]
+    return found
+
+
+def warn_of_moved_bases(before: Model, after: Model) -> None:
+    """The same restriction means another price once its base has changed."""
+    old = {factor.key: (factor.levels or [])[factor.base] for factor in restricted_levels(before)}
+    for factor in restricted_levels(after):
+        new = (factor.levels or [])[factor.base]
+        if old.get(factor.key, new) != new:
+            warn(
+                f"The base level of `{factor.name}` has changed from {old[factor.key]!r} to {new!r}, and "
+                "`restrict` now gives relativities to that one. To keep their meaning, name the base in "
+                "`base=`."
+            )

@@ -14,6 +14,7 @@ from jaxglm.formula.syntax import Node
 from jaxglm.formula.values import not_a_number
 from jaxglm.models.model import Model
 from jaxglm.models.penalties.all_levels import has_all_levels, whole_size
+from jaxglm.models.penalties.restrict import restricted_levels
 from jaxglm.models.penalties.surviving import NO_DIFFERENCE, band_labels, band_of_each_level, unused_name
 
 _MOST_LEVELS_IN_A_NAME = 3
@@ -58,13 +59,17 @@ def _grouped(text: str, old: list[Hashable], new: list[Hashable]) -> str:
     return f"group({text}, {', '.join(merged)})"
 
 
-def _merged_factor(factor: Variable, effects: np.ndarray) -> Selected:
+def _merged_factor(model: Model, factor: Variable, effects: np.ndarray) -> Selected:
     old = factor.levels or []
     order = np.argsort(effects)
     groups = np.empty(len(old), int)
     groups[order] = np.append(0, np.cumsum(np.diff(effects[order]) > NO_DIFFERENCE))
     if groups.max() == 0:
         return Selected([])
+    # Merged with others, a restricted level would hold them to its limits too.
+    for place in restricted_levels(model).get(factor, ()):
+        if groups[place] != groups[factor.base]:
+            groups[place] = groups.max() + 1
     new = list(old)
     for group in np.flatnonzero(np.bincount(groups) > 1):
         places = np.flatnonzero(groups == group)
@@ -169,6 +174,6 @@ def selected_terms(model: Model) -> dict[CodedTerm, Selected]:
             return _cell_terms(model, term, _active_cells(term, effects[term.name]))
         if first.kind == "steps":
             return _merged_steps(model, first, effects[term.name])
-        return _merged_factor(first, effects[term.name])
+        return _merged_factor(model, first, effects[term.name])
 
     return {term: selected(term) for term in terms}
