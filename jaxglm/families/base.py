@@ -115,6 +115,8 @@ class Family:
     """Whether the density stays above 0 as the mean grows without bound."""
     has_dispersion: ClassVar[bool] = False
     """Whether the variance has a factor that Pearson's statistic estimates."""
+    weights_repeat: ClassVar[bool] = False
+    """Whether a prior weight multiplies the log-density, where elsewhere it scales the precision."""
     takes_trials: ClassVar[bool] = False
     """Whether the response may be `cbind(successes, failures)`, or labels."""
     variance_is_mean: ClassVar[bool] = False

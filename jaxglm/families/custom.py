@@ -39,6 +39,7 @@ class CustomFamily(Family):
     token: uuid.UUID = field(default_factory=uuid.uuid4, repr=False)
 
     name = "custom"
+    weights_repeat = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -71,7 +72,11 @@ class CustomFamily(Family):
         return {parameter.name: theta[i] for i, parameter in enumerate(self.extra)}
 
     def _rows(self, y: Array, mu: Array, theta: Theta) -> Array:
-        return jax.vmap(lambda y, mu: self.logpdf(y, mu, **self.named(theta)))(y, mu)
+        return jax.vmap(lambda y, mu, own: self.logpdf(y, mu, **own))(y, mu, self._by_row(theta, mu))
+
+    def _by_row(self, theta: Theta, mu: Array) -> dict[str, Array]:
+        """A formula may give each row its own value."""
+        return {name: jnp.broadcast_to(value, mu.shape) for name, value in self.named(theta).items()}
 
     def log_kernel(self, y: Array, mean: Mean, w: Array, theta: Theta) -> Array:
         return w * self._rows(y, mean.value, theta)
@@ -90,7 +95,12 @@ class CustomFamily(Family):
         function = self.variance_function
         if function is None:
             return jnp.full_like(w, jnp.nan)
-        return jax.vmap(lambda mu: function(mu, **self.named(theta)) + 0 * mu)(mean.value) / w
+        return (
+            jax.vmap(lambda mu, own: function(mu, **own) + 0 * mu)(
+                mean.value, self._by_row(theta, mean.value)
+            )
+            / w
+        )
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
         return Distribution(_CustomLaw(self, mu, theta), discrete=self.discrete)
