@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxglm.families.base import Family
+from jaxglm.families.links import plain_mean
 from jaxglm.families.parameters import Parameter
+from jaxglm.families.special import softplus
 
 DISPERSION = Parameter("dispersion", 1.0, 0.0, math.inf)
+_LEAST_CHANCE = 1e-300
 
 
 class Law(NamedTuple):
@@ -78,15 +81,25 @@ class JointDensity:
         law = self.law(at)
         if self.zeros is None:
             return self._own_kernel(law, y, w)
-        repeats, w = (w, jnp.ones_like(w)) if self.family.weights_repeat else (1.0, w)
-        log_zero = -jnp.logaddexp(0.0, -law.zero)
-        above = self._own_kernel(law, y, w) - jnp.logaddexp(0.0, law.zero)
-        if self.zeros == "zero":
-            return repeats * jnp.where(y == 0, jnp.logaddexp(log_zero, above), above)
-        return repeats * jnp.where(y == 0, log_zero, above - self._log_above_zero(law, w))
+        repeats = w if self.family.weights_repeat else 1.0
+        own = self._own_kernel(law, y, self._own_weight(w))
+        log_zero = -softplus(-law.zero)
+        above = own - softplus(law.zero)
+        if self.zeros == "hurdle":
+            return repeats * jnp.where(y == 0, log_zero, above - self._log_above_zero(law, w))
+        # The likelier source of a zero is taken out of the sum, so that no derivative cancels.
+        log_odds = law.zero - own
+        is_extra = log_odds > 0
+        either = jnp.where(is_extra, log_zero, above) + softplus(jnp.where(is_extra, -log_odds, log_odds))
+        return repeats * jnp.where(y == 0, either, above)
+
+    def _own_weight(self, w: Array) -> Array:
+        """A weight that repeats a row multiplies the whole log-density, and is no part of the family's."""
+        return jnp.ones_like(w) if self.family.weights_repeat else w
 
     def _log_above_zero(self, law: Law, w: Array) -> Array:
-        return jnp.log(-jnp.expm1(jnp.minimum(self._own_kernel(law, jnp.zeros_like(w), w), -1e-300)))
+        at_zero = self._own_kernel(law, jnp.zeros_like(w), self._own_weight(w))
+        return jnp.log(-jnp.expm1(jnp.minimum(at_zero, -_LEAST_CHANCE)))
 
     def rest(self, at: Sequence[Array], y: Array, w: Array) -> Array:
         """The part of the log-density that does not depend on the mean. It can be costly."""
@@ -95,11 +108,11 @@ class JointDensity:
         theta: Any = law.theta
         if family.has_dispersion or family.sums_saturated_apart:
             return family.saturated(y, w / law.dispersion, theta)
-        if family.parameters:
+        if family.parameters or family.weights_repeat:  # the kernel is the whole log-density
             return jnp.zeros_like(y)
-        return family.log_density(y, family.link.mean(law.eta), w, theta, jnp.ones(())) - self._own_kernel(
-            law, y, w
-        )
+        # The mean cancels, so one that every family allows serves, however wild the predictor is.
+        mean = plain_mean(jnp.full_like(y, 0.5))
+        return family.log_density(y, mean, w, theta, jnp.ones(())) - family.log_kernel(y, mean, w, theta)
 
     @property
     def rest_varies(self) -> bool:
@@ -112,7 +125,7 @@ class JointDensity:
         law = self.law(at)
         if self.zeros is None:
             return jnp.ones_like(w)
-        log_share = -jnp.logaddexp(0.0, law.zero)
+        log_share = -softplus(law.zero)
         return jnp.exp(log_share if self.zeros == "zero" else log_share - self._log_above_zero(law, w))
 
     def mean(self, at: Sequence[Array], w: Array) -> Array:

@@ -112,6 +112,29 @@ def _log_ratio_slope(values: tuple[Array, ...], changes: tuple[Array, ...]) -> t
     return log_ratio(*values), (changes[2] - difference * smaller) / jnp.where(rises, top, bottom)
 
 
+@jax.custom_jvp
+def _logistic(x: Array) -> Array:
+    smaller = jnp.exp(-jnp.abs(x))
+    return jnp.where(x >= 0, 1.0, smaller) / (1 + smaller)
+
+
+@_logistic.defjvp
+def _logistic_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    chance = _logistic(*values)
+    return chance, chance * _logistic(-values[0]) * changes[0]
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)). Unlike those of `logaddexp`, its higher derivatives keep their digits in both tails."""
+    return jnp.maximum(x, 0.0) + log1p(jnp.exp(-jnp.abs(x)))
+
+
+@softplus.defjvp
+def _softplus_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    return softplus(*values), _logistic(*values) * changes[0]
+
+
 def with_two_slopes(
     value: Callable[..., Array], slopes: Callable[..., Sequence[Array]]
 ) -> Callable[..., Array]:

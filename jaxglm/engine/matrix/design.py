@@ -15,6 +15,8 @@ from jaxglm.engine.matrix.layout import FUSED_CELLS, Layout, SweepTotals
 from jaxglm.engine.matrix.placement import Placement
 from jaxglm.engine.matrix.sweep import (
     ColumnBlock,
+    Expansion,
+    Operand,
     RowFunction,
     RowTerms,
     add_to_predictor,
@@ -49,6 +51,20 @@ def _predictor_batches(layout: Layout, coefficients: np.ndarray) -> list[tuple[A
     return [tuple(zip(*batch, strict=True)) for batch in batches]
 
 
+class LinearPredictor:
+    """X `coefficients` + offset, chunk by chunk."""
+
+    def __init__(self, layout: Layout, coefficients: np.ndarray) -> None:
+        self.batches = _predictor_batches(layout, coefficients)
+
+    def __call__(self, rows: np.int32, columns: Columns) -> jax.Array:
+        # The kernel would use up an offset that lies on the device.
+        eta: Any = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
+        for batch, tables in self.batches:
+            eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
+        return eta
+
+
 class DesignSums:
     """X'v and X'WX over a run of chunks, from each one's row terms."""
 
@@ -62,7 +78,10 @@ class DesignSums:
     def add(self, rows: int, columns: Columns, terms: RowTerms) -> None:
         if self.accumulator is None:
             self.accumulator = Accumulator(self.layout.groups, terms, self.cross_products, self.lane)
-        self.accumulator.add(np.int32(rows), self.layout.operands(columns, self.loadings), terms)
+        self.accumulator.add(np.int32(rows), self.operands(columns), terms)
+
+    def operands(self, columns: Columns) -> list[Operand | Expansion]:
+        return self.layout.operands(columns, self.loadings)
 
     def totals(self, scalars: np.ndarray) -> SweepTotals | None:
         if self.accumulator is None:
@@ -88,16 +107,13 @@ class _RunningSweep:
     def __init__(self, sweep: Sweep, layout: Layout, placement: Placement, lane: int) -> None:
         self.sweep = sweep
         self.sums = DesignSums(layout.for_kernel(placement), sweep.cross_products, lane)
-        self.batches = _predictor_batches(layout, sweep.coefficients)
+        self.predictor = LinearPredictor(layout, sweep.coefficients)
         self.scalars: Any = None
 
     def add(self, count: int, columns: Columns) -> None:
         sweep = self.sweep
         rows = np.int32(count)
-        # The kernel would use up an offset that lies on the device.
-        eta = columns.offset if isinstance(columns.offset, np.ndarray) else columns.offset.copy()
-        for batch, tables in self.batches:
-            eta = add_to_predictor(eta, rows, tuple(block.operand(columns) for block in batch), tables)
+        eta = self.predictor(rows, columns)
         own, terms = row_terms.for_size(sweep.is_brief)(
             sweep.function, rows, eta, columns._replace(codes=(), values=()), sweep.shared
         )

@@ -52,6 +52,12 @@ class CoefficientMap:
     def fold(self, sums: np.ndarray) -> np.ndarray:
         return sums[self.cells] if self.matrix is None else self.matrix.T @ sums[: len(self.matrix)]
 
+    def fold_pair(self, other: "CoefficientMap", sums: np.ndarray) -> np.ndarray:
+        """This group's coefficients by those of `other`, from the table of the pair."""
+        a, b = self.group, other.group
+        table = sums.reshape(a.size, b.size, a.width, b.width).swapaxes(1, 2)
+        return other.fold(self.fold(table.reshape(a.size * a.width, -1)).T).T
+
     def fold_diagonal(self, sums: np.ndarray) -> np.ndarray:
         if self.matrix is not None:
             return (self.matrix**2).T @ sums[: len(self.matrix)]
@@ -173,6 +179,14 @@ class Layout:
             diagonal[self.loadings[g].columns] = self.loadings[g].fold_diagonal(table)
         return SweepTotals(sums.scalars, vectors, diagonal)
 
+    def fold_with(self, other: "Layout", tables: dict[tuple[int, int], np.ndarray]) -> np.ndarray:
+        """X'WZ for the design Z of `other`, from the table of each group here with each group there."""
+        result = np.zeros((self.size, other.size))
+        for (g, h), table in tables.items():
+            first, second = self.loadings[g], other.loadings[h]
+            result[np.ix_(first.columns, second.columns)] = first.fold_pair(second, table)
+        return result
+
     def _fold_blocks(self, blocks: dict[tuple[int, int], np.ndarray]) -> Information:
         dense = np.zeros((len(self.narrow),) * 2)
         border = np.zeros((len(self.wide), len(self.narrow)))
@@ -185,9 +199,7 @@ class Layout:
             elif g == h:
                 dense[places[g][:, None], places[g]] = first.fold_square(table)
             else:
-                a, b = first.group, second.group
-                table = table.reshape(a.size, b.size, a.width, b.width).swapaxes(1, 2)
-                block = second.fold(first.fold(table.reshape(a.size * a.width, -1)).T).T
+                block = first.fold_pair(second, table)
                 if self.wide_group in (g, h):
                     border[:, places[g + h - self.wide_group]] = block if g == self.wide_group else block.T
                 else:

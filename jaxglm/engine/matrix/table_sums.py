@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxglm.engine.matrix.chunks import buffer
 from jaxglm.engine.matrix.sweep import (
@@ -220,3 +221,26 @@ class Accumulator:
         for block, axis in [(g, 1)] if h is None else [(g, 1), (h, 0)]:
             if (key := (block if column == _WEIGHT else column, block)) not in into:
                 into[key] = sums if h is None else _margin(sums.reshape(self.blocks[g].size, -1), axis)
+
+
+class CrossAccumulator:
+    """The sums for X'WZ over one run of chunks: a table for each block of X with each block of Z."""
+
+    def __init__(self, first: tuple[ColumnBlock, ...], second: tuple[ColumnBlock, ...]) -> None:
+        self.sums = {
+            (g, h): _Sum((*first, *second), _Table(g, len(first) + h, (_WEIGHT,)))
+            for g, h in itertools.product(range(len(first)), range(len(second)))
+        }
+
+    def add(
+        self,
+        rows: np.int32,
+        first: Sequence[Operand | Expansion],
+        second: Sequence[Operand | Expansion],
+        weight: Array,
+    ) -> None:
+        for running in self.sums.values():
+            running.add(rows, (*first, *second), RowTerms(weight=weight))
+
+    def totals(self) -> dict[tuple[int, int], np.ndarray]:
+        return {pair: running.results()[_WEIGHT] for pair, running in self.sums.items()}
