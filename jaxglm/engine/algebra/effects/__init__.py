@@ -1,0 +1,1 @@
+"""The linear algebra of crossed and nested random effects, in NumPy and SciPy."""
