@@ -130,6 +130,8 @@ class Family:
     """Whether the log-density is `saturated`, which depends on the count alone, less half the deviance."""
     sums_saturated_apart: ClassVar[bool] = False
     """Whether `joint_log_kernel` leaves out `saturated`, which is costly and is 0 without a claim."""
+    saturated_is_series: ClassVar[bool] = False
+    """Whether `saturated` is so costly that it pays to pick out the rows with a claim. It is 0 elsewhere."""
 
     # What the family is
 

@@ -126,7 +126,10 @@ def _logistic_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def softplus(x: Array) -> Array:
-    """log(1 + exp(x)). Unlike those of `logaddexp`, its higher derivatives keep their digits in both tails."""
+    """log(1 + exp(x)).
+
+    Unlike those of `logaddexp`, its higher derivatives keep their digits in both tails.
+    """
     return jnp.maximum(x, 0.0) + log1p(jnp.exp(-jnp.abs(x)))
 
 

@@ -191,6 +191,7 @@ class CompoundPoisson(Tweedie):
     support = Support(0.0)
     measure = Measure.COST
     concave_links = ("log",)
+    saturated_is_series = True
     survives_infinite_mean = False
 
     @property

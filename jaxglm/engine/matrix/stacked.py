@@ -54,7 +54,6 @@ class _Pass(NamedTuple):
     function: _AsRowFunction
     coefficients: list[np.ndarray]
     shared: Any
-    is_brief: bool
 
 
 class _RunTotals(NamedTuple):
@@ -84,7 +83,7 @@ def _stacked_run(work: _Pass, lane: int, blocks: Iterator[tuple[list[Chunk], ...
             columns = [placement.columns(chunk, lane) for chunk in chunks]
             eta, *others = (of(rows, part) for of, part in zip(predictors, columns, strict=True))
             first = columns[0]._replace(codes=(), values=(), aux_columns=(*columns[0].aux_columns, *others))
-            sums, terms = row_terms.for_size(work.is_brief)(work.function, rows, eta, first, work.shared)
+            sums, terms = row_terms(work.function, rows, eta, first, work.shared)
             for i, running in enumerate(own):
                 running.add(count, columns[i], RowTerms((), terms.vectors[i], terms.weights[i, i]))
             for (i, j), pair in between.items():
@@ -141,7 +140,6 @@ def stacked_sweep(
         _AsRowFunction(function, len(designs) - 1),
         np.split(coefficients, np.cumsum([design.size for design in designs[:-1]], dtype=int)),
         shared,
-        first.is_small,
     )
     others = (design.parts for design in designs[1:])
     sums = total(first.parts.runs(functools.partial(_stacked_run, work), *others, lanes=placement.lanes))

@@ -1,9 +1,11 @@
 """The likelihood of several linear predictors: for the mean, the zeros and the dispersion."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,11 +14,46 @@ from jaxglm.engine.algebra.parameters import ParameterLayout
 from jaxglm.engine.matrix.chunks import Columns
 from jaxglm.engine.matrix.design import Design
 from jaxglm.engine.matrix.stacked import StackedTerms, stacked_sweep
-from jaxglm.engine.matrix.sweep import RowTerms
+from jaxglm.engine.matrix.sweep import RowTerms, over_tiles, tile_of
 from jaxglm.engine.objectives.likelihood import ratio
-from jaxglm.engine.objectives.slopes import symmetric, two_slopes
+from jaxglm.engine.objectives.slopes import WithSlopes, symmetric, two_slopes
 from jaxglm.engine.solvers.objective import Evaluation
 from jaxglm.families.joint import JointDensity
+
+_CLAIMS_AT_ONCE = 64
+
+
+def _rest_of_claims(density: JointDensity, at: tuple[Array, ...], y: Array, w: Array) -> WithSlopes:
+    """`density.rest` with its derivatives in a tile, worked out only where there is a claim."""
+    has_claim = y > 0
+    (claims,) = jnp.nonzero(has_claim, size=len(y), fill_value=len(y))
+
+    def of_rows(places: Array) -> WithSlopes:
+        def picked(column: Array) -> Array:
+            return column.at[places].get(mode="fill", fill_value=1.0) if column.ndim else column
+
+        return two_slopes(lambda own: density.rest(own, picked(y), picked(w)), tuple(map(picked, at)))
+
+    def step(index: Array, found: WithSlopes) -> WithSlopes:
+        places = tile_of(claims, index, _CLAIMS_AT_ONCE)
+        return jax.tree.map(
+            lambda column, own: column.at[places].set(own, mode="drop"), found, of_rows(places)
+        )
+
+    blank = jnp.zeros_like(y)
+    pairs = itertools.combinations_with_replacement(range(len(at)), 2)
+    nothing = WithSlopes(blank, [blank] * len(at), dict.fromkeys(pairs, blank))
+    return over_tiles(has_claim.sum(dtype=jnp.int32), step, nothing, _CLAIMS_AT_ONCE)
+
+
+def row_slopes(density: JointDensity, at: tuple[Array, ...], y: Array, w: Array) -> WithSlopes:
+    """A tile's log-densities with two derivatives. They include `rest` only if that varies."""
+    found = two_slopes(lambda own: density.kernel(own, y, w), at)
+    if not density.rest_varies:
+        return found
+    if density.family.saturated_is_series:
+        return jax.tree.map(jnp.add, found, _rest_of_claims(density, at, y, w))
+    return jax.tree.map(jnp.add, found, two_slopes(lambda own: density.rest(own, y, w), at))
 
 
 @dataclass(frozen=True)
@@ -28,14 +65,8 @@ class _StackedScoring:
     def __call__(self, predictors: tuple[Array, ...], rows: Columns, shared: Any) -> StackedTerms:
         free, observed = shared
         density = self.density
-        y = rows.response
         w = rows.weight
-
-        def log_density(at: tuple[Array, ...]) -> Array:
-            kernel = density.kernel(at, y, w)
-            return kernel + density.rest(at, y, w) if density.rest_varies else kernel
-
-        value, scores, second = two_slopes(log_density, (*predictors, *free))
+        value, scores, second = row_slopes(density, (*predictors, *free), rows.response, w)
         # A weight that stands for so many rows is in both scores of a product, and must count once.
         singles = [ratio(score, w) for score in scores] if density.family.weights_repeat else scores
         information = {
