@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxglm.engine.algebra.effects import border, cliques, ordering, plan
 from jaxglm.engine.algebra.effects.structure import Grouped, Structure, TooLarge
+from jaxglm.runtime.blas import serial_blas
 
 ROWS = 150
 ROOM = 1e9
@@ -29,6 +30,13 @@ WAYS = {
 }
 
 
+@pytest.fixture(autouse=True, scope="module")
+def one_thread():
+    """BLAS's threads wait for each other far longer than these small products take."""
+    with serial_blas():
+        yield
+
+
 @pytest.fixture(params=WAYS)
 def build(request, monkeypatch):
     """Makes a structure that takes one way, in several panels and batches."""
@@ -36,7 +44,6 @@ def build(request, monkeypatch):
     for name, value in settings.items():
         monkeypatch.setattr(plan, name, value)
     monkeypatch.setattr(ordering, "MOST_SPARSE_ENTRIES", most_entries)
-    monkeypatch.setattr(ordering, "CROWDED", 4)
     monkeypatch.setattr(border, "PANEL_CELLS", 0)
     monkeypatch.setattr(border, "FEWEST_PANEL_ROWS", 16)
     monkeypatch.setattr(cliques, "BATCH_PAIRS", 50)

@@ -1,23 +1,28 @@
-"""The order in which a sparse matrix's columns are eliminated, and the entries that this fills in."""
+"""The order in which a sparse matrix's columns are eliminated, and the entries that this fills in.
+
+The order is by minimum degree, many columns at a time, and stops where the rest is better taken as dense.
+SuperLU's own order goes on to the end, which takes longest on just the matrices that must be refused.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
 
-from jaxglm.engine.algebra.effects.cliques import PAIR_BYTES
-from jaxglm.engine.algebra.effects.dense import DenseRest
+from jaxglm.engine.algebra.effects.cliques import PAIR_BYTES, pair_count
 
 # Raises unless there is room for so many bytes, which the given columns are to blame for.
 Afford = Callable[[float, np.ndarray], None]
 
-# A column of the factor with more entries than this joins the dense tail, as do its ancestors.
+# When every column that is left has more entries than this, they make the dense tail.
 MOST_SPARSE_ENTRIES = 100
-# Minimum degree takes quadratic time over a column that meets most others. One with more entries than
-# this many times the root of the size goes last unexamined.
-CROWDED = 10
+# A round takes columns with up to twice the least degree and this many more. Fewer would need more rounds.
+DEGREE_SLACK = 8
+# How often a round looks for further columns that meet none of those it has.
+SEARCHES = 3
+# How often weak columns are peeled off before the search for a core is given up.
+PEELINGS = 8
 # An entry of the factor: SuperLU's two triangles, SciPy's copies of them, the inverse and the indices.
 ENTRY_BYTES = 80
 
@@ -28,68 +33,71 @@ class Elimination(NamedTuple):
     order: np.ndarray
     starts: np.ndarray  # of each column of the head, in `rows`
     rows: np.ndarray  # the head's entries below the diagonal, by their place in `order`
-    depths: np.ndarray  # how many ancestors in the head each of its columns has
+    depths: np.ndarray  # of each column of the head: more than any of its ancestors' in the elimination tree
     head_bytes: float
 
 
-def minimum_degree(pattern: sparse.csc_array) -> np.ndarray:
-    size = pattern.shape[0]
-    is_crowded = np.diff(pattern.indptr) > CROWDED * np.sqrt(size)
-    order = np.flatnonzero(~is_crowded)
-    if len(order):
-        # SciPy gives SuperLU's order only with a factor. An incomplete one that drops everything is cheap.
-        dominant = pattern[order][:, order].astype(float) + size**2 * sparse.eye_array(len(order))
-        options = {"SymmetricMode": True}
-        places = spilu(
-            for_superlu(dominant.tocsc()),
-            drop_tol=1,
-            fill_factor=1,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
-            options=options,
-        ).perm_c
-        order = order[np.argsort(places)]
-    return np.concatenate([order, np.flatnonzero(is_crowded)])
-
-
-def for_superlu(matrix: sparse.csc_array) -> sparse.csc_array:
-    parts = (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc))
-    return sparse.csc_array(parts, shape=matrix.shape)
-
-
 def eliminate(pattern: sparse.csc_array, afford: Afford) -> Elimination:
-    """Find the factor's pattern, and stop as soon as it is known not to fit."""
-    order = minimum_degree(pattern)
-    size = len(order)
-    lower = sparse.tril(pattern[order][:, order], -1, format="csc")
-    lower.sort_indices()
-    in_tail = np.zeros(size, bool)
-    inherited: dict[int, list[np.ndarray]] = {}
-    head: dict[int, np.ndarray] = {}
-    head_bytes = 0.0
-    most_entries = 0
-    for column in range(size):
-        # A column has its own entries and those of its children, whose first entry it is.
-        rows = lower.indices[lower.indptr[column] : lower.indptr[column + 1]]
-        if column in inherited:
-            rows = np.unique(np.concatenate([rows, *inherited.pop(column)]))
-        if len(rows) > 1:
-            inherited.setdefault(int(rows[0]), []).append(rows[1:])
-        if len(rows) > most_entries:
-            most_entries = len(rows)
-            afford(DenseRest.CELL_BYTES * most_entries**2, order[rows])
-        if in_tail[column] or len(rows) > MOST_SPARSE_ENTRIES:
-            in_tail[column] = True
-            in_tail[rows[:1]] = True
-        else:
-            head[column] = rows
-            head_bytes += (len(rows) + 1) * (ENTRY_BYTES + PAIR_BYTES * len(rows) / 2)
+    """Find the factor's pattern, and stop as soon as it is known not to fit.
 
-    depths = np.full(size, -1)
-    for column, rows in reversed(head.items()):
-        depths[column] = depths[rows[0]] + 1 if len(rows) else 0
-    # Children still come before their parents, so moving the tail to the end fills in nothing more.
-    moved = np.argsort(in_tail, kind="stable")
-    starts = np.cumsum([0, *map(len, head.values())])
-    rows = np.argsort(moved)[np.concatenate([np.arange(0), *head.values()])]
-    return Elimination(order[moved], starts, rows, depths[~in_tail], head_bytes)
+    `pattern` has a full diagonal.
+    """
+    graph = pattern.T
+    left = np.arange(pattern.shape[0])
+    # Ties that went by position would let a chain lose only its ends in each round.
+    ties = np.random.default_rng(0).permutation(len(left))
+    nothing = np.arange(0)
+    columns = [nothing]
+    counts = [nothing]
+    rows = [nothing]
+    head_bytes = 0.0
+    while len(left) and len(chosen := _next_round(graph, ties[left])):
+        core = left[_core(graph)]
+        afford(head_bytes + ENTRY_BYTES * len(core) ** 2, core)
+        kept = np.delete(np.arange(len(left)), chosen)
+        below = graph[chosen][:, kept]
+        left_before = left
+        left = left[kept]
+        columns.append(left_before[chosen])
+        counts.append(np.diff(below.indptr))
+        rows.append(left[below.indices])
+        head_bytes += ENTRY_BYTES * (below.nnz + len(chosen)) + PAIR_BYTES * pair_count(counts[-1])
+        afford(head_bytes, left_before)
+        graph = graph[kept][:, kept] + below.T.tocsr() @ below
+        afford(head_bytes + ENTRY_BYTES * graph.nnz / 2, left_before)
+
+    order = np.concatenate([*columns, left])
+    starts = np.cumsum(np.concatenate([[0], *counts]))
+    depths = np.repeat(np.arange(len(columns))[::-1], [len(each) for each in columns])
+    return Elimination(order, starts, np.argsort(order)[np.concatenate(rows)], depths, head_bytes)
+
+
+def _next_round(graph: sparse.csr_array, ties: np.ndarray) -> np.ndarray:
+    """Columns of low degree, no two of which meet."""
+    degrees = np.diff(graph.indptr).astype(np.int64) - 1
+    most = min(MOST_SPARSE_ENTRIES, 2 * degrees.min() + DEGREE_SLACK)
+    last = np.iinfo(np.int64).max
+    ranks = np.where(degrees <= most, degrees * (ties.max() + 1) + ties, last)
+    is_chosen = np.zeros(len(degrees), bool)
+    for _ in range(SEARCHES):
+        candidates = np.flatnonzero(ranks < last)
+        if not len(candidates):
+            break
+        near = graph[candidates]
+        winners = candidates[np.minimum.reduceat(ranks[near.indices], near.indptr[:-1]) == ranks[candidates]]
+        is_chosen[winners] = True
+        ranks[graph[winners].indices] = last
+    return np.flatnonzero(is_chosen)
+
+
+def _core(graph: sparse.csr_array) -> np.ndarray:
+    """Columns that are sure to end in the tail, as each meets too many of the others. It may find none."""
+    core = np.flatnonzero(np.diff(graph.indptr) - 1 > MOST_SPARSE_ENTRIES)
+    for _ in range(PEELINGS):
+        is_member = np.zeros(graph.shape[0], np.int32)
+        is_member[core] = 1
+        stays = graph[core] @ is_member - 1 > MOST_SPARSE_ENTRIES
+        if stays.all():
+            return core
+        core = core[stays]
+    return core[:0]

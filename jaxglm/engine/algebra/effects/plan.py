@@ -52,7 +52,10 @@ def plan(
 
 
 def _shared_levels(border: sparse.csr_array, afford: Afford) -> sparse.csc_array:
-    """The Schur complement's pattern. Two effects that share a row also share a level of the widest factor."""
+    """The Schur complement's pattern.
+
+    Two effects that share a row also share a level of the widest factor.
+    """
     pattern = (border.T @ border).tocsc()
     afford(ENTRY_BYTES * pattern.nnz / 2, pattern.indices)
     return pattern

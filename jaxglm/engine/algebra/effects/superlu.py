@@ -8,7 +8,10 @@ from scipy.sparse.linalg import SuperLU, splu
 from jaxglm.engine.algebra.effects.blocks import are_pivots
 from jaxglm.engine.algebra.effects.cliques import batches
 from jaxglm.engine.algebra.effects.dense import square
-from jaxglm.engine.algebra.effects.ordering import Elimination, for_superlu
+from jaxglm.engine.algebra.effects.ordering import Elimination
+
+# Most columns are short, and SuperLU's wider defaults spend their time on padding.
+SUPERNODES = {"relax": 1, "panel_size": 4}
 
 
 class SparseRest:
@@ -30,7 +33,7 @@ class SparseRest:
         self.keys = np.sort(columns * self.size + elimination.rows)
         rows = self.keys % self.size
         self.cliques = list(batches(elimination.starts, rows, elimination.depths, self.ordered_slots))
-        self.pattern = for_superlu(pattern[self.order][:, self.order].tocsc())
+        self.pattern = _with_c_indices(pattern[self.order][:, self.order].tocsc())
         self.pattern.sort_indices()
         self.pattern_slots = self.ordered_slots(*self.pattern.tocoo().coords)
 
@@ -55,7 +58,7 @@ class SparseRest:
         parts = (values[self.pattern_slots], self.pattern.indices, self.pattern.indptr)
         matrix = sparse.csc_array(parts, shape=self.pattern.shape)
         try:
-            lu = splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            lu = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}, **SUPERNODES)
         except RuntimeError as error:
             if "singular" in str(error):
                 return None
@@ -108,3 +111,9 @@ class SparseFactor:
         lower = np.zeros(self.rest.length)
         lower[slots] = found.data[kept]
         return lower
+
+
+def _with_c_indices(matrix: sparse.csc_array) -> sparse.csc_array:
+    """SuperLU takes no 64-bit indices."""
+    parts = (matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc))
+    return sparse.csc_array(parts, shape=matrix.shape)
