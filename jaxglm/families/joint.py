@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxglm.families.base import Family
 from jaxglm.families.links import plain_mean
@@ -107,12 +107,7 @@ class JointDensity:
         law = self.law(at)
         theta: Any = law.theta
         if family.has_dispersion or family.sums_saturated_apart:
-            precision = w / law.dispersion
-            if family.saturated_is_series:
-                # Without this, XLA rewrites each derivative's arguments differently, and cannot share the
-                # series.
-                precision, theta = lax.optimization_barrier((precision, theta))
-            return family.saturated(y, precision, theta)
+            return family.saturated(y, w / law.dispersion, theta)
         if family.parameters or family.weights_repeat:  # the kernel is the whole log-density
             return jnp.zeros_like(y)
         # The mean cancels, so one that every family allows serves, however wild the predictor is.

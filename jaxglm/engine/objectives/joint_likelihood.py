@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,22 @@ from jaxglm.families.joint import JointDensity
 _CLAIMS_AT_ONCE = 64
 
 
+def _slopes_together(function: Callable[[tuple[Array, ...]], Array], at: tuple[Array, ...]) -> WithSlopes:
+    """As `two_slopes`, in one call of the function: XLA would run a series' loop again for each pair."""
+
+    def moved(shift: Array) -> tuple[Array, Array]:
+        value = function(tuple(own + shift[i] for i, own in enumerate(at)))
+        return value, value
+
+    def slopes(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+        first, value = jax.jacfwd(moved, has_aux=True)(shift)
+        return first, (value, first)
+
+    second, (value, first) = jax.jacfwd(slopes, has_aux=True)(jnp.zeros(len(at)))
+    pairs = itertools.combinations_with_replacement(range(len(at)), 2)
+    return WithSlopes(value, list(first.T), {(i, j): second[:, i, j] for i, j in pairs})
+
+
 def _rest_of_claims(density: JointDensity, at: tuple[Array, ...], y: Array, w: Array) -> WithSlopes:
     """`density.rest` with its derivatives in a tile, worked out only where there is a claim."""
     has_claim = y > 0
@@ -32,7 +49,8 @@ def _rest_of_claims(density: JointDensity, at: tuple[Array, ...], y: Array, w: A
         def picked(column: Array) -> Array:
             return column.at[places].get(mode="fill", fill_value=1.0) if column.ndim else column
 
-        return two_slopes(lambda own: density.rest(own, picked(y), picked(w)), tuple(map(picked, at)))
+        own_at, own_y, own_w = jax.tree.map(picked, (at, y, w))
+        return _slopes_together(lambda own: density.rest(own, own_y, own_w), own_at)
 
     def step(index: Array, found: WithSlopes) -> WithSlopes:
         places = tile_of(claims, index, _CLAIMS_AT_ONCE)
