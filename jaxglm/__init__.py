@@ -1,5 +1,6 @@
 """Insurance pricing models from R formulas, fitted with JAX."""
 
+from jaxglm.actuarial.credibility.components import random_effects, variance_components
 from jaxglm.actuarial.credibility.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
 from jaxglm.actuarial.credibility.sample_size import claims_needed, full_credibility
 from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
@@ -70,6 +71,7 @@ __all__ = [
     "model_matrix",
     "one_way",
     "plot",
+    "random_effects",
     "read_table",
     "relativities",
     "relax",
@@ -82,6 +84,7 @@ __all__ = [
     "tariff",
     "two_way",
     "validate",
+    "variance_components",
     "variance_power",
     "wald_test",
 ]

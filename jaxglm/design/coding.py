@@ -1,5 +1,6 @@
 """Which coefficient each level and each column of a term gets. It is all that prediction needs."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -288,12 +289,19 @@ def check_size(formula: Formula, variables: Mapping[str, Variable]) -> None:
 
 
 class Coding:
+    """Of one formula.
+
+    A model's is `joined` with those of its `further` formulas and of its random `slopes`.
+    """
+
     def __init__(
         self, formula: Formula, variables: Mapping[str, Variable], base_cells: Mapping[str, int]
     ) -> None:
         self.formula = formula
         self.variables = dict(variables)
         self.base_cells = dict(base_cells)
+        self.further: dict[str, Coding] = {}
+        self.slopes: list[Coding] = []
         self.names = [INTERCEPT] if formula.intercept else []
         rules = contrast_rule(formula, variables)
         self.terms = [
@@ -337,6 +345,36 @@ class Coding:
     @property
     def size(self) -> int:
         return len(self.names)
+
+    def joined(self, further: Mapping[str, "Coding"], slopes: list["Coding"]) -> "Coding":
+        """The further coefficients follow the mean's, whose `terms` and `variables` stay as they are."""
+        result = copy.copy(self)
+        result.further = dict(further)
+        result.slopes = slopes
+        result.names = self.names + [f"{part}:{name}" for part, own in further.items() for name in own.names]
+        if len(set(result.names)) < result.size:
+            raise InputError(
+                "A further formula's coefficient has the name of one of the mean's. Rename the column "
+                "`zero` or `dispersion`."
+            )
+        return result
+
+    def alone(self) -> "Coding":
+        return Coding(self.formula, self.variables, self.base_cells) if self.further or self.slopes else self
+
+    @property
+    def spans(self) -> dict[str, slice]:
+        """Where the coefficients of "mean" and of each further part lie."""
+        sizes = [own.size for own in self.further.values()]
+        ends = list(itertools.accumulate([self.size - sum(sizes), *sizes], initial=0))
+        return dict(
+            zip(["mean", *self.further], itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
+        )
+
+    @property
+    def all_variables(self) -> dict[str, Variable]:
+        sides = (*self.further.values(), *self.slopes)
+        return {key: variable for own in (*sides, self) for key, variable in own.variables.items()}
 
     def constant(self) -> np.ndarray | None:
         """Coefficients that make the linear predictor 1 everywhere, if one term can."""

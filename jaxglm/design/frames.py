@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -24,6 +24,7 @@ from jaxglm.design.findings import (
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, is_whole
 from jaxglm.design.selection import MOST_REPEATS, is_count
+from jaxglm.design.unit_exposure import exposed_nodes, has_unit_values, unit_key, unit_values
 from jaxglm.engine.matrix.chunks import room
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.evaluate import Evaluator
@@ -231,6 +232,24 @@ class FrameMaker:
                 self.screen(node, value.table.sum(axis=1).take(value.codes))
         return values
 
+    def formulas(self, extra: Sequence[Node], with_exposure: bool = True) -> dict[str, Any]:
+        """The variables of every formula with some `extra` ones, and the further formulas' offsets."""
+        recipe = self.recipe
+        exposed = exposed_nodes(recipe) if has_unit_values(recipe) else []
+        own = {
+            node.key
+            for formula in (recipe.formula, *recipe.sides[len(recipe.further) :])
+            for node in formula.variables
+        }
+        skipped = set() if with_exposure else {node.key for node in exposed} - own
+        values = self.variables([node for node in (*recipe.variables, *extra) if node.key not in skipped])
+        values |= {node.key: self.vector(node) for node in recipe.further_offsets if node.key not in skipped}
+        if exposed := [node for node in exposed if not recipe.scope.awaits_rows(node)]:
+            known = {key: np.full(len(self.block), value) for key, value in unit_values(recipe).items()}
+            at_unit = Evaluator(recipe.scope, self.block, known)
+            values |= {unit_key(node): at_unit.variable(node) for node in exposed}
+        return values
+
     def offset(self, exposure: np.ndarray | None) -> np.ndarray | None:
         terms = [self.vector(node) for node in self.recipe.roles.imposed]
         if exposure is not None:
@@ -351,7 +370,7 @@ def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame
     maker.select()
     exposure = maker.amount(recipe.exposure, "exposure")
     response, weight = (None, None) if recipe.formula.response is None else maker.outcome(allowed, exposure)
-    values = maker.variables(recipe.formula.variables + recipe.grouping)
+    values = maker.formulas(recipe.grouping)
     frame = maker.finish(values, response, weight, exposure, maker.offset(exposure))
     if response is not None and maker.absent is not None:
         totals = recipe.roles.total(response, weight)
@@ -366,7 +385,7 @@ def prediction_frame(
 ) -> Frame:
     maker = FrameMaker(recipe, block)
     exposure = maker.amount(recipe.exposure if with_exposure else None, "exposure")
-    values = maker.variables([*recipe.formula.variables, *extra])
+    values = maker.formulas(extra, with_exposure)
     weight = maker.amount(weights, "weight")
     if weight is not None:
         maker.drops.append((NO_WEIGHT, weight == 0))

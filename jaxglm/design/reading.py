@@ -163,8 +163,8 @@ def _joined(old: Block, new: Block) -> Block:
 
 def with_new_terms(read: ModelFrames, recipe: Recipe, table: Table) -> ModelFrames:
     """The same rows for a `recipe` with other terms. Only the columns of new variables are read."""
-    held = {node.key for node in read.recipe.formula.variables + read.recipe.grouping}
-    variables = recipe.formula.variables + recipe.grouping
+    held = {node.key for node in read.recipe.variables + read.recipe.grouping}
+    variables = recipe.variables + recipe.grouping
     uses = recipe.uses()
     wanted = recipe.scope.columns(node for node in variables if node.key not in held)
     blocks = read.blocks

@@ -27,6 +27,8 @@ class Recipe:
     outcomes: tuple[Hashable, ...] | None = None
     """The labels of a binomial response that holds labels. The first is failure."""
     selection: Selection = ALL_ROWS
+    further: tuple[tuple[str, Formula], ...] = ()
+    """The formulas of the parts "zero" and "dispersion"."""
 
     @staticmethod
     def resolve(
@@ -37,6 +39,7 @@ class Recipe:
         env: Mapping[str, object] | None,
         counts_claims: bool = False,
         selection: Selection = ALL_ROWS,
+        further: tuple[tuple[str, Formula], ...] = (),
     ) -> "Recipe":
         for argument, name in {"weights": weights, "exposure": exposure}.items():
             if name is not None and not isinstance(name, str):
@@ -51,7 +54,13 @@ class Recipe:
                 f"`{exposure}` is the exposure twice, in `exposure=` and in an offset. Keep one of them."
             )
         draft = Recipe(
-            formula, weights, exposure, Scope(), Roles(imposed=formula.offsets), selection=selection
+            formula,
+            weights,
+            exposure,
+            Scope(),
+            Roles(imposed=formula.offsets),
+            selection=selection,
+            further=further,
         )
         draft = draft.with_terms(formula, table, env)
         roles = assign_roles(formula, weights, exposure, counts_claims, draft.scope)
@@ -80,8 +89,29 @@ class Recipe:
     def grouping(self) -> list[Node]:
         return [node for group in self.formula.groups for node in group]
 
+    @property
+    def sides(self) -> list[Formula]:
+        """The further formulas, and then each random effect's slope."""
+        return [*(formula for _, formula in self.further), *(effect.slope for effect in self.formula.effects)]
+
+    @property
+    def variables(self) -> list[Node]:
+        """Of every formula."""
+        return list(
+            {node.key: node for formula in (self.formula, *self.sides) for node in formula.variables}.values()
+        )
+
+    @property
+    def further_offsets(self) -> list[Node]:
+        return [offset for _, formula in self.further for offset in formula.offsets]
+
     def nodes(self, response: bool = True, exposure: bool = True, grouping: bool = True) -> list[Node]:
-        nodes = [*self.formula.variables, *self.roles.imposed, *(self.grouping if grouping else ())]
+        nodes = [
+            *self.variables,
+            *self.further_offsets,
+            *self.roles.imposed,
+            *(self.grouping if grouping else ()),
+        ]
         if response and self.formula.response is not None:
             nodes.append(self.formula.response)
         if response and self.weights is not None:
@@ -96,9 +126,9 @@ class Recipe:
 
     def rated_nodes(self) -> list[Node]:
         """What a rate table may list. Any offset may, since a tariff can find that it is no exposure."""
-        return [*self.formula.variables, *self.formula.offsets]
+        return [*self.variables, *self.formula.offsets]
 
     def uses(self) -> dict[str, set[Use]]:
-        numbers = self.without_subset().nodes(grouping=False)[len(self.formula.variables) :]
+        numbers = self.without_subset().nodes(grouping=False)[len(self.variables) :]
         conditions = [] if self.selection.subset is None else [self.selection.subset]
-        return column_uses(self.scope, self.formula.variables + conditions, numbers, self.grouping)
+        return column_uses(self.scope, self.variables + conditions, numbers, self.grouping)

@@ -159,10 +159,15 @@ def _keys(cross: Cross) -> tuple[str, ...]:
 
 
 def learn_coding(
-    read: ModelFrames, base: Base, boundaries: Boundaries, held: Collection[str] = ()
+    read: ModelFrames,
+    base: Base,
+    boundaries: Boundaries,
+    held: Collection[str] = (),
+    formula: Formula | None = None,
 ) -> tuple[Coding, Survey]:
+    """For the mean's formula, unless another is given."""
     frames = read.frames
-    formula = read.recipe.formula
+    formula = formula or read.recipe.formula
     variables, asked = learn_variables(frames, formula.variables, read.rows, read.recipe.scope)
     check_size(formula, variables)
     chosen = _chosen_bases(base, variables, asked)

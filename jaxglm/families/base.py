@@ -144,6 +144,10 @@ class Family:
         return self.measure is Measure.COUNT
 
     @property
+    def is_count_distribution(self) -> bool:
+        return self.counts_claims and self.has_likelihood
+
+    @property
     def has_whole_totals(self) -> bool:
         return (self.takes_trials or self.counts_claims) and not self.has_dispersion
 

@@ -54,6 +54,10 @@ class CustomFamily(Family):
         return self.has_variance
 
     @property
+    def is_count_distribution(self) -> bool:
+        return bool(self.discrete)
+
+    @property
     def has_cdf(self) -> bool:
         return self.cdf is not None
 

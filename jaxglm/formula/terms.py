@@ -20,8 +20,27 @@ _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 
 
 @dataclass(frozen=True)
+class Effect:
+    """`(slope | group)`, or with `||` if the slope's columns are not `correlated`.
+
+    `name` is lme4's for the group.
+    """
+
+    slope: "Formula"
+    group: Term
+    name: str
+    correlated: bool = True
+
+    @property
+    def text(self) -> str:
+        slope = self.slope.right_side
+        slope = f"1 + {slope}" if self.slope.intercept and self.slope.terms else slope
+        return f"({slope} {'|' if self.correlated else '||'} {self.name})"
+
+
+@dataclass(frozen=True)
 class Formula:
-    """`text` has any `.` written out. `groups` holds the columns of each `(1 | group)`.
+    """`text` has any `.` written out.
 
     `offset_argument` is the last of the `offsets`, if the call gave one beside the text.
     """
@@ -31,8 +50,20 @@ class Formula:
     terms: tuple[Term, ...]
     intercept: bool
     offsets: tuple[Node, ...]
-    groups: tuple[Term, ...]
+    effects: tuple[Effect, ...]
     offset_argument: Node | None = None
+
+    @property
+    def groups(self) -> tuple[Term, ...]:
+        """The columns of each grouping factor, once."""
+        found: dict[frozenset[str], Term] = {}
+        for effect in self.effects:
+            found.setdefault(term_keys(effect.group), effect.group)
+        return tuple(found.values())
+
+    @property
+    def has_lone_intercept(self) -> bool:
+        return len(self.effects) == 1 and not self.effects[0].slope.terms
 
     @property
     def variables(self) -> list[Node]:
@@ -51,7 +82,7 @@ class Formula:
         pieces = [term_text(term) for term in self.terms] + [
             f"offset({offset.text})" for offset in self.without_offset_argument().offsets
         ]
-        pieces += [f"(1 | {term_text(group)})" for group in self.groups]
+        pieces += [effect.text for effect in self.effects]
         if not self.intercept:
             pieces.insert(0, "0")
         return " + ".join(pieces) or "1"
@@ -130,7 +161,7 @@ class _Algebra:
         self.intercept = True
         self.variables: dict[str, tuple[int, Node]] = {}
         self.offsets: dict[str, Node] = {}
-        self.groups: dict[frozenset[str], Term] = {}
+        self.effects: dict[tuple[str, frozenset[str]], Effect] = {}
 
     def sum(self, node: Node, adding: bool = True, crossed: bool = False) -> tuple[str, int]:
         """Formulaic's text, empty for no terms, and an upper bound on the number of terms."""
@@ -236,21 +267,42 @@ class _Algebra:
             if not adding:
                 del self.offsets[node.children[0].key]
             return
-        slope = node.children[0].bare
-        group = node.children[-1].bare
-        columns = group.children if group.joins(":") else (group,)
-        if slope.kind != "constant" or slope.value != 1 or len(node.children) > 2:
+        slope = _expand(f"~ {node.children[0].text}", None, self.strict)
+        if len(node.children) > 2 or slope.offsets or slope.effects or not (slope.terms or slope.intercept):
             raise InputError(
-                f"Random slopes, as in `({node.text})`, are not supported. Use `(1 | {group.text})`, "
-                f'or for "or", `I({node.text})`.'
+                f"`({node.text})` is no random effect. Write one as `(1 | group)` or `(1 + x | group)`, or "
+                f'for "or", `I({node.text})`.'
             )
-        if any(column.kind not in ("name", "call") for column in columns):
-            raise InputError(
-                f"Several grouping terms, as in `({node.text})`, are not supported. Use one column, or `a:b`."
-            )
-        self.groups[term_keys(columns)] = columns
-        if not adding:
-            del self.groups[term_keys(columns)]
+        for group, name in _groupings(node.children[1], node):
+            key = (slope.right_side, term_keys(group))
+            self.effects[key] = Effect(slope, group, name, node.joins("|") or not slope.terms)
+            if not adding:
+                del self.effects[key]
+
+
+def _groupings(node: Node, effect: Node) -> list[tuple[Term, str]]:
+    """The columns and the name of each group. `a/b` is `b:a` and then `a`."""
+    node = node.bare
+    if node.kind in ("name", "call"):
+        return [((node,), node.text)]
+    parts = [_groupings(child, effect) for child in node.children] if node.kind == "chain" else []
+    if not parts or set(node.labels) not in ({":"}, {"/"}) or any(len(part) > 1 for part in parts):
+        raise InputError(
+            f"`({effect.text})` cannot group by `{node.text}`. Write a column, `a:b` or `a/b`, and give "
+            "crossed groups a term each."
+        )
+
+    def crossed(own: list[tuple[Term, str]]) -> tuple[Term, str]:
+        names = (f"({name})" if len(columns) > 1 else name for columns, name in own)
+        return tuple(column for columns, _ in own for column in columns), ":".join(names)
+
+    singles = [part[0] for part in parts]
+    if node.joins(":"):
+        return [crossed(singles)]
+    found = singles[:1]
+    for inner in singles[1:]:
+        found.insert(0, crossed([inner, found[0]]))
+    return found
 
 
 def _sides(text: str) -> tuple[Node | None, Node]:
@@ -292,8 +344,8 @@ def _expand(text: str, dot: tuple[str, ...] | None, strict: bool) -> Formula:
     # As in R, the response is no predictor of itself.
     terms = [term for term in sorted(terms, key=len) if response is None or term_keys(term) != {response.key}]
     offsets = tuple(algebra.offsets.values())
-    groups = tuple(algebra.groups.values())
-    return Formula(parse(text).text, response, tuple(terms), algebra.intercept, offsets, groups)
+    effects = tuple(algebra.effects.values())
+    return Formula(parse(text).text, response, tuple(terms), algebra.intercept, offsets, effects)
 
 
 def with_format_1_nesting(text: str) -> str:

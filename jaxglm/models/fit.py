@@ -18,6 +18,9 @@ from jaxglm.formula.terms import Formula, update_formula
 from jaxglm.models import residuals as by_row
 from jaxglm.models import sandwich
 from jaxglm.models.build import build_model
+from jaxglm.models.joint.build import build_joint_model
+from jaxglm.models.joint.solving import is_joint, pose_joint
+from jaxglm.models.joint.state import JointState, JointStatistics
 from jaxglm.models.model import Model
 from jaxglm.models.penalties.restrict import warn_of_moved_bases
 from jaxglm.models.penalties.solving import is_penalised, solve_penalised
@@ -50,7 +53,9 @@ class Fit(Printable):
     {'Intercept': 0.4055, 'zone[b]': 1.4663}
     """
 
-    def __init__(self, model: Model, state: FitState | None, saved: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, model: Model, state: FitState | JointState | None, saved: dict[str, Any] | None = None
+    ) -> None:
         self._model = model
         self._state = state
         self._saved = saved
@@ -65,13 +70,28 @@ class Fit(Printable):
     @classmethod
     def _check(cls, formula: Formula, options: Options) -> None:
         if formula.groups:
-            raise InputError(f"`{formula.text}` has a random effect, `(1 | ...)`. Fit it with `jg.glmm`.")
+            raise InputError(
+                f"`{formula.text}` has a random effect, `{formula.effects[0].text}`. Fit it with `jg.glmm`, "
+                "or for 'or' write `I(a | b)`."
+            )
 
     @classmethod
     def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
+        if is_joint(prepared):
+            return cls._solve_joint(prepared, start)
         with prepared.encoded.design.host_work():
             state = (solve_penalised if is_penalised(prepared) else solve_glm)(prepared, start)
             return cls._of(build_model(state), state)
+
+    @classmethod
+    def _solve_joint(cls, prepared: Prepared, start: Start | None) -> Self:
+        with prepared.encoded.design.host_work():
+            posed = pose_joint(prepared, start)
+            outcome = posed.solve()
+            return cls._of(
+                build_joint_model(posed, outcome),
+                JointState(posed, outcome, JointStatistics(outcome.joint.value)),
+            )
 
     @classmethod
     def _from_prepared(cls, prepared: Prepared, warm_start: Start | None = None) -> Self:
@@ -79,7 +99,7 @@ class Fit(Printable):
         return cls._solve(prepared, warm_start or start)
 
     @classmethod
-    def _of(cls, model: Model, state: FitState) -> Self:
+    def _of(cls, model: Model, state: FitState | JointState) -> Self:
         fit = cls(model, state)
         if state.prepared.frames.on_cluster:  # which may be gone when the summary is asked for
             fit._saved = fit._statistics()
@@ -160,7 +180,7 @@ class Fit(Printable):
         ('y > 1', 1e-08, 10)
         """
         options = self._model.options
-        foreign = ("power", "penalty", "monotone", "restrict") if self._model.is_mixed else ("mixing",)
+        foreign = ("penalty", "monotone", "restrict") if self._model.is_mixed else ("mixing",)
         values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
         return {
             name: dict(value) if isinstance(value, Mapping) else value
@@ -482,8 +502,10 @@ class Fit(Printable):
         ----------
         data : table or path, optional
             The rows to predict, with the columns of the terms and offsets. The default is the rows used.
-        type : {"response", "link", "rate"}, default "response"
-            The mean; eta, with the offset; or the mean per unit of exposure, which needs no exposure column.
+        type : {"response", "link", "rate", "count", "zero", "dispersion"}, default "response"
+            The mean; eta, with the offset; or the mean at an exposure of 1, which needs no exposure column.
+            With `zero` or `hurdle`, "count" is the count part's mean before any truncation, of which eta is
+            the link, and "zero" is the modelled chance. "dispersion" is what that formula gives.
         se : bool, default False
             Whether to add standard errors and confidence limits.
         unseen : {"raise", "nan"}, default "raise"
@@ -513,7 +535,7 @@ class Fit(Printable):
         return self._predict(data, Request(type, se, unseen, level))
 
     def _predict(self, data: Any, request: Request) -> Any:
-        question = 'predict(type="rate")' if request.type == "rate" else "predict"
+        question = "predict" if request.type in ("response", "link") else f'predict(type="{request.type}")'
         check_suits(question, self._model)
         if request.se:
             check_suits("predict(se=True)", self._model)
@@ -742,14 +764,14 @@ class Fit(Printable):
         self._check(new, self._model.options)
         if data is not None or options or outcome_keys(new) != outcome_keys(old):
             changed = changed_options(self._model.options, new, options)
-            table = state_of(self, "update").prepared.table if data is None else data
+            table = prepared_of(self, "update").table if data is None else data
             fit = self._from_data(new.text, table, changed)
             if "base" not in options and "restrict" not in options:
                 warn_of_moved_bases(self._model, fit._model)
             return fit
-        state = state_of(self, "update")
-        prepared = prepare_terms(state.prepared.compact, new)
-        return self._from_prepared(prepared, start_for(state, prepared.coding.names))
+        prepared = prepare_terms(prepared_of(self, "update").compact, new)
+        start = start_for(self._state, prepared.coding.names) if isinstance(self._state, FitState) else None
+        return self._from_prepared(prepared, start)
 
     def refit(self, data: Any) -> Self:
         """Fit the same model to other rows. It keeps the levels, knots and bases, and starts from this fit.
@@ -775,7 +797,13 @@ class Fit(Printable):
         """
         model = self._model
         prepared = prepare_again(model.recipe, model.schema, model.coding, as_table(data), model.options)
-        start = Start(model.estimates.finite) if self._state is None else self._state.coordinates.warm_start()
+        if model.joint is not None:  # its first stage is a plain GLM, which starts better by itself
+            return self._from_prepared(prepared)
+        start = (
+            self._state.coordinates.warm_start()
+            if isinstance(self._state, FitState)
+            else Start(model.estimates.finite)
+        )
         return self._from_prepared(prepared, start)
 
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
@@ -854,10 +882,22 @@ def _rows_as_read(fit: Fit, question: str, data: Any = None) -> RowSource:
     return source
 
 
+def prepared_of(fit: Fit, question: str) -> Prepared:
+    _rows_as_read(fit, question)
+    assert fit._state is not None
+    return fit._state.prepared
+
+
+def joint_state_of(fit: Fit, question: str) -> JointState:
+    _rows_as_read(fit, question)
+    assert isinstance(fit._state, JointState)
+    return fit._state
+
+
 def state_of(fit: Fit, question: str) -> FitState:
     """A random-effect fit's rows are repeated for every question: see `Prepared.compact`."""
     _rows_as_read(fit, question)
-    assert fit._state is not None
+    assert isinstance(fit._state, FitState)
     return fit._state if QUESTIONS[question].compact else repeated_state(fit._state, f"`{question}`")
 
 

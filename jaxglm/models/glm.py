@@ -47,6 +47,9 @@ def glm(
     penalty: Lasso | None = None,
     monotone: Mapping[str, str] | None = None,
     restrict: Mapping[str, Any] | None = None,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
 ) -> Fit:
     """Fit a generalized linear model from an R formula, by maximum likelihood.
 
@@ -117,6 +120,15 @@ def glm(
         Relativities to the base level, or for each unit of a number, as in `{"zone": {2: 1.1, 3: (0.9, 1.3)},
         "power": (None, 1.02)}`. A number fixes one, and a pair bounds it. With the logit link they are odds
         ratios.
+    zero : str, optional
+        A formula such as `"~ zone"` for the logit of the chance of an extra zero, in a family of counts. Its
+        coefficients follow the mean's, as `zero:Intercept` and so on.
+    hurdle : str, optional
+        A formula for the logit of the chance of a zero. The counts above it are truncated. It should hold the
+        exposure, as `"~ zone + offset(-log(years))"` does.
+    dispersion : str, optional
+        A formula for the log of `alpha` in a negative binomial, of the dispersion in a family that has one,
+        or of the one parameter of another family. It is estimated by maximum likelihood.
 
     Returns
     -------
@@ -172,6 +184,9 @@ def glm(
         penalty=penalty,
         monotone=monotone,
         restrict=restrict,
+        zero=zero,
+        hurdle=hurdle,
+        dispersion=dispersion,
     )
     return Fit._from_data(formula, data, options)
 
@@ -208,7 +223,7 @@ def model_matrix(
     """
     table = as_table(data)
     parsed = dataclasses.replace(parse_on(formula, table, Options()), response=None)
-    recipe = Recipe.resolve(dataclasses.replace(parsed, offsets=(), groups=()), table, None, None, env)
+    recipe = Recipe.resolve(dataclasses.replace(parsed, offsets=(), effects=()), table, None, None, env)
     read = learn_frames(recipe, table, ResponseRange())
     frames = read.frames
     rows = read.rows

@@ -1,4 +1,4 @@
-"""`glmm`: claim counts with an effect that a group's rows share."""
+"""`glmm`: models with effects that a group's rows share."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from jaxglm.design.reading import warn_of_lost_rows
 from jaxglm.engine.estimation.solution import Start
 from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.errors import InputError, check_choice
-from jaxglm.families.catalogue import families_that
+from jaxglm.families.custom import CustomFamily
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.formula.terms import Formula
 from jaxglm.models.build import build_model
@@ -23,9 +23,12 @@ from jaxglm.models.fit import (
     has_rows,
     is_history,
     model_of,
+    prepared_of,
     rows_of,
     state_of,
 )
+from jaxglm.models.joint.posterior import JointPosterior
+from jaxglm.models.joint.solving import is_joint
 from jaxglm.models.mixed_state import solve_glmm
 from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile
@@ -52,7 +55,7 @@ class MixedFit(Fit):
     {'Intercept': 0.693}
     """
 
-    _posterior: Posterior | None = None
+    _posterior: Posterior | JointPosterior | None = None
 
     @classmethod
     def _check(cls, formula: Formula, options: Options) -> None:
@@ -60,20 +63,6 @@ class MixedFit(Fit):
         if not formula.groups:
             raise InputError(
                 f"`{formula.text}` has no random effect. Add `(1 | group)`, or fit it with `jg.glm`."
-            )
-        if len(formula.groups) > 1:
-            raise InputError(
-                "Several grouping terms are not supported. Keep one `(1 | group)`, "
-                "or cross them as `(1 | a:b)`."
-            )
-        family = options.choice.requested
-        if not family.takes_random_effect or family.link.name != "log":
-            suited = " or ".join(
-                f'"{name}"' for name in families_that(lambda other: other.takes_random_effect)
-            )
-            raise InputError(
-                f"A random effect is not supported for {family.name} with the {family.link.name} link. "
-                f"Use {suited} with the log link."
             )
         if options.penalty or options.monotone or options.restrict:
             raise InputError(
@@ -85,10 +74,8 @@ class MixedFit(Fit):
 
     @classmethod
     def _solve(cls, prepared: Prepared, start: Start | None = None) -> Self:
-        for term in (term for term in prepared.coding.terms if term.is_smooth):
-            raise InputError(
-                f"A smooth, such as `{term.name}`, is not supported in `glmm`. Write it as `ns()`."
-            )
+        if is_joint(prepared):
+            return cls._solve_joint(repeated_rows(prepared, "`glmm`"), start)
         with prepared.encoded.design.host_work():
             state, groups = solve_glmm(repeated_rows(prepared, "`glmm`"), start)
             return cls._of(build_model(state, groups), state)
@@ -133,7 +120,7 @@ class MixedFit(Fit):
         >>> jg.glmm("y ~ (1 | g)", rows, mixing="gamma").random.round(2).to_dict()
         {'variance': 2.25, 'se': 2.28, 'theta_variance': 2.25}
         """
-        variance, se, _ = self._model.parameters["variance"]
+        variance, se, _ = model_of(self, "random").parameters["variance"]
         return pd.Series(
             {"variance": variance, "se": se, "theta_variance": MIXINGS[self.mixing].theta_variance(variance)},
             name="random",
@@ -340,30 +327,31 @@ class MixedFit(Fit):
 def history_of(fit: Fit, question: str, history: Any) -> RowSource:
     """The rows that a group's claims are counted from: those of `history`, or else the fitted ones."""
     source = rows_of(fit, question, history)
-    if history is None and (findings := state_of(fit, question).prepared.read.findings).lost_total:
+    if history is None and (findings := prepared_of(fit, question).read.findings).lost_total:
         warn_of_lost_rows(findings, f"`{question}`, like the fit,", total_name(source.model))
     return source
 
 
-def posterior_of(fit: Fit, question: str, history: Any = None) -> Posterior:
-    model_of(fit, question)
+def posterior_of(fit: Fit, question: str, history: Any = None) -> Any:
+    """A `JointPosterior` for a joint model, and else a `Posterior`."""
+    kind = Posterior if model_of(fit, question).joint is None else JointPosterior
     assert isinstance(fit, MixedFit)
     if history is not None:
-        return Posterior.given(history_of(fit, question, history))
+        return kind.given(history_of(fit, question, history))
     if fit._posterior is None and not has_rows(fit):
         raise InputError(
             f"`{question}` needs each group's posterior, and this model was saved without it. Save it with "
             "`posterior=True`, or give a claims `history`."
         )
     if fit._posterior is None:
-        fit._posterior = Posterior.given(history_of(fit, question, None))
+        fit._posterior = kind.given(history_of(fit, question, None))
     return fit._posterior
 
 
 def glmm(
     formula: str,
     data: Any,
-    family: str = "poisson",
+    family: str | CustomFamily = "poisson",
     *,
     mixing: str = "normal",
     link: str | None = None,
@@ -381,26 +369,32 @@ def glmm(
     start: Mapping[str, float] | pd.Series | Sequence[float] | np.ndarray | Fit | None = None,
     tol: float = STEP_TOLERANCE,
     max_iter: int | None = None,
+    power: float | None = None,
+    zero: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
 ) -> MixedFit:
-    """Fit claim counts with a random effect that the rows of each group share.
+    """Fit a model with random effects that the rows of each group share, by maximum likelihood.
 
-    Given its group's effect theta, a row has the mean `theta exp(x'b + offset)`. The fit maximizes the
-    likelihood with theta integrated out, in closed form or by checked quadrature. The families "poisson" and
-    "nb2" are Models 2 and 3 of Lee, Kim and Ahn.
+    The effects add to the linear predictor, and are integrated out. A lone random intercept is integrated
+    exactly, in closed form or by checked quadrature: with "poisson" and "nb2" these are Models 2 and 3 of
+    Lee, Kim and Ahn. Anything more is normal, and is integrated by Laplace's approximation.
 
     Parameters
     ----------
     formula : str
-        An R formula with one random intercept, as in `"claims ~ zone + (1 | policy)"`.
+        An R formula with lme4's terms: `(1 | a)`, `(1 | a/b)`, `(1 + x | a)`, `(0 + x | a)` or `(1 + x ||
+        a)`, any number of them, and smooths beside them.
     data : table or path
         A pandas, Polars, Arrow or Dask table, a dict of columns, or a file's path.
-    family : {"poisson", "nb2"}, default "poisson"
-        The distribution of a count, given theta.
+    family : str or custom family, default "poisson"
+        The distribution of the response, given the effects: any of those of `glm` that has a likelihood.
     mixing : {"normal", "gamma", "invgauss"}, default "normal"
         The distribution of the effect. With "normal", log theta is normal with mean 0. With the others, theta
-        has mean 1.
+        has mean 1. Those are for a lone intercept in "poisson" or "nb2" with the log link, which multiplies
+        the mean by theta.
     link : str, optional
-        Only "log", the default, is supported.
+        As in `glm`.
     weights : str, optional
         A column of prior weights, such as the exposure behind a rate of claims. A weight of 0 drops the row.
     exposure : str, optional
@@ -415,7 +409,7 @@ def glmm(
     env : dict, optional
         Constants and functions that the formula may name.
     solver : {"auto", "newton"}, default "auto"
-        Both take Newton's method.
+        Both are the same here.
     device : str, jax.Device or list, optional
         Where to compute, such as "gpu". The default is JAX's own.
     offset : str, optional
@@ -436,11 +430,19 @@ def glmm(
     max_iter : int, optional
         The most steps that the solver may take. Reaching it gives a `FitWarning`. The default is the solver's
         own limit.
+    power : float, optional
+        A fixed power for "tweedie". It is estimated when left out.
+    zero : str, optional
+        A formula for the chance of an extra zero, as in `glm`.
+    hurdle : str, optional
+        A formula for the chance of a zero, as in `glm`.
+    dispersion : str, optional
+        A formula for the dispersion, as in `glm`.
 
     Returns
     -------
     MixedFit
-        The estimates, with the effect's variance in `random`.
+        The estimates. `variance_components` and `random_effects` give those of the effects.
 
     Raises
     ------
@@ -478,5 +480,9 @@ def glmm(
         start=start,
         tol=tol,
         max_iter=max_iter,
+        power=power,
+        zero=zero,
+        hurdle=hurdle,
+        dispersion=dispersion,
     )
     return MixedFit._from_data(formula, data, options)

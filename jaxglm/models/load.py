@@ -7,6 +7,7 @@ from typing import Any
 from jaxglm.families.custom import CustomFamily
 from jaxglm.models.fit import Fit
 from jaxglm.models.glmm import MixedFit
+from jaxglm.models.joint.posterior import JointPosterior
 from jaxglm.models.posterior import Posterior
 from jaxglm.models.restoring import load_model
 
@@ -52,5 +53,6 @@ def load(
     if not model.is_mixed:
         return Fit(model, None, statistics)
     fit = MixedFit(model, None, statistics)
-    fit._posterior = None if posterior is None else Posterior.restored(model, posterior)
+    kind = Posterior if model.joint is None else JointPosterior
+    fit._posterior = None if posterior is None else kind.restored(model, posterior)
     return fit

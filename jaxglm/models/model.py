@@ -15,8 +15,10 @@ from jaxglm.design.schema import Schema
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family
+from jaxglm.families.joint import JointDensity
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.formula.syntax import Node
+from jaxglm.models.joint.record import Joint
 from jaxglm.models.penalties.record import Penalisation
 from jaxglm.models.prepare import Options
 
@@ -124,6 +126,15 @@ class Model:
     groups: int = 0
     notes: list[str] = field(default_factory=list)
     penalisation: Penalisation | None = None
+    joint: Joint | None = None
+    """With a dispersion formula, `theta` and `dispersion` are only the geometric mean over the rows."""
+
+    @property
+    def density(self) -> JointDensity:
+        asked = self.options.density
+        return (
+            asked if asked.family == self.family else dataclasses.replace(asked, family=self.family, fixed=())
+        )
 
     @property
     def edf(self) -> float:
@@ -148,11 +159,13 @@ class Model:
 
     @property
     def parameter_count(self) -> float:
+        if self.joint is not None:
+            return self.joint.parameter_count
         return self.edf + self.family.has_dispersion + sum(p.estimated for p in self.parameters.values())
 
     @property
     def has_observed_errors(self) -> bool:
-        return self.is_mixed or not self.family.has_expected_information
+        return self.is_mixed or self.joint is not None or not self.family.has_expected_information
 
     @property
     def unit(self) -> Node | None:

@@ -1,5 +1,6 @@
 """Predictions and their errors, from a model's coding."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +15,18 @@ from jaxglm.data.table import Table
 from jaxglm.design.findings import Tally, format_messages
 from jaxglm.design.frames import Frame, prediction_frame, review
 from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
+from jaxglm.design.unit_exposure import exposure_columns
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.errors import check_choice, check_fraction, warn
 from jaxglm.families.base import with_slope
-from jaxglm.families.links import Link
+from jaxglm.families.links import LINKS, Link
 from jaxglm.formula.syntax import Node
+from jaxglm.models.joint.rows import JointRows, Spread
 from jaxglm.models.model import DesignRows, Model
 from jaxglm.runtime.parts import Parts
+
+_PART_LINKS = {"zero": "logit", "dispersion": "log"}
 
 
 def normal_quantile(level: float) -> float:
@@ -59,7 +64,10 @@ def _through_link(link: Link, eta: np.ndarray, se: np.ndarray, quantile: float) 
 
 @dataclass(frozen=True)
 class Request:
-    """`adjust` gives a further term of the link for each row of a frame, from the `extra_variables`."""
+    """`adjust` gives a further term of the link for each row of a frame, from the `extra_variables`.
+
+    For a joint model, `spread` does so with the effects' posterior.
+    """
 
     type: str = "response"
     se: bool = False
@@ -67,9 +75,10 @@ class Request:
     level: float = 0.95
     adjust: Callable[[Frame], np.ndarray] | None = None
     extra_variables: tuple[Node, ...] = ()
+    spread: Callable[[Frame], Spread] | None = None
 
     def __post_init__(self) -> None:
-        check_choice("type", self.type, ("response", "link", "rate"))
+        check_choice("type", self.type, ("response", "link", "rate", "count", "zero", "dispersion"))
         check_choice("unseen", self.unseen, ("raise", "nan"))
         check_fraction("level", self.level)
 
@@ -103,7 +112,48 @@ def _doubts(model: Model, design: DesignRows, known: np.ndarray, index: pd.Index
     return found
 
 
+def _with_limits(link: Link, request: Request, eta: np.ndarray, se: np.ndarray) -> dict[str, np.ndarray]:
+    quantile = normal_quantile(request.level)
+    if request.type != "link":
+        return _through_link(link, eta, se, quantile)
+    return {"estimate": eta, "se": se, "lower": eta - quantile * se, "upper": eta + quantile * se}
+
+
+def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame) -> _Piece:
+    rows = JointRows(model, frame, request.type == "rate", request.spread and request.spread(frame))
+    known = np.ones(frame.size, bool)
+    unseen: dict[str, dict[str, int]] = {}
+    codings = [(rows.coding_of(part), rows.frame_of(part)) for part in model.coding.spans]
+    for coding, own in [*codings, *((slope, frame) for slope in model.coding.slopes)]:
+        codes = codes_of(coding.variables, own)
+        unseen |= unseen_levels(coding.variables, own, codes)
+        for key in (key for key, variable in coding.variables.items() if variable.levels is not None):
+            known &= codes[key] >= 0
+    link = LINKS[_PART_LINKS[request.type]] if request.type in _PART_LINKS else model.family.link
+    overall = request.type in ("response", "rate")
+    if request.type in _PART_LINKS:
+        eta = rows.predictors[request.type]
+    elif model.is_mixed or overall and model.density.zeros:
+        eta = link.apply(rows.mean(overall))
+    else:
+        eta = rows.predictors["mean"]
+    eta = np.where(known, eta, np.nan)
+    columns = {"estimate": eta if request.type == "link" else link.invert(eta)}
+    if request.se:
+        if request.type in _PART_LINKS:
+            se = np.sqrt(model.estimates.link_variances(rows.design(request.type)))
+        else:
+            se = rows.mean_errors(overall) / np.abs(apply_rows(_Slope(link), eta))
+        columns = _with_limits(link, request, eta, np.where(np.isfinite(eta), se, np.nan))
+    doubts = {}
+    if not model.estimates.estimable[model.coding.spans["mean"]].all():
+        doubts = _doubts(model, rows.design("mean"), known, frame.keep(frame.index))
+    return _piece(request, all_rows, frame, columns, unseen, doubts)
+
+
 def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame) -> _Piece:
+    if model.joint is not None:
+        return _predict_joint(model, request, all_rows, frame)
     coding = model.coding
     estimates = model.estimates
     link = model.family.link
@@ -130,14 +180,23 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
         se = np.where(
             known & (estimates.limits(design) == 0), np.sqrt(estimates.link_variances(design)), np.nan
         )
-        quantile = normal_quantile(request.level)
-        columns = {"estimate": eta, "se": se, "lower": eta - quantile * se, "upper": eta + quantile * se}
-        columns = columns if request.type == "link" else _through_link(link, eta, se, quantile)
+        columns = _with_limits(link, request, eta, se)
+    return _piece(request, all_rows, frame, columns, unseen, doubts)
+
+
+def _piece(
+    request: Request,
+    all_rows: bool,
+    frame: Frame,
+    columns: dict[str, np.ndarray],
+    unseen: dict[str, dict[str, int]],
+    doubts: dict[str, Tally],
+) -> _Piece:
     if all_rows and frame.kept is not None:
         for name, values in columns.items():
             columns[name] = np.full(len(frame.kept), np.nan)
             columns[name][frame.kept] = values
-    index = frame.index if all_rows else index
+    index = frame.index if all_rows else frame.keep(frame.index)
     return _Piece(
         pd.DataFrame(columns, index)
         if request.se
@@ -171,7 +230,14 @@ def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
     recipe = model.recipe
     with_exposure = request.type != "rate"
     nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra_variables]
-    blocks = model.schema.read(table).blocks(recipe.scope.columns(nodes, learning=False))
+    columns = recipe.scope.columns(nodes, learning=False)
+    if not with_exposure and recipe.further:
+        alone = dataclasses.replace(recipe, further=()).nodes(response=False, exposure=False, grouping=False)
+        unread = set(exposure_columns(recipe)).difference(
+            recipe.scope.columns([*alone, *request.extra_variables], learning=False)
+        )
+        columns = [name for name in columns if name not in unread]
+    blocks = model.schema.read(table).blocks(columns)
     frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra_variables))
     review(frames, allow_empty=True)
     return frames

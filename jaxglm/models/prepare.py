@@ -25,8 +25,10 @@ from jaxglm.engine.matrix.placement import Placement
 from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.errors import InputError, check_choice, check_count, is_number
 from jaxglm.families.catalogue import FamilyChoice, choose_family
+from jaxglm.families.joint import JointDensity
 from jaxglm.formula.terms import Formula, parse_formula
 from jaxglm.formula.usage import Use
+from jaxglm.models.joint.formulas import PARTS, density_of, further_formulas
 from jaxglm.models.penalties.options import Lasso, check_penalties, for_terms, free_terms, is_named
 from jaxglm.runtime.parts import Parts
 
@@ -56,6 +58,9 @@ class Options:
     penalty: Lasso | None = None
     monotone: Mapping[str, str] | None = None
     restrict: Mapping[str, Any] | None = None
+    zero: str | None = None
+    hurdle: str | None = None
+    dispersion: str | None = None
 
     def __post_init__(self) -> None:
         check_penalties(self.penalty, self.monotone, self.restrict)
@@ -76,12 +81,29 @@ class Options:
     def choice(self) -> FamilyChoice:
         return choose_family(self.family, self.link, {"power": self.power, "alpha": self.alpha})
 
+    @property
+    def further(self) -> dict[str, str | None]:
+        return {argument: getattr(self, argument) for argument in PARTS}
+
+    @property
+    def further_arguments(self) -> list[str]:
+        return [argument for argument, text in self.further.items() if text is not None]
+
+    @property
+    def density(self) -> JointDensity:
+        return density_of(self.choice, self.further, self.weights is not None)
+
     def for_formula(self, formula: Formula) -> "Options":
         """Without what it says of terms that `formula` lacks."""
         options = dataclasses.replace(self, **for_terms(formula, self.penalty, self.monotone, self.restrict))
         if not isinstance(self.base, Mapping):
             return options
-        known = {name for node in formula.variables for name in (node.text, *node.names)}
+        formulas = [
+            formula,
+            *(own for _, own in further_formulas(self.further, None)),
+            *(effect.slope for effect in formula.effects),
+        ]
+        known = {name for own in formulas for node in own.variables for name in (node.text, *node.names)}
         return dataclasses.replace(
             options, base={name: level for name, level in self.base.items() if name in known}
         )
@@ -111,6 +133,8 @@ class Prepared:
     direction: np.ndarray
     encoded: Encoded
     before_repeating: "Prepared | None" = None
+    further: Mapping[str, Coding] = dataclasses.field(default_factory=dict)
+    slopes: tuple[Coding, ...] = ()
 
     @property
     def compact(self) -> "Prepared":
@@ -149,7 +173,7 @@ def _placement(options: Options, frames: Parts[Frame]) -> Placement:
 
 
 def _by_group(formula: Formula, table: Table) -> Table:
-    if not formula.groups:
+    if not formula.has_lone_intercept:
         return table
     nodes = [
         node.children[0] if node.calls("factor", "as.factor") and len(node.children) == 1 else node
@@ -176,26 +200,93 @@ def _held(recipe: Recipe, options: Options) -> set[str]:
     return held
 
 
+def _further(formula: Formula, table: Table, options: Options) -> tuple[tuple[str, Formula], ...]:
+    assert formula.response is not None
+    taken = [
+        options.weights,
+        options.exposure,
+        options.freq_weights,
+        *table.row_labels,
+        *formula.response.names,
+    ]
+    return further_formulas(options.further, [name for name in table.names if name not in taken])
+
+
+def _base_for(base: Any, formula: Formula, others: list[Formula]) -> Any:
+    """Without the factors that only `others` have."""
+
+    def names(own: Formula) -> set[str]:
+        return {name for node in own.variables for name in (node.text, *node.names)}
+
+    if not isinstance(base, Mapping):
+        return base
+    foreign = set().union(*map(names, others)) - names(formula)
+    return {name: level for name, level in base.items() if name not in foreign}
+
+
+def _coded(options: Options, table: Table, read: ModelFrames, before: Encoded | None = None) -> Prepared:
+    recipe = read.recipe
+    formulas = [recipe.formula, *recipe.sides]
+    sides = []
+    for formula in recipe.sides:
+        for node in (
+            node for node in formula.variables if recipe.scope.function(node).learn_last is not None
+        ):
+            raise InputError(
+                f"`{node.text}` can stand only among the mean's fixed terms. Write it as `ns()` or `cut()`."
+            )
+        sides.append(
+            learn_coding(read, _base_for(options.base, formula, formulas), (None, None), formula=formula)[0]
+        )
+    base = _base_for(options.base, recipe.formula, formulas)
+    coding, survey = learn_coding(read, base, options.choice.family.boundaries, _held(recipe, options))
+    placement = _placement(options, read.frames) if before is None else before.design.placement
+    encoded = encode(read.frames, coding, read.size, placement, before)
+    further = {part: own for (part, _), own in zip(recipe.further, sides, strict=False)}
+    return Prepared(
+        options,
+        table,
+        read,
+        coding,
+        survey.direction(coding),
+        encoded,
+        None,
+        further,
+        tuple(sides[len(further) :]),
+    )
+
+
 def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
     if formula.response is None:
         raise InputError(
             f"The formula `{formula.text}` has no response. Write it as `N ~ {formula.right_side}`."
         )
     family = options.choice.family
+    further = _further(formula, table, options)
+    if further or formula.effects:
+        options.density  # noqa: B018  (what does not suit the family should fail before a large file is read)
+        written_out: dict[str, Any] = dict(
+            zip(options.further_arguments, (own.text for _, own in further), strict=True)
+        )
+        options = dataclasses.replace(options, **written_out)
     table = _by_group(formula, table)
     selection = Selection.resolve(table, options.subset, options.freq_weights)
     recipe = Recipe.resolve(
-        formula, table, options.weights, options.exposure, options.env, family.counts_claims, selection
+        formula,
+        table,
+        options.weights,
+        options.exposure,
+        options.env,
+        family.counts_claims,
+        selection,
+        further,
     )
     read = learn_frames(recipe, table, options.response_range, options.missing)
-    read = with_settled_weights(read, family.counts_claims)
-    coding, survey = learn_coding(read, options.base, family.boundaries, _held(read.recipe, options))
-    encoded = encode(read.frames, coding, read.size, _placement(options, read.frames))
-    return Prepared(options, table, read, coding, survey.direction(coding), encoded)
+    return _coded(options, table, with_settled_weights(read, family.counts_claims))
 
 
 def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
-    variables = coding.variables
+    variables = coding.all_variables
     refuse_unseen(
         frames.gather(lambda frame: unseen_levels(variables, frame, codes_of(variables, frame))), advice
     )
@@ -213,6 +304,9 @@ def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, 
     check_levels(
         read.frames, coding, "`refit` keeps the levels. To take new ones in, call `fit.update(data=data)`."
     )
+    further = coding.further
+    slopes = tuple(coding.slopes)
+    coding = coding.alone()
     survey = Survey(
         read.frames,
         coding.formula,
@@ -221,17 +315,11 @@ def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, 
         _held(recipe, options),
     )
     encoded = encode(read.frames, coding, read.size, _placement(options, read.frames))
-    return Prepared(options, table, read, coding, survey.direction(coding), encoded)
+    return Prepared(options, table, read, coding, survey.direction(coding), encoded, None, further, slopes)
 
 
 def prepare_terms(before: Prepared, formula: Formula) -> Prepared:
     """Other terms on the same rows. Columns that are already encoded are shared."""
     options = before.options.for_formula(formula)
     recipe = before.recipe.with_terms(formula, before.table, options.env)
-    read = with_new_terms(before.read, recipe, before.table)
-    frames = read.frames
-    coding, survey = learn_coding(
-        read, options.base, options.choice.family.boundaries, _held(read.recipe, options)
-    )
-    encoded = encode(frames, coding, read.size, before.encoded.design.placement, before.encoded)
-    return Prepared(options, before.table, read, coding, survey.direction(coding), encoded)
+    return _coded(options, before.table, with_new_terms(before.read, recipe, before.table), before.encoded)

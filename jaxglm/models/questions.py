@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from jaxglm.design.unit_exposure import has_unit_values
 from jaxglm.errors import InputError
 from jaxglm.families.base import Family, Measure
 from jaxglm.families.catalogue import families_that
@@ -29,6 +30,12 @@ class Question(NamedTuple):
     rows: Literal["no", "yes", "data", "history", "posterior"] = "no"
     local: bool = False
     compact: bool = False
+    joint: bool = False
+    """Whether it knows of further formulas, and of random effects beyond a count model's lone intercept."""
+
+    @property
+    def all_needs(self) -> tuple[Need, ...]:
+        return self.needs if self.joint else (*self.needs, SIMPLE)
 
 
 def _families(suits: Callable[[Family], bool], advice: str) -> Need:
@@ -42,6 +49,29 @@ def _shows_exposure(model: Model) -> bool:
 
 FIXED = Need(
     "a fit without a random effect", lambda model: not model.is_mixed, "Fit `jg.glm` without `(1 | group)`."
+)
+SIMPLE = Need(
+    "no further formula, and no random effect but a count model's lone intercept",
+    lambda model: model.joint is None,
+    "Ask it of a simpler fit.",
+)
+ZEROS = Need(
+    "a fit with `zero` or `hurdle`", lambda model: "zero" in model.coding.further, "Fit with one of them."
+)
+VARYING = Need(
+    "a fit with `dispersion`",
+    lambda model: "dispersion" in model.coding.further,
+    "`fit.dispersion` and `fit.params` hold for all rows.",
+)
+LONE = Need(
+    "a lone random intercept",
+    lambda model: model.recipe.formula.has_lone_intercept,
+    "Use `jg.variance_components`.",
+)
+UNIT_EXPOSURE = Need(
+    "further formulas that can be taken at an exposure of 1",
+    lambda model: has_unit_values(model.recipe),
+    "Put the exposure in one column, and write every formula in that.",
 )
 UNSELECTED = Need(
     "a fit without a lasso",
@@ -124,33 +154,37 @@ STEPS = Need(
 )
 
 QUESTIONS: dict[str, Question] = {
-    "predict": Question(rows="data", compact=True),
-    "predict(se=True)": Question((UNSELECTED,), "data", compact=True),
-    'predict(type="rate")': Question((CLEAR_EXPOSURE,), "data", compact=True),
-    "predict(posterior=)": Question((MIXED,), "history", local=True),
-    "save(posterior=True)": Question((MIXED,), "posterior", local=True),
-    "fitted": Question(rows="yes", compact=True),
-    'residuals("response")': Question(rows="yes", compact=True),
+    "predict": Question(rows="data", compact=True, joint=True),
+    "predict(se=True)": Question((UNSELECTED,), "data", compact=True, joint=True),
+    'predict(type="rate")': Question((CLEAR_EXPOSURE, UNIT_EXPOSURE), "data", compact=True, joint=True),
+    'predict(type="count")': Question((ZEROS,), "data", compact=True, joint=True),
+    'predict(type="zero")': Question((ZEROS,), "data", compact=True, joint=True),
+    'predict(type="dispersion")': Question((VARYING,), "data", compact=True, joint=True),
+    "random": Question((MIXED, LONE), joint=True),
+    "predict(posterior=)": Question((MIXED,), "history", local=True, joint=True),
+    "save(posterior=True)": Question((MIXED,), "posterior", local=True, joint=True),
+    "fitted": Question(rows="yes", compact=True, joint=True),
+    'residuals("response")': Question(rows="yes", compact=True, joint=True),
     'residuals("pearson")': Question((VARIANCE,), "yes", compact=True),
     'residuals("deviance")': Question((FIXED,), "yes", compact=True),
     'residuals("quantile")': Question((FIXED, QUANTILES), "yes", compact=True),
-    "update": Question(rows="data", compact=True),
+    "update": Question(rows="data", compact=True, joint=True),
     "relax": Question((SELECTED,), "data", compact=True),
-    "vcov": Question((UNSELECTED,)),
-    "confint": Question((UNSELECTED,)),
+    "vcov": Question((UNSELECTED,), joint=True),
+    "confint": Question((UNSELECTED,), joint=True),
     'vcov("observed")': Question((UNPENALISED,), rows="yes", compact=True),
     'vcov("HC0")': Question((UNPENALISED, FIXED), "yes", compact=True),
     'vcov("HC1")': Question((UNPENALISED, FIXED), "yes", compact=True),
     'vcov("HC3")': Question((UNPENALISED, FIXED), "yes", compact=True),
     "vcov(cluster=)": Question((UNPENALISED, FIXED), "yes", local=True, compact=True),
     'confint(method="profile")': Question((UNPENALISED,), rows="yes", compact=True),
-    "smooths": Question(),
+    "smooths": Question(joint=True),
     "goodness_of_fit": Question(),
     "anova": Question((UNPENALISED._replace(advice=_OTHER_TESTS),), rows="yes", compact=True),
     "compare": Question(rows="yes", compact=True),
     "score_test": Question((UNPENALISED,), rows="yes", compact=True),
-    "wald_test": Question((UNSELECTED,)),
-    "delta": Question((UNSELECTED,)),
+    "wald_test": Question((UNSELECTED,), joint=True),
+    "delta": Question((UNSELECTED,), joint=True),
     "leverage": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "cooks_distance": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "simulate": Question((DRAWS,), "data", compact=True),
@@ -171,6 +205,8 @@ QUESTIONS: dict[str, Question] = {
     ),
     "claims_needed": Question((UNPENALISED, FIXED, COUNTS, LOG_LINK), "data"),
     "shared_effect_test": Question((UNPENALISED, FIXED, POISSON_OR_NB2, LOG_LINK), "yes", local=True),
+    "variance_components": Question((MIXED,), joint=True),
+    "random_effects": Question((MIXED,), "posterior", local=True, joint=True),
     "bonus_malus": Question((MIXED,), "history", local=True),
     "bonus_malus_table": Question((MIXED,)),
     "buhlmann": Question((MIXED,), "history", local=True),
@@ -196,7 +232,7 @@ QUESTIONS: dict[str, Question] = {
 
 
 def unmet_need(question: str, model: Model) -> Need | None:
-    return next((need for need in QUESTIONS[question].needs if not need.holds(model)), None)
+    return next((need for need in QUESTIONS[question].all_needs if not need.holds(model)), None)
 
 
 def check_suits(question: str, model: Model) -> None:
@@ -227,6 +263,6 @@ def manual_table() -> str:
     }
     lines = ["| Question | What the fit must be or have | Saved model | Dask |", "|---|---|---|---|"]
     for name, question in QUESTIONS.items():
-        needs = "; ".join(need.words for need in question.needs) or "any fit"
+        needs = "; ".join(need.words for need in question.all_needs) or "any fit"
         lines.append(f"| `{name}` | {needs} | {saved[question.rows]} | {'no' if question.local else 'yes'} |")
     return "\n".join(lines)

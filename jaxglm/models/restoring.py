@@ -26,6 +26,8 @@ from jaxglm.formula.released import format_1_states
 from jaxglm.formula.smooths.terms import with_smooth_terms
 from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula, parse_formula, with_format_1_nesting
+from jaxglm.models.joint.formulas import further_formulas
+from jaxglm.models.joint.record import Joint
 from jaxglm.models.model import Estimates, Model
 from jaxglm.models.penalties.options import Lasso
 from jaxglm.models.penalties.record import Penalisation
@@ -141,6 +143,13 @@ def _estimates(saved: dict[str, Any], size: int) -> Estimates:
     )
 
 
+def _coding(formula: Formula, saved: dict[str, Any]) -> Coding:
+    pairs = zip(formula.variables, saved["variables"], strict=True)
+    variables = {node.key: Variable.restored(node, fields) for node, fields in pairs}
+    check_size(formula, variables)
+    return Coding(formula, variables, saved["base_cells"])
+
+
 def load_model(
     path: str | os.PathLike[str], env: Functions, family: CustomFamily | None
 ) -> tuple[Model, dict[str, Any], dict[str, Any] | None]:
@@ -171,17 +180,18 @@ def load_model(
             roles = _roles(_section(body, "roles"), formula, options.exposure)
         frequencies = None if options.freq_weights is None else column_node(options.freq_weights)
         selection = Selection(_expression(options.subset), frequencies)
-        recipe = Recipe(formula, options.weights, options.exposure, scope, roles, selection=selection)
+        further = further_formulas(options.further, None)
+        recipe = Recipe(
+            formula, options.weights, options.exposure, scope, roles, selection=selection, further=further
+        )
         if version > 1:
             recipe = recipe.with_outcomes(_section(body, "roles").get("outcomes"))
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
         options = dataclasses.replace(options, env={**env, **scope.constants})
-        variables = {
-            n.key: Variable.restored(n, fields)
-            for n, fields in zip(formula.variables, coded["variables"], strict=True)
-        }
-        check_size(formula, variables)
-        coding = Coding(formula, variables, coded["base_cells"])
+        coding = _coding(formula, coded)
+        if sides := coded.get("sides"):
+            codings = list(map(_coding, recipe.sides, sides))
+            coding = coding.joined(dict(zip(dict(further), codings, strict=False)), codings[len(further) :])
         extras = {k: ParameterEstimate(*v) for k, v in saved["extras"].items()}
         if coding.names != coded["names"]:
             raise ValueError("the coefficients do not match the formula")
@@ -195,6 +205,10 @@ def load_model(
         else:
             schema = _schema(_section(body, "schema"))
         estimates = _estimates(saved, coding.size)
+        if (joint := saved.get("joint")) is not None:
+            facts["joint"] = Joint.restored(
+                joint, 0 if estimates.covariance is None else estimates.covariance.factor.shape[1]
+            )
         model = Model(options, recipe, schema, coding, estimates, fitted, theta, extras, **facts)
         totals = None if version == 1 or statistics["totals"] is None else Totals(*statistics["totals"])
         return (

@@ -25,6 +25,7 @@ from jaxglm.formula.syntax import Node, parse
 from jaxglm.formula.terms import Formula
 from jaxglm.formula.usage import Use
 from jaxglm.models.grouping import Grouping, find_grouping
+from jaxglm.models.joint.rows import JointRows
 from jaxglm.models.model import Model
 from jaxglm.models.prepare import check_levels
 from jaxglm.models.repeating import repeated_frames
@@ -72,10 +73,15 @@ class Rows:
 
     @functools.cached_property
     def link(self) -> np.ndarray:
+        """Of the a priori mean."""
+        if self.model.joint is not None:
+            return self.model.family.link.apply(self.mean)
         return self.model.predictor(self.codes, len(self), self.frame.offset)
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
+        if self.model.joint is not None:
+            return JointRows(self.model, self.frame).mean()
         return self.model.family.link.invert(self.link)
 
     @property
@@ -197,7 +203,7 @@ class RowSource:
 
     def having(self, *nodes: Node, allow_missing: bool = False) -> "RowSource":
         recipe = self.model.recipe
-        held = {node.key for node in recipe.formula.variables + recipe.grouping}
+        held = {node.key for node in recipe.variables + recipe.grouping}
         wanted = [node for node in nodes if node.key not in held]
         recipe = dataclasses.replace(
             recipe, scope=recipe.scope.extended(wanted, self.table.names, self.model.options.env)

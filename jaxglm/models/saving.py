@@ -19,7 +19,17 @@ FORMAT = "jaxglm model"
 VERSION = 2
 STATISTICS = ("deviance", "null_deviance", "pearson", "loglik")
 OPTIONS = ("link", "weights", "exposure", "power", "alpha", "base", "missing", "solver", "mixing")
-LATER_OPTIONS = ("offset", "subset", "freq_weights", "start", "tol", "max_iter")
+LATER_OPTIONS = (
+    "offset",
+    "subset",
+    "freq_weights",
+    "start",
+    "tol",
+    "max_iter",
+    "zero",
+    "hurdle",
+    "dispersion",
+)
 """A file may lack these, which then have their defaults."""
 FACTS = (
     "nobs",
@@ -97,6 +107,13 @@ def _sections(
             "variables": [variable.saved() for variable in model.coding.variables.values()],
             "base_cells": model.coding.base_cells,
             "names": model.coding.names,
+            "sides": [
+                {
+                    "variables": [variable.saved() for variable in side.variables.values()],
+                    "base_cells": side.base_cells,
+                }
+                for side in (*model.coding.further.values(), *model.coding.slopes)
+            ],
         },
         "estimates": {
             **{
@@ -110,6 +127,7 @@ def _sections(
             "theta": model.theta,
             "extras": {name: list(extra) for name, extra in model.parameters.items()},
             "posterior": posterior,
+            "joint": None if model.joint is None else model.joint.saved(),
             "penalisation": None if model.penalisation is None else model.penalisation.saved(),
         },
         "statistics": {**statistics, **{name: getattr(model, name) for name in FACTS}},

@@ -74,7 +74,7 @@ def _keeping(prepared: Prepared, start: EarlierStart | None) -> Prepared:
 def given_start(prepared: Prepared) -> tuple[Prepared, Start | None]:
     """The start for the engine, and the model with the start that it keeps among its settings."""
     start = prepared.options.start
-    names = prepared.coding.names
+    names = prepared.coding.joined(prepared.further, []).names
     if start is None:
         return prepared, None
     is_earlier = isinstance(start, EarlierStart)
@@ -82,7 +82,7 @@ def given_start(prepared: Prepared) -> tuple[Prepared, Start | None]:
         return _keeping(prepared, None), None
     by_name = _by_name(start, names)
     coefficients = np.array([by_name.get(name, 0.0) for name in names])
-    if _has_finite_likelihood(prepared, coefficients):
+    if _has_finite_likelihood(prepared, coefficients[: prepared.coding.size]):
         return _keeping(prepared, EarlierStart(by_name)), Start(coefficients)
     if is_earlier:
         return _keeping(prepared, None), None

@@ -14,7 +14,7 @@ from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.model import Model
 from jaxglm.models.penalties.reporting import penalised_document, penalty_facts
 
-_SOLVER_NAMES = {"newton": "Newton", "lbfgs": "L-BFGS"}
+_SOLVER_NAMES = {"newton": "Newton", "lbfgs": "L-BFGS", "bfgs": "BFGS"}
 _SIGNIFICANCE = {"***": 0.001, "**": 0.01, "*": 0.05, ".": 0.1}
 _LEAST_FIXED = 1e-3
 _LARGEST_FIXED = 1e7
@@ -107,7 +107,7 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
         facts.append(("Log-likelihood", f"{format_number(statistics['loglik'], 7)} ({criteria})"))
     outcome = "converged" if model.status == Status.CONVERGED.value else "DID NOT CONVERGE"
     solver = _SOLVER_NAMES[model.solver]
-    if model.solver != "newton" and model.estimates.covariance is not None:
+    if model.solver == "lbfgs" and model.estimates.covariance is not None:
         solver += " and then Newton"
     return [*facts, ("Solver", f"{solver}, {outcome} in {counted(model.iterations, 'iteration')}")]
 

@@ -17,7 +17,7 @@ from jaxglm.models.state import FitState
 def outcome_keys(formula: Formula) -> list[str]:
     """What decides which rows a fit has, beside its terms."""
     nodes = (formula.response, *formula.offsets, *(node for group in formula.groups for node in group))
-    return [node.key for node in nodes if node is not None]
+    return [node.key for node in nodes if node is not None] + [effect.text for effect in formula.effects]
 
 
 def check_changes(model: Model, changes: Mapping[str, object]) -> None:

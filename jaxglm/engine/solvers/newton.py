@@ -50,6 +50,8 @@ class NewtonControl:
     corrected: Callable[[Evaluation, np.ndarray], np.ndarray | None] | None = None
     is_separated: Callable[[np.ndarray], bool] | None = None
     cuts: Cuts | None = None
+    has_plateaus: bool = False
+    """Whether the likelihood levels off in far directions, where a long step would be stranded."""
     revise: Callable[[np.ndarray, Evaluation, np.ndarray], Evaluation] | None = None
 
 
@@ -109,11 +111,14 @@ def newton(
         if decrement < _FLAT and running_off.any():
             at_edge[layout.others] |= running_off
             continue
+        if control.has_plateaus and decrement < _FLAT and size > _SMALL_STEP and point.observed:
+            return SolverResult(x, point, Status.CONVERGED, iteration, at_edge)
         if decrement < _DECREMENT_TOLERANCE and size > _DRIFTING_COEFFICIENT:
             return SolverResult(x, point, Status.UNBOUNDED, iteration, at_edge)
 
         # Close to the optimum, rounding in the sum is larger than the gain.
         acceptance = Acceptance(_LEVELLED_OFF * point.dispersion if decrement < _LEVELLED_OFF else 0.0)
+        acceptance = acceptance._replace(careful=control.has_plateaus)
         better = None if corrected is None else corrected(point, step)
         found = (
             None if better is None else line_search(objective, x, point, better, size, acceptance, tries=1)

@@ -44,6 +44,7 @@ class Status(enum.Enum):
     UNBOUNDED = "the likelihood keeps rising as some coefficients grow without bound"
     QUADRATURE = "the integral over the random effect did not settle with the finest rule"
     SMOOTHNESS = "the smoothness did not settle, so fix it with `sp`"
+    UNIDENTIFIED = "the data cannot tell some of its parameters apart"
     SEPARATED = "some rows are fitted exactly in the limit"
 
 

@@ -1,0 +1,317 @@
+"""A joint fit's outcome becomes a model, with its warnings and notes."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from jaxglm.design.unit_exposure import exposed_nodes
+from jaxglm.engine.algebra.information import Covariance
+from jaxglm.engine.estimation.joint.effects import EffectSolution
+from jaxglm.engine.estimation.joint.problem import JointSolution
+from jaxglm.engine.solvers.objective import Status
+from jaxglm.errors import counted, listing, warn
+from jaxglm.families.parameters import ParameterEstimate
+from jaxglm.models.coordinates import Coordinates
+from jaxglm.models.joint.record import Joint, RandomTerm
+from jaxglm.models.joint.solving import Outcome, Posed, Random
+from jaxglm.models.model import Estimates, Model
+from jaxglm.models.penalties.record import Penalisation, SmoothSummary
+from jaxglm.models.status import warn_unless_converged
+
+FEW_CLAIMS = 2.0
+"""For each group. With fewer, Laplace's method biases a variance noticeably: see benchmarks/README.md."""
+_SINGULAR = 1e-10
+
+
+def _whole_inverse(outcome: Outcome, random: Random | None) -> Covariance | None:
+    """With the smooths' random coefficients among the mean's."""
+    inverse = outcome.joint.inverse
+    effects = outcome.effects
+    if inverse is None or effects is None or random is None or not len(effects.smooth):
+        return inverse
+    basis = random.effects.smooth_basis
+    variances, axes = np.linalg.eigh(effects.smooth_covariance)
+    factor = np.pad(inverse.factor, ((0, 0), (0, len(variances))))
+    factor[: len(basis)] += basis @ np.hstack(
+        [effects.smooth_slopes @ inverse.factor, axes * np.sqrt(np.maximum(variances, 0))]
+    )
+    return Covariance(inverse.diagonal, factor)
+
+
+def _estimates(posed: Posed, outcome: Outcome, inverse: Covariance | None) -> Estimates:
+    joint = outcome.joint
+    pilot = joint.start.pilot
+    x = joint.x.copy()
+    if outcome.effects is not None and posed.random is not None:
+        x[: pilot.design.size] += posed.random.effects.smooth_basis @ outcome.effects.smooth
+    size = joint.start.coefficient_count
+    pieces = []
+    directions = []
+    first = 0
+    for part, encoded in zip(joint.start.parts, posed.encoded.values(), strict=True):
+        span = slice(first, first + part.design.size)
+        is_pilots = not first and joint.density.zeros != "hurdle" and part is joint.start.parts[0]
+        own = [
+            *(pilot.directions if is_pilots else ()),
+            *([joint.direction[span]] if joint.direction[span].any() else ()),
+        ]
+        solution = dataclasses.replace(
+            pilot,
+            objective=pilot.objective.on(part.design),
+            x=x[span],
+            nulls=pilot.nulls if is_pilots else part.nulls,
+            remaining_nulls=part.nulls,
+            directions=own,
+        )
+        pieces.append(
+            Coordinates(encoded.standardization, solution).estimates(inverse and inverse.part(span))
+        )
+        directions += [np.pad(direction, (first, size - span.stop)) for direction in pieces[-1].directions]
+        first = span.stop
+    covariances = [piece.covariance for piece in pieces if piece.covariance is not None]
+    return Estimates(
+        finite=np.concatenate([piece.finite for piece in pieces]),
+        covariance=inverse
+        and Covariance(
+            np.concatenate([own.diagonal for own in covariances]),
+            np.vstack([own.factor for own in covariances]),
+        ),
+        aliased=np.concatenate([piece.aliased for piece in pieces]) | joint.flat[:size],
+        empty=np.concatenate([piece.empty for piece in pieces]),
+        nulls=linalg.block_diag(*(piece.nulls for piece in pieces)).reshape(
+            size, sum(piece.nulls.shape[1] for piece in pieces)
+        ),
+        directions=tuple(directions),
+        least_move=0.1 if joint.direction.any() else 0.0,
+    )
+
+
+def _random_terms(random: Random, effects: EffectSolution, factor: np.ndarray) -> list[RandomTerm]:
+    """`factor` has a row for each scale."""
+    scales = effects.scales
+    theta = effects.joint.x[effects.joint.scalars.stop :]
+    terms = []
+    rows = zip(
+        random.terms,
+        random.to_user,
+        scales.groups,
+        scales.triangles(theta),
+        scales.split(factor)[0],
+        strict=True,
+    )
+    for term, to_user, scale, triangle, own in rows:
+        root = to_user @ triangle
+        halves = np.array([to_user @ scale.triangle(unit) @ root.T for unit in np.eye(len(own))])
+        slopes = halves + halves.swapaxes(1, 2)
+        estimated = scale.pattern | scale.pattern.T
+        terms.append(
+            RandomTerm(
+                term.name,
+                term.effects,
+                len(term.cells),
+                term.columns,
+                root @ root.T,
+                estimated,
+                np.einsum("jab,jm->abm", slopes, own),
+            )
+        )
+    return terms
+
+
+def _parameters(
+    posed: Posed, joint: JointSolution, factor: np.ndarray, terms: list[RandomTerm]
+) -> dict[str, ParameterEstimate]:
+    found = {}
+    for parameter, free, row, is_flat in zip(
+        joint.density.scalars, joint.x[joint.scalars], factor, joint.flat[joint.scalars], strict=True
+    ):
+        value = float(parameter.constrain(free, np))
+        error = float(np.linalg.norm(row)) * parameter.slope(value)
+        found[parameter.name] = ParameterEstimate(value, np.nan if is_flat or not error else error)
+    is_modelled = joint.density.varies and not joint.density.family.has_dispersion
+    parameters = {} if is_modelled else posed.prepared.options.choice.report(found)
+    if not posed.prepared.recipe.formula.has_lone_intercept:
+        return parameters
+    variance = ParameterEstimate(
+        float(terms[0].covariance[0, 0]), float(np.linalg.norm(terms[0].factor)) or np.nan
+    )
+    return {"variance": variance} | parameters
+
+
+def _smooths(posed: Posed, effects: EffectSolution) -> Penalisation | None:
+    assert posed.random is not None
+    smooths = posed.random.smooths
+    if not smooths.smooths:
+        return None
+    thetas = effects.scales.split(effects.joint.x[effects.joint.scalars.stop :])[1]
+    kept = np.split(effects.kept, np.cumsum([scale.weights.shape[1] for scale in smooths.scales])[:-1])
+    summaries = []
+    for smooth, scale, theta, own in zip(smooths.smooths, smooths.scales, thetas, kept, strict=True):
+        edf = float(own.sum() + len(np.setdiff1d(smooth.positions, smooths.zeros)))
+        summaries.append(
+            SmoothSummary(
+                smooth.label,
+                smooth.term.name,
+                smooth.cell,
+                len(smooth.positions),
+                edf,
+                scale.smoothness(theta).tolist(),
+                np.nan,
+            )
+        )
+    return Penalisation(effects.joint.rank + float(effects.kept.sum()), summaries)
+
+
+def _named(model: Model, which: np.ndarray) -> str:
+    return listing(f"`{model.coding.names[i]}`" for i in np.flatnonzero(which))
+
+
+def _few_claims(posed: Posed) -> Iterator[str]:
+    family = posed.problem.density.family
+    if posed.random is None or posed.random.effects.is_exact or family.boundaries == (None, None):
+        return
+    low, high = family.boundaries
+    response = np.concatenate(posed.prepared.frames.gather(lambda frame: frame.response))
+    weight = np.concatenate(
+        posed.prepared.frames.gather(
+            lambda frame: np.ones(frame.size) if frame.weight is None else frame.weight
+        )
+    )
+    claims = float(response @ weight) if family.has_whole_totals else float((response != low).sum())
+    if high is not None and family.takes_trials:
+        claims = min(claims, weight.sum() - claims)
+    for term in posed.random.terms:
+        if (each := claims / len(term.cells)) < FEW_CLAIMS:
+            yield (
+                f"The groups of `{term.name}` hold only {each:.2g} claims each, and Laplace's method is "
+                "biased with so few: its variance may be far off. A lone random intercept is fitted "
+                "exactly."
+            )
+
+
+def _doubts(posed: Posed, joint: JointSolution, model: Model) -> Iterator[str]:
+    recipe = model.recipe
+    coefficients = model.estimates.coefficients
+    if recipe.roles.doubt is not None:
+        yield recipe.roles.doubt
+    zero = dict(recipe.further).get("zero")
+    if joint.density.zeros == "hurdle" and zero is not None and model.unit is not None:
+        own = {node.key for node in (*zero.variables, *zero.offsets)}
+        if own.isdisjoint(node.key for node in exposed_nodes(recipe)):
+            yield (
+                "`hurdle` does not hold the exposure, so a day's cover is as likely to claim as a year's. "
+                f"Add `offset(-log({model.unit.text}))` or `log({model.unit.text})` to its formula."
+            )
+    if np.isinf(coefficients).any():
+        yield (
+            f"The likelihood is highest with {_named(model, np.isinf(coefficients))} infinite, and so "
+            "without a standard error: some rows have no claims, no extra zeros or no overdispersion. "
+            "Merge levels with "
+            "`group()`, or drop the term."
+        )
+    if joint.status is Status.UNIDENTIFIED and joint.flat[: len(coefficients)].any():
+        yield (
+            f"The data does not determine {_named(model, joint.flat[: len(coefficients)])}. Simplify the "
+            "formulas."
+        )
+    for parameter, is_flat in zip(joint.density.scalars, joint.flat[joint.scalars], strict=True):
+        if is_flat:
+            yield (
+                f"`{parameter.name}` ran to the edge of its range and has no standard error. Fix it, or "
+                "change the family."
+            )
+    yield from _few_claims(posed)
+
+
+def _notes(model: Model, joint: Joint) -> Iterator[str]:
+    if (aliased := np.isnan(model.estimates.coefficients)).any():
+        yield (
+            f"Aliased, so not estimated ({counted(aliased.sum(), 'coefficient')}): {_named(model, aliased)}."
+        )
+    choice = model.options.choice
+    if choice.fixed is None and model.family == choice.family.at_boundary:
+        yield choice.family.boundary_note
+    for term in joint.terms:
+        sizes = np.sqrt(term.covariance.diagonal())
+        for column in (column for column, size in zip(term.columns, sizes, strict=True) if not size):
+            yield (
+                f"The variance of `{column}` in `{term.name}` is 0, on the boundary: the groups do not "
+                "differ in it."
+            )
+        used = np.flatnonzero(sizes)
+        if (
+            np.linalg.eigvalsh(term.covariance[np.ix_(used, used)] / sizes[used] / sizes[used, None]).min(
+                initial=1
+            )
+            < _SINGULAR
+        ):
+            yield (
+                f"The effects of `{term.name}` are perfectly correlated, on the boundary: a correlation is "
+                "1 or -1, or one effect follows from the others."
+            )
+    if joint.method == "laplace":
+        yield "The effects are normal, and are integrated out by Laplace's approximation."
+
+
+def build_joint_model(posed: Posed, outcome: Outcome) -> Model:
+    prepared = posed.prepared
+    solution = outcome.joint
+    density = solution.density
+    inverse = _whole_inverse(outcome, posed.random)
+    estimates = _estimates(posed, outcome, inverse)
+    factor = np.zeros((len(solution.x), 0)) if inverse is None else inverse.factor
+    terms = []
+    method = None
+    penalisation = None
+    if posed.random is not None and outcome.effects is not None:
+        terms = _random_terms(posed.random, outcome.effects, factor[solution.scalars.stop :])
+        method = "quadrature" if outcome.effects.nodes else "laplace"
+        penalisation = _smooths(posed, outcome.effects)
+    parameter_count = (
+        solution.rank + len(solution.x) - solution.scalars.stop + len(prepared.options.density.scalars)
+    )
+    joint = Joint(solution.x[solution.scalars], factor[solution.scalars], terms, method, parameter_count)  # type: ignore[arg-type]
+    typical = density.law(
+        [0.0] * (len(density.predictors) - 1) + [_mean_predictor(solution), *joint.scalars], np
+    )
+    model = Model(
+        options=prepared.options,
+        recipe=prepared.recipe,
+        schema=prepared.read.schema(),
+        coding=prepared.coding.joined(prepared.further, list(prepared.slopes)),
+        estimates=estimates,
+        family=density.family,
+        theta=np.array(typical.theta, float),
+        parameters=_parameters(posed, solution, joint.scalar_factor, terms),
+        nobs=prepared.rows,
+        rank=solution.rank,
+        dropped=prepared.read.findings.dropped,
+        dispersion=float(typical.dispersion),
+        status=solution.status.value,
+        iterations=solution.iterations,
+        solver="newton" if posed.random is None else "bfgs",
+        groups=max((term.levels for term in terms), default=0),
+        penalisation=penalisation,
+        joint=joint,
+    )
+    failure = warn_unless_converged([solution.status], "The fit", "Do not rely on these figures.")
+    doubts = list(_doubts(posed, solution, model))
+    for doubt in doubts:
+        warn(doubt)
+    return dataclasses.replace(model, notes=[*filter(None, [failure]), *doubts, *_notes(model, joint)])
+
+
+def _mean_predictor(solution: JointSolution) -> float:
+    """Of a dispersion formula, over the rows.
+
+    It gives the one figure that stands for all rows' dispersion.
+    """
+    if not solution.density.varies:
+        return 0.0
+    design = solution.start.parts[-1].design
+    layout = design.layout
+    tables = layout.tables(solution.x[solution.scalars.start - design.size : solution.scalars.start])
+    total = design.sum_on_host(lambda rows: (layout.multiply(tables, rows) + rows.offset) @ rows.repeats)
+    return float(total / solution.start.pilot.rows)

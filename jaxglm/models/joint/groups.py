@@ -1,0 +1,168 @@
+"""A model's random terms on some rows: each row's level and slopes, and whether the data can identify them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxglm.design.coding import Coding
+from jaxglm.design.frames import Frame
+from jaxglm.design.levels import codes_of
+from jaxglm.engine.algebra.effects.structure import Grouped, Structure, TooLarge
+from jaxglm.engine.estimation.projection import lies_in_span
+from jaxglm.engine.objectives.laplace.scales import GroupScale
+from jaxglm.errors import InputError
+from jaxglm.formula.terms import Formula, term_keys
+from jaxglm.models.grouping import Grouping, find_grouping
+from jaxglm.models.prepare import Prepared
+from jaxglm.runtime.memory import memory_bytes
+from jaxglm.runtime.parts import Parts
+
+_SHARE_OF_MEMORY = 0.5
+_MOST_COLUMNS = 30
+_ALIASED = 1e-9
+
+
+def effect_places(formula: Formula) -> list[list[int]]:
+    """For each grouping factor, the places of its effects among the formula's."""
+    return [
+        [i for i, effect in enumerate(formula.effects) if term_keys(effect.group) == term_keys(group)]
+        for group in formula.groups
+    ]
+
+
+def slope_values(codings: Sequence[Coding], frame: Frame) -> np.ndarray:
+    """What a group's effects multiply, as columns by rows.
+
+    A level that the fit did not see counts as the first.
+    """
+    rows = []
+    for coding in codings:
+        codes = codes_of(coding.variables, frame)
+        codes = {
+            key: own if coding.variables[key].levels is None else np.maximum(own, 0)
+            for key, own in codes.items()
+        }
+        rows += [
+            np.ones((int(coding.formula.intercept), frame.size)),
+            *(term.dense(codes, frame.size) for term in coding.terms),
+        ]
+    return np.vstack(rows)
+
+
+class TermRows(NamedTuple):
+    """One grouping factor.
+
+    Its levels are the sorted `cells` of `grouping`. A plain intercept's `values` are one 1.
+    """
+
+    name: str
+    effects: list[int]
+    columns: list[str]
+    grouping: Grouping
+    cells: np.ndarray
+    members: np.ndarray
+    values: np.ndarray
+
+
+def term_rows(formula: Formula, slopes: Sequence[Coding], frames: Parts[Frame]) -> list[TermRows]:
+    found = []
+    for group, places in zip(formula.groups, effect_places(formula), strict=True):
+        name = formula.effects[places[0]].name
+        codings = [slopes[place] for place in places]
+        columns = [column for coding in codings for column in coding.names]
+        if len(columns) > _MOST_COLUMNS:
+            raise InputError(
+                f"`{formula.effects[places[-1]].text}` gives each group {len(columns):,} effects, and "
+                f"{_MOST_COLUMNS} is the limit. For a factor, write `(1 | {name}:factor)`."
+            )
+        grouping = find_grouping(frames, group)
+        cells, members = np.unique(np.concatenate(frames.gather(grouping.cells)), return_inverse=True)
+        values = np.ones((1, 1))
+        if columns != ["Intercept"]:
+            values = np.hstack(frames.gather(lambda frame, codings=codings: slope_values(codings, frame)))
+        found.append(TermRows(name, places, columns, grouping, cells, members, values))
+    return found
+
+
+def structure_of(terms: list[TermRows]) -> Structure:
+    try:
+        groups = [Grouped(term.members, len(term.cells), len(term.values)) for term in terms]
+        return Structure(groups, _SHARE_OF_MEMORY * memory_bytes())
+    except TooLarge as error:
+        raise InputError(
+            f"The random effects would need at least {error.bytes / 1e9:,.0f} GB to factorise, too much of "
+            f"this machine's memory. Merge levels of `{terms[error.group].name}`, or drop a crossed term."
+        ) from None
+
+
+def working_scale(
+    formula: Formula, slopes: Sequence[Coding], term: TermRows
+) -> tuple[GroupScale, np.ndarray]:
+    """With the correlated columns made orthonormal, and the matrix that takes their effects back to the
+    user's.
+    """
+    sizes = []
+    for place in term.effects:
+        sizes += [slopes[place].size] if formula.effects[place].correlated else [1] * slopes[place].size
+    roots = []
+    for block in np.split(term.values, np.cumsum(sizes)[:-1]):
+        root = np.linalg.qr(block.T, "r") / np.sqrt(block.shape[1])
+        roots.append(root * np.sign(np.diagonal(root))[:, None])
+    to_user = np.linalg.inv(linalg.block_diag(*roots))
+    pattern = linalg.block_diag(*(np.tri(size) for size in sizes)) > 0
+    return GroupScale(to_user.T @ term.values, pattern), to_user
+
+
+def _check_slopes(term: TermRows, texts: str) -> None:
+    firsts = np.unique(term.members, return_index=True)[1]
+    for column, values in zip(term.columns, term.values, strict=True):
+        if column != "Intercept" and (values == values[firsts][term.members]).all():
+            raise InputError(
+                f"In {texts}, `{column}` is constant within every group of `{term.name}`, so its slope "
+                "cannot be told from the group's own level. Keep it among the fixed terms alone."
+            )
+    root = np.linalg.qr(term.values.T, "r")
+    if (
+        len(root) < len(term.values)
+        or (np.abs(np.diagonal(root)) <= _ALIASED * np.linalg.norm(root, axis=0)).any()
+    ):
+        raise InputError(
+            f"The effects of {texts} repeat each other, so their variances cannot be identified. Drop one, "
+            "as with `0 +`."
+        )
+
+
+def check_identified(prepared: Prepared, terms: list[TermRows], has_dispersion: bool) -> None:
+    """What can be seen before the fit. `has_dispersion` says whether a row's own spread is estimated."""
+    formula = prepared.recipe.formula
+    for number, term in enumerate(terms):
+        texts = " and ".join(f"`{formula.effects[place].text}`" for place in term.effects)
+        count = len(term.cells)
+        if count < 2:
+            raise InputError(
+                f"`{term.name}` has one group, so the variance between groups cannot be identified. Drop "
+                f"{texts}."
+            )
+        if term.columns != ["Intercept"]:
+            _check_slopes(term, texts)
+        if count == len(term.members) and has_dispersion:
+            raise InputError(
+                f"Every group of `{term.name}` has one row, so its variance cannot be identified apart from "
+                f"the family's dispersion. Drop {texts}, or bring several rows for each group."
+            )
+        for other in terms[:number]:
+            is_same = len(other.cells) == count == len(np.unique(term.members * count + other.members))
+            if is_same and set(term.columns) & set(other.columns):
+                raise InputError(
+                    f"`{term.name}` and `{other.name}` make the same groups, so their variances cannot be "
+                    "identified apart. Drop one."
+                )
+        if "Intercept" in term.columns and count <= prepared.coding.size:
+            ends = np.cumsum(prepared.frames.gather(lambda frame: frame.size))[:-1]
+            if lies_in_span(prepared.encoded.design, Parts(np.split(np.sin(1.0 + term.members) ** 3, ends))):
+                raise InputError(
+                    f"The fixed terms already give each group of `{term.name}` its own mean, so the "
+                    "variance cannot be identified. Drop one of them."
+                )
