@@ -25,6 +25,10 @@ class Mixing:
     def log_density(self, u: Array, variance: Array) -> Array:
         raise NotImplementedError
 
+    def slope_and_curvature(self, u: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+        """The log-density's first derivative, and minus its second."""
+        raise NotImplementedError
+
     def draw(self, generator: np.random.Generator, variance: float, count: int) -> np.ndarray:
         """Effects, scaled to mean 1."""
         raise NotImplementedError
@@ -55,6 +59,9 @@ class Normal(Mixing):
     def log_density(self, u: Array, variance: Array) -> Array:
         return -(u**2 / variance + jnp.log(variance) + special.LOG_TWO_PI) / 2
 
+    def slope_and_curvature(self, u: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+        return -u / variance, np.full_like(u, 1 / variance)
+
     def draw(self, generator: np.random.Generator, variance: float, count: int) -> np.ndarray:
         return generator.lognormal(-variance / 2, math.sqrt(variance), count)
 
@@ -75,6 +82,9 @@ class GammaMixing(Mixing):
         constant = (jnp.log(variance) + special.LOG_TWO_PI) / 2 + special.stirling_error(1 / variance)
         return (u - jnp.expm1(u)) / variance - constant
 
+    def slope_and_curvature(self, u: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+        return -np.expm1(u) / variance, np.exp(u) / variance
+
     def draw(self, generator: np.random.Generator, variance: float, count: int) -> np.ndarray:
         return generator.gamma(1 / variance, variance, count)
 
@@ -92,6 +102,9 @@ class InverseGaussianMixing(Mixing):
 
     def log_density(self, u: Array, variance: Array) -> Array:
         return (jnp.expm1(u) * jnp.expm1(-u) / variance - u - jnp.log(variance) - special.LOG_TWO_PI) / 2
+
+    def slope_and_curvature(self, u: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+        return -np.sinh(u) / variance - 0.5, np.cosh(u) / variance
 
     def draw(self, generator: np.random.Generator, variance: float, count: int) -> np.ndarray:
         return generator.wald(1, 1 / variance, count)
