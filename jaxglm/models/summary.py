@@ -1,6 +1,6 @@
 """A fit as a report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxglm.display import Document, Printable, format_number, pvalue_text
 from jaxglm.engine.solvers.objective import Status
 from jaxglm.errors import counted, listing
 from jaxglm.families.parameters import ParameterEstimate
+from jaxglm.models.joint.reporting import component_table, formula_facts, joint_facts
 from jaxglm.models.model import Model
 from jaxglm.models.penalties.reporting import penalised_document, penalty_facts
 
@@ -28,8 +29,8 @@ class Summary(Printable):
     ----------
     table : pandas.DataFrame
         Each coefficient's `estimate`, `se`, `statistic` (the estimate over its `se`) and two-sided `pvalue`.
-        That is from Student's t on `df_resid` degrees of freedom if the family has a dispersion and the
-        standard errors are the default ones, and else from the normal distribution.
+        That is from Student's t on `df_resid` degrees of freedom if the dispersion is Pearson's estimate and
+        the standard errors are the default ones, and else from the normal distribution.
 
     Examples
     --------
@@ -61,30 +62,24 @@ def _with_error(extra: ParameterEstimate) -> str:
     return f"{format_number(extra.value)} ({detail})"
 
 
-def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
-    recipe = model.recipe
+def _parameters(model: Model) -> dict[str, ParameterEstimate]:
+    """Less those that a dispersion formula gives, or that the table of variance components has."""
+    parameters = dict(model.parameters)
+    if model.options.dispersion is None or model.family.has_dispersion:
+        parameters |= model.requested.restated(model.parameters)
+    if model.joint is not None and model.joint.terms:
+        parameters.pop("variance", None)
+    return parameters
+
+
+def _spread_facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
     family = model.family
     pearson = statistics["pearson"]
-    dropped = "".join(
-        f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items()
-    )
-    facts = [("Formula", recipe.formula.text), ("Family", f"{model.name}, {family.link.name} link")]
-    if recipe.outcomes:
-        failure, *successes = map(label_text, recipe.outcomes)
-        facts.append(("Success", f"{listing(successes)} (failure is {failure})"))
-    arguments = {
-        "Weights": recipe.weights,
-        "Frequency weights": model.options.freq_weights,
-        "Exposure": recipe.exposure_column,
-        "Offset": model.options.offset,
-        "Subset": model.options.subset,
-    }
-    facts += [(name, text) for name, text in arguments.items() if text]
-    facts.append(("Rows", f"{model.nobs:,}{dropped}"))
+    facts = []
     if model.is_mixed:
         facts.append(("Groups", f"{model.groups:,}, with {model.options.mixing} mixing"))
     else:
-        null_df = model.nobs - recipe.formula.intercept
+        null_df = model.nobs - model.recipe.formula.intercept
         facts.append(("Null deviance", f"{format_number(statistics['null_deviance'], 7)} on {null_df:,} df"))
         df = f"{model.df_resid:,.2f}".removesuffix(".00")
         facts.append(("Residual deviance", f"{format_number(statistics['deviance'], 7)} on {df} df"))
@@ -97,8 +92,34 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
         )
     elif family.has_variance and not model.is_mixed and model.df_resid > 0:
         facts.append(("Dispersion", f"1 (Pearson's estimate is {format_number(pearson / model.df_resid)})"))
-    parameters = model.parameters | model.requested.restated(model.parameters)
-    facts += [(name, _with_error(estimate)) for name, estimate in parameters.items()]
+    return facts
+
+
+def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
+    recipe = model.recipe
+    family = model.family
+    dropped = "".join(
+        f"; {counted(count, 'row')} {reason} dropped" for reason, count in model.dropped.items()
+    )
+    facts = [
+        ("Formula", recipe.formula.text),
+        *formula_facts(model),
+        ("Family", f"{model.name}, {family.link.name} link"),
+    ]
+    if recipe.outcomes:
+        failure, *successes = map(label_text, recipe.outcomes)
+        facts.append(("Success", f"{listing(successes)} (failure is {failure})"))
+    arguments = {
+        "Weights": recipe.weights,
+        "Frequency weights": model.options.freq_weights,
+        "Exposure": recipe.exposure_column,
+        "Offset": model.options.offset,
+        "Subset": model.options.subset,
+    }
+    facts += [(name, text) for name, text in arguments.items() if text]
+    facts.append(("Rows", f"{model.nobs:,}{dropped}"))
+    facts += _spread_facts(model, statistics) if model.joint is None else joint_facts(model, model.joint)
+    facts += [(name, _with_error(estimate)) for name, estimate in _parameters(model).items()]
     facts += penalty_facts(model)
     if not np.isnan(statistics["loglik"]):
         criteria = ", ".join(
@@ -126,7 +147,8 @@ def summarise(
     model: Model, statistics: dict[str, float], se: np.ndarray, kind: str, cluster: str | None
 ) -> Summary:
     estimate = model.estimates.coefficients
-    student = model.family.has_dispersion and kind == "expected" and cluster is None
+    has_pearsons_dispersion = model.family.has_dispersion and model.joint is None
+    student = has_pearsons_dispersion and kind == "expected" and cluster is None
     is_fixed = (se == 0) & (model.penalisation is not None)
     with np.errstate(all="ignore"):
         statistic = np.where(is_fixed, np.nan, estimate / se)
@@ -152,10 +174,17 @@ def summarise(
         _errors_note(model, kind, cluster),
         *model.notes,
     ]
-    if model.penalisation is not None:
-        return Summary(table, penalised_document(model, _facts(model, statistics), shown, notes))
-    title = "Generalized linear mixed model" if model.is_mixed else "Generalized linear model"
-    return Summary(table, Document(title, _facts(model, statistics), [("Coefficients", shown)], notes))
+    facts = _facts(model, statistics)
+    if model.penalisation is None:
+        document = Document("Generalized linear model", facts, [("Coefficients", shown)], notes)
+    else:
+        document = penalised_document(model, facts, shown, notes)
+    if model.is_mixed:
+        document = replace(document, title=document.title.replace(" model", " mixed model"))
+    if model.joint is not None and model.joint.terms:
+        components = ("Variance components", component_table(model.joint))
+        document = replace(document, tables=[*document.tables, components])
+    return Summary(table, document)
 
 
 def _aligned(value: float) -> str:

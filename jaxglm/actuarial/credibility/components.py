@@ -1,7 +1,6 @@
 """The variances of a fit's random effects, and the effects themselves."""
 
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,32 +9,8 @@ import pandas as pd
 from jaxglm.data.labels import label_text
 from jaxglm.models.fit import Fit, model_of
 from jaxglm.models.glmm import posterior_of
-from jaxglm.models.joint.record import RandomTerm
+from jaxglm.models.joint.components import correlations_of, variances_of
 from jaxglm.models.predict import estimate_table, normal_quantile
-
-_PERFECT = 1 - 1e-10
-
-
-def _variances(term: RandomTerm) -> Iterator[tuple[tuple[str, str], float, float]]:
-    for i, column in enumerate(term.columns):
-        yield (term.name, column), term.covariance[i, i], float(np.linalg.norm(term.factor[i, i])) or np.nan
-
-
-def _correlations(term: RandomTerm) -> Iterator[tuple[tuple[str, str], float, float]]:
-    for i, j in itertools.combinations(range(len(term.columns)), 2):
-        if not term.estimated[i, j]:
-            continue
-        first, second = term.covariance[i, i], term.covariance[j, j]
-        value = error = np.nan
-        if first and second:
-            value = term.covariance[i, j] / np.sqrt(first * second)
-            row = (
-                term.factor[i, j] / np.sqrt(first * second)
-                - value * (term.factor[i, i] / first + term.factor[j, j] / second) / 2
-            )
-            error = (float(np.linalg.norm(row)) or np.nan) if abs(value) < _PERFECT else np.nan
-            value = value if abs(value) < _PERFECT else np.sign(value)
-        yield (term.name, f"cor({term.columns[i]}, {term.columns[j]})"), value, error
 
 
 def variance_components(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
@@ -68,8 +43,8 @@ def variance_components(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         variances = [((model.recipe.formula.effects[0].name, "Intercept"), variance.value, variance.se)]
         correlations = []
     else:
-        variances = [row for term in model.joint.terms for row in _variances(term)]
-        correlations = [row for term in model.joint.terms for row in _correlations(term)]
+        variances = [row for term in model.joint.terms for row in variances_of(term)]
+        correlations = [row for term in model.joint.terms for row in correlations_of(term)]
     labels, estimate, se = zip(*variances, *correlations, strict=True)
     table = estimate_table(
         np.array(estimate), np.array(se), level, pd.MultiIndex.from_tuples(labels, names=["group", "term"])

@@ -93,10 +93,14 @@ def penalised_document(
         smooths["sp"] = [
             ", ".join(format_number(sp, 4) for sp in smooth.sp) for smooth in penalisation.smooths
         ]
+        caveat = " A smooth's p-value is approximate."
+        if model.is_mixed and smooths.pvalue.isna().all():
+            smooths = smooths.drop(columns="pvalue")
+            caveat = ""
         tables = [("Coefficients", coefficients[is_plain]), ("Smooths", smooths)]
         notes = [
             notes[0],
-            "Standard errors are Bayesian, given the smoothness. A smooth's p-value is approximate.",
+            f"Standard errors are Bayesian, given the smoothness.{caveat}",
             *model.notes,
         ]
     if model.options.monotone or model.options.restrict:
