@@ -26,6 +26,7 @@ from jaxglm.inference.score import score_test
 from jaxglm.inference.simulate import simulate
 from jaxglm.inference.smooths import smooths
 from jaxglm.inference.wald import delta, wald_test
+from jaxglm.inference.zeros import zero_test
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import glm, model_matrix
 from jaxglm.models.glmm import MixedFit, glmm
@@ -87,4 +88,5 @@ __all__ = [
     "variance_components",
     "variance_power",
     "wald_test",
+    "zero_test",
 ]

@@ -17,7 +17,7 @@ from jaxglm.models.state import require_factorable
 from jaxglm.models.updating import outcome_keys
 
 
-def _fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
+def fitted_as_offset(rows: Rows) -> dict[str, np.ndarray]:
     finite = np.isfinite(rows.link)
     return {
         "offset": np.where(finite, rows.link - rows.model.estimates.shift, 0),
@@ -65,7 +65,7 @@ def score_test(fit: Fit, terms: str | Sequence[str]) -> TestResult:
     design = prepare_terms(state.prepared, new).encoded.design
     require_factorable(design, "`score_test`")
     source = RowSource(model, state.prepared.table, state.prepared.frames)
-    design = design.with_columns(lambda columns: columns, source.map(_fitted_as_offset))
+    design = design.with_columns(lambda columns: columns, source.map(fitted_as_offset))
     point, free_parameters = evaluate_on(state.solution, design)
     active = ~find_null_space(design, point.information, Constraints.none(len(point.gradient))).aliased
     df = active.sum() - state.solution.active[state.solution.layout.mean].sum()

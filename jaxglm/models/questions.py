@@ -128,6 +128,10 @@ COUNT_DISTRIBUTION = Need(
 )
 POISSON = _families(lambda family: family.variance_is_mean, 'Use `fit.update(family="poisson")`.')
 POISSON_OR_NB2 = _families(lambda family: family.takes_random_effect, 'Use `fit.update(family="nb2")`.')
+PLAIN_COUNTS = _families(
+    lambda family: family.variance_is_mean and family.has_likelihood or family.at_boundary is not None,
+    "Fit the number of claims with one of them.",
+)
 DECOMPOSABLE = _families(
     lambda family: family.measure is not Measure.OTHER and family.has_expected_information,
     "Fit again with one of them.",
@@ -183,6 +187,7 @@ QUESTIONS: dict[str, Question] = {
     "anova": Question((UNPENALISED._replace(advice=_OTHER_TESTS),), rows="yes", compact=True),
     "compare": Question(rows="yes", compact=True),
     "score_test": Question((UNPENALISED,), rows="yes", compact=True),
+    "zero_test": Question((UNPENALISED, FIXED, PLAIN_COUNTS), "yes", compact=True),
     "wald_test": Question((UNSELECTED,), joint=True),
     "delta": Question((UNSELECTED,), joint=True),
     "leverage": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
