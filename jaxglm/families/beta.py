@@ -77,5 +77,5 @@ class Beta(Family):
         return jnp.exp(mean.log + mean.log_complement) / (1 + w * theta[0])
 
     def distribution(self, mu: np.ndarray, w: np.ndarray, theta: Theta, dispersion: float) -> Distribution:
-        precision = w * float(theta[0])
+        precision = w * np.asarray(theta[0], float)
         return Distribution(_OpenBeta(mu * precision, (1 - mu) * precision))

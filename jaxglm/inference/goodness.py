@@ -11,7 +11,8 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
 
     A scaled statistic is the plain one over `fit.dispersion`. For a Poisson fit, a `ratio` of Pearson's
     statistic well above 1 points to overdispersion. The deviance's ratio does not, if the rows expect few
-    claims: it is then below 1 even for the true model.
+    claims: it is then below 1 even for the true model. With `zero`, `hurdle` or `dispersion`, each row is
+    already over its own dispersion, so the scaled statistics are the plain ones.
 
     Parameters
     ----------
@@ -24,7 +25,7 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
         The rows `deviance`, `scaled_deviance`, `pearson`, `scaled_pearson`, `loglik`, `aic` and `bic`. Each
         has its `value`, and the first four have the residual `df` and `ratio` = value / df. What a fit lacks
         is NaN: the last three for a quasi-Poisson, and Pearson's statistic, `df` and `ratio` for a fit with a
-        random effect.
+        random effect. So is the deviance, unless that effect is a count model's lone intercept.
 
     Examples
     --------
@@ -44,6 +45,8 @@ def goodness_of_fit(fit: Fit) -> pd.DataFrame:
     model = model_of(fit, "goodness_of_fit")
     # An exact fit has a dispersion of 0, and nothing to scale.
     dispersion = fit.dispersion or np.nan
+    if model.joint is not None:  # each row is already over its own dispersion
+        dispersion = 1.0
     misfits = {
         "deviance": fit.deviance,
         "scaled_deviance": fit.deviance / dispersion,

@@ -10,6 +10,8 @@ from jaxglm.errors import check_count
 from jaxglm.families.mixing import MIXINGS
 from jaxglm.models.fit import Fit, check_seed, model_of, rows_of
 from jaxglm.models.grouping import find_grouping
+from jaxglm.models.joint.responses import joint_distribution
+from jaxglm.models.joint.rows import JointRows
 from jaxglm.models.residuals import block_generator, draw
 from jaxglm.models.rows import Rows, RowSource
 
@@ -24,6 +26,40 @@ def _shared_effects(source: RowSource, n: int, seed: int | None) -> Callable[[Ro
     mixing = MIXINGS[str(model.options.mixing)]
     effects = mixing.draw(generator, variance, n * len(cells)) if variance else np.ones(n * len(cells))
     return lambda rows: effects.reshape(n, -1)[:, np.searchsorted(cells, grouping.cells(rows.frame))]
+
+
+def _joint_columns(
+    source: RowSource, n: int, seed: int | None
+) -> Callable[[Rows, int], dict[str, np.ndarray]]:
+    """A level's effects are drawn once for all blocks. Smooths stay at their estimates."""
+    model = source.model
+    assert model.joint is not None
+    shared = block_generator(seed, len(source.frames))
+    drawn = []
+    for group, term in zip(model.recipe.formula.groups, model.joint.terms, strict=True):
+        source.require_local("`simulate` with a random effect")
+        grouping = find_grouping(source.frames, group)
+        cells = np.unique(np.concatenate(source.frames.gather(grouping.cells)))
+        # A covariance on its boundary is singular, and has no Cholesky factor.
+        sizes, axes = np.linalg.eigh(term.covariance)
+        root = axes * np.sqrt(np.maximum(sizes, 0))
+        drawn.append((grouping, cells, shared.standard_normal((n, len(cells), len(root))) @ root.T))
+
+    def columns(rows: Rows, number: int) -> dict[str, np.ndarray]:
+        generator = block_generator(seed, number)
+        own = JointRows(model, rows.frame)
+        sums = np.zeros((n, len(rows)))
+        for (grouping, cells, effects), values in zip(drawn, own.slopes, strict=True):
+            places = np.searchsorted(cells, grouping.cells(rows.frame))
+            sums += np.einsum("nia,ai->ni", effects[:, places], values)
+
+        def responses(effects: np.ndarray) -> np.ndarray:
+            law, scale, _ = joint_distribution(own, rows.weight, effects)
+            return law.rvs(random_state=generator) / scale if len(rows) else np.zeros(0)
+
+        return {f"sim_{i}": responses(effects) for i, effects in enumerate(sums, 1)}
+
+    return columns
 
 
 def simulate(fit: Fit, n: int = 1, seed: int | None = 0, *, data: Any = None) -> Any:
@@ -65,7 +101,8 @@ def simulate(fit: Fit, n: int = 1, seed: int | None = 0, *, data: Any = None) ->
         if data is None
         else RowSource.unobserved(model, as_table(data), "`simulate`")
     )
-
+    if model.joint is not None:
+        return source.series(_joint_columns(source, n, seed), "")
     effects_of = _shared_effects(source, n, seed) if model.is_mixed else lambda rows: np.ones(n)
 
     def columns(rows: Rows, number: int) -> dict[str, np.ndarray]:

@@ -88,10 +88,9 @@ class Fit(Printable):
         with prepared.encoded.design.host_work():
             posed = pose_joint(prepared, start)
             outcome = posed.solve()
-            return cls._of(
-                build_joint_model(posed, outcome),
-                JointState(posed, outcome, JointStatistics(outcome.joint.value)),
-            )
+            model = build_joint_model(posed, outcome)
+            source = RowSource(model, prepared.table, prepared.compact.frames)
+            return cls._of(model, JointState(posed, outcome, JointStatistics(outcome.joint.value, source)))
 
     @classmethod
     def _from_prepared(cls, prepared: Prepared, warm_start: Start | None = None) -> Self:
@@ -311,6 +310,8 @@ class Fit(Printable):
     def deviance(self) -> float:
         """Twice the log-likelihood that the fit lacks against the saturated model, at a dispersion of 1.
 
+        With `zero`, `hurdle` or `dispersion`, each row's part is at its own fitted dispersion.
+
         Examples
         --------
         >>> import jaxglm as jg
@@ -334,6 +335,8 @@ class Fit(Printable):
     @property
     def pearson(self) -> float:
         """Pearson's statistic, the sum of `weight * (y - mu)^2 / V(mu)`. NaN for a `MixedFit`.
+
+        With `zero`, `hurdle` or `dispersion`, each square is over the row's whole variance.
 
         Examples
         --------
@@ -679,6 +682,8 @@ class Fit(Printable):
             "deviance" is the root of the row's deviance, with the sign of `y - mu`. "pearson" is
             `(y - mu) / sqrt(V(mu) / weight)`, and "response" is `y - mu`. "quantile" is the normal quantile
             of the fitted distribution function at y, which is standard normal if the model is right.
+            With `zero`, `hurdle` or `dispersion`, mu is the overall mean, "pearson" divides by the root of
+            the row's whole variance, and the row's deviance is over its own dispersion.
         seed : int or None, default 0
             Where the distribution function jumps at y, a quantile residual draws uniformly across the jump.
             This seeds the draws, and None gives new ones each time.

@@ -268,7 +268,8 @@ class MixedFit(Fit):
         ----------
         type : {"pearson", "response"}, default "pearson"
             "response" is the response less its mean. "pearson" is `(N - m) / sqrt(m + s m^2)` for N claims
-            where m are expected, with `s = (1 + alpha) (1 + theta_variance) - 1`.
+            where m are expected, with `s = (1 + alpha) (1 + theta_variance) - 1`. In any other model too,
+            it divides by the root of the whole a priori variance, with the effects and the dispersion.
         seed : int or None, default 0
             Unused, since neither type is random.
 
@@ -286,6 +287,8 @@ class MixedFit(Fit):
         [-2.0, -1.0, 3.0, 4.0, -2.0, -2.0]
         """
         check_choice("type", type, RESIDUALS)
+        if self._model.joint is not None:
+            return super().residuals(type, seed=seed)
         source = rows_of(self, f'residuals("{type}")')
         spread = (1 + (self.alpha or 0)) * (1 + self.random["theta_variance"]) - 1
 

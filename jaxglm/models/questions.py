@@ -114,6 +114,11 @@ DRAWS = Need(
     lambda model: model.family.has_sampler,
     _FULL_FAMILY.format("sample"),
 )
+HURDLE_DRAWS = Need(
+    "a distribution function under any hurdle",
+    lambda model: model.options.hurdle is None or model.family.has_cdf,
+    "Pass `cdf` to `jg.family`.",
+)
 _FIT_COUNTS = 'Fit the number of claims, with a family such as "poisson".'
 COUNTS = Need("a fit of claim counts", lambda model: model.options.choice.counts_claims, _FIT_COUNTS)
 _IN_ORDER = "`tariff` takes a fit of counts and then one of amounts."
@@ -169,9 +174,9 @@ QUESTIONS: dict[str, Question] = {
     "save(posterior=True)": Question((MIXED,), "posterior", local=True, joint=True),
     "fitted": Question(rows="yes", compact=True, joint=True),
     'residuals("response")': Question(rows="yes", compact=True, joint=True),
-    'residuals("pearson")': Question((VARIANCE,), "yes", compact=True),
-    'residuals("deviance")': Question((FIXED,), "yes", compact=True),
-    'residuals("quantile")': Question((FIXED, QUANTILES), "yes", compact=True),
+    'residuals("pearson")': Question((VARIANCE,), "yes", compact=True, joint=True),
+    'residuals("deviance")': Question((FIXED,), "yes", compact=True, joint=True),
+    'residuals("quantile")': Question((FIXED, QUANTILES), "yes", compact=True, joint=True),
     "update": Question(rows="data", compact=True, joint=True),
     "relax": Question((SELECTED,), "data", compact=True),
     "vcov": Question((UNSELECTED,), joint=True),
@@ -183,7 +188,7 @@ QUESTIONS: dict[str, Question] = {
     "vcov(cluster=)": Question((UNPENALISED, FIXED), "yes", local=True, compact=True),
     'confint(method="profile")': Question((UNPENALISED,), rows="yes", compact=True),
     "smooths": Question(joint=True),
-    "goodness_of_fit": Question(),
+    "goodness_of_fit": Question(joint=True),
     "anova": Question((UNPENALISED._replace(advice=_OTHER_TESTS),), rows="yes", compact=True),
     "compare": Question(rows="yes", compact=True),
     "score_test": Question((UNPENALISED,), rows="yes", compact=True),
@@ -192,7 +197,7 @@ QUESTIONS: dict[str, Question] = {
     "delta": Question((UNSELECTED,), joint=True),
     "leverage": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
     "cooks_distance": Question((UNPENALISED, FIXED, VARIANCE), "yes", compact=True),
-    "simulate": Question((DRAWS,), "data", compact=True),
+    "simulate": Question((DRAWS, HURDLE_DRAWS), "data", compact=True, joint=True),
     "bootstrap": Question((UNPENALISED, FIXED), "yes", local=True),
     "cross_validate": Question((UNSELECTED._replace(advice=_OWN_FOLDS), FIXED), "yes", local=True),
     "exposure_test": Question((UNPENALISED, LOG_LINK, EXPOSURE), "yes", compact=True),
@@ -221,7 +226,7 @@ QUESTIONS: dict[str, Question] = {
         (UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True
     ),
     "compare_levels": Question((UNSELECTED, LOG_LINK)),
-    "validate": Question((CLEAR_EXPOSURE,), "data", compact=True),
+    "validate": Question((CLEAR_EXPOSURE,), "data", compact=True, joint=True),
     "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE), compact=True),
     "tariff(severity=)": Question((SEVERITY, LOG_LINK)),
     "tariff(posterior=True)": Question((MIXED,), "posterior", local=True),

@@ -12,6 +12,8 @@ from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.engine.objectives.likelihood import row_derivatives
 from jaxglm.families.base import Distribution, Family
+from jaxglm.models.joint.responses import joint_deviance, joint_distribution, joint_variance
+from jaxglm.models.joint.rows import JointRows
 from jaxglm.models.rows import Rows, RowSource
 
 LEVERAGE_ROUNDING = 1e-10
@@ -33,7 +35,10 @@ class _RowFigures:
 
 
 def row_figures(rows: Rows) -> dict[str, np.ndarray]:
-    """Each row's deviance, squared Pearson residual and working weight."""
+    """Each row's deviance, squared Pearson residual and working weight.
+
+    For a joint model they are the family's own at the overall mean, which score that mean alone.
+    """
     figures = apply_rows(
         _RowFigures(rows.model.family), rows.link, rows.response, rows.weight, shared=rows.model.theta
     )
@@ -45,8 +50,25 @@ def row_figures(rows: Rows) -> dict[str, np.ndarray]:
     }
 
 
+def squared_residuals(rows: Rows, kind: str) -> np.ndarray:
+    """Of the `kind` "deviance" or "pearson". A joint model's are over each row's own dispersion."""
+    if rows.model.joint is None:
+        return row_figures(rows)[kind]
+    own = JointRows(rows.model, rows.frame)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if kind == "deviance":
+            squares = joint_deviance(own, rows.response, rows.weight)
+        else:
+            squares = (rows.response - rows.mean) ** 2 / joint_variance(own, rows.weight)
+    return np.where(rows.at_limit & (rows.response == rows.mean), 0.0, squares)
+
+
 def distribution(rows: Rows, mean: np.ndarray | None = None) -> Distribution:
+    """Each row's own. A joint model's has its zeros and its dispersion, and any random effects at 0."""
     model = rows.model
+    if model.joint is not None:
+        assert mean is None
+        return joint_distribution(JointRows(model, rows.frame), rows.weight)
     return model.family.distribution(
         rows.mean if mean is None else mean, rows.weight, model.theta, model.dispersion
     )
@@ -61,7 +83,7 @@ def residuals(rows: Rows, kind: str, generator: np.random.Generator) -> np.ndarr
     if kind == "response":
         return difference
     if kind != "quantile":
-        return np.sign(difference) * np.sqrt(np.maximum(row_figures(rows)[kind], 0))
+        return np.sign(difference) * np.sqrt(np.maximum(squared_residuals(rows, kind), 0))
     law, scale, discrete = distribution(rows)
     family = rows.model.family
     y = rows.response * scale

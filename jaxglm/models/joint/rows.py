@@ -19,6 +19,7 @@ from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.matrix.rowwise import apply_rows
 from jaxglm.families.base import with_slope
 from jaxglm.families.joint import JointDensity, Law
+from jaxglm.families.links import Link
 from jaxglm.models.joint.groups import slope_values
 from jaxglm.models.joint.record import Joint
 from jaxglm.models.joint.solving import further_offset
@@ -30,6 +31,12 @@ _NODES = 61
 _NODES_NEAR_A_POLE = 3
 """Under a link such as the inverse the integral does not exist, and these give its expansion in the variance.
 """
+
+
+def normal_nodes(link: Link) -> tuple[Array, Array]:
+    """Points and weights that average a function of the link's mean over a standard normal."""
+    points, weights = hermegauss(_NODES_NEAR_A_POLE if link.breaks_at_zero else _NODES)
+    return jnp.asarray(points), jnp.asarray(weights / weights.sum())
 
 
 class Spread(NamedTuple):
@@ -63,11 +70,9 @@ class _Mean:
             return given(eta)
         if link.name == "log" and not (self.overall and self.density.zeros == "hurdle"):
             return given(eta + variance / 2)
-        points, weights = hermegauss(_NODES_NEAR_A_POLE if link.breaks_at_zero else _NODES)
+        points, weights = normal_nodes(link)
         spread = jnp.sqrt(variance + 1e-300)
-        return jnp.asarray(weights / weights.sum()) @ jax.vmap(lambda point: given(eta + spread * point))(
-            points
-        )
+        return weights @ jax.vmap(lambda point: given(eta + spread * point))(points)
 
     def __call__(self, *columns: Any) -> list[Array]:
         at = (*columns[:-1], *columns[-1])
