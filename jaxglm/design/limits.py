@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from jax.errors import JaxRuntimeError
 
@@ -20,6 +20,8 @@ JUDGED_ROWS = 200_000
 """Work is counted on this many rows at most, so that no model is refused for the length of its data."""
 _STALLING_LEVELS = 8
 """L-BFGS stalls on a large `a * b` once the smaller factor has about this many levels."""
+_STACKED_BYTES = 64
+"""For each entry of a joint information matrix: its sums, its factor and its inverse make some eight copies."""
 
 
 def _widest_term(coding: Coding) -> CodedTerm:
@@ -95,3 +97,19 @@ def refusing_if_memory_runs_out(coding: Coding) -> Iterator[None]:
         ):
             raise
         raise _too_large(coding, "memory ran out") from error
+
+
+def check_stacked(codings: Sequence[Coding], layouts: Sequence[Layout]) -> None:
+    """Of several formulas on the same rows. Only the widest factor of them all is kept as a diagonal."""
+    size = sum(layout.size for layout in layouts)
+    dense = size - max(len(layout.wide) for layout in layouts)
+    needed = _STACKED_BYTES * dense * size
+    if dense <= FACTORED_COLUMNS and needed <= memory_bytes():
+        return
+    # The widest formula would fit alone, so the next is the one to shorten.
+    coding = sorted(codings, key=lambda own: own.size)[-2]
+    raise _too_large(
+        coding if coding.terms else max(codings, key=lambda own: own.size),
+        f"its formulas together need about {needed / 1e9:,.1f} GB of memory, since only one of them can "
+        "hold a factor of very many levels",
+    )

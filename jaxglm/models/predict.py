@@ -90,11 +90,15 @@ class _Piece:
     doubts: dict[str, Tally]
 
 
-def _doubts(model: Model, design: DesignRows, known: np.ndarray, index: pd.Index) -> dict[str, Tally]:
+def _doubts(
+    model: Model, design: DesignRows, known: np.ndarray, index: pd.Index, harmful: np.ndarray | bool = True
+) -> dict[str, Tally]:
+    """`harmful` marks the rows in which an infinite predictor would leave no price."""
     estimates = model.estimates
     found = {}
-    infinite = (estimates.limits(design) != 0) & known
-    guessed = estimates.undetermined(design) & ~infinite & known
+    at_limit = estimates.limits(design) != 0
+    infinite = at_limit & known & harmful
+    guessed = estimates.undetermined(design) & ~at_limit & known
     reasons = {
         "the fit saw no claims (or complete separation) at {names}, "
         "so the mean there is at the edge of its range. "
@@ -109,6 +113,27 @@ def _doubts(model: Model, design: DesignRows, known: np.ndarray, index: pd.Index
                 f"`{model.coding.names[i]}`" for i in np.flatnonzero(used if used.any() else columns)[:5]
             )
             found[f"In {{rows}}, {reason.replace('{names}', names)}"] = Tally(rows, index)
+    return found
+
+
+def _joint_doubts(rows: JointRows, type: str, known: np.ndarray) -> dict[str, Tally]:
+    """Of each part that the prediction uses.
+
+    No extra zeros, no overdispersion and no second claim beyond a hurdle are limits that still give a price.
+    """
+    model = rows.model
+    overall = type in ("response", "rate")
+    parts = [type if type in _PART_LINKS else "mean"]
+    if overall and model.density.zeros:
+        parts = list(model.density.predictors) if model.density.zeros == "hurdle" else ["mean", "zero"]
+    found: dict[str, Tally] = {}
+    for part in parts:
+        if model.estimates.estimable[model.coding.spans[part]].all():
+            continue
+        harmful: np.ndarray | bool = part == "mean" and not (overall and model.density.zeros == "hurdle")
+        if part == "zero":
+            harmful = rows.predictors["zero"] == np.inf
+        found |= _doubts(model, rows.design(part), known, rows.frame.keep(rows.frame.index), harmful)
     return found
 
 
@@ -145,9 +170,10 @@ def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame)
         else:
             se = rows.mean_errors(overall) / np.abs(apply_rows(_Slope(link), eta))
         columns = _with_limits(link, request, eta, np.where(np.isfinite(eta), se, np.nan))
-    doubts = {}
-    if not model.estimates.estimable[model.coding.spans["mean"]].all():
-        doubts = _doubts(model, rows.design("mean"), known, frame.keep(frame.index))
+    doubts = _joint_doubts(rows, request.type, known)
+    if request.type in ("response", "rate", "count") and not model.is_mixed:
+        own = np.where(known, rows.predictors["mean"], np.nan)
+        doubts |= _range_doubts(model, own, frame, link.invert(own))
     return _piece(request, all_rows, frame, columns, unseen, doubts)
 
 
@@ -172,10 +198,8 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
     design = coding.rows(codes, frame.size) if request.se or not estimates.estimable.all() else None
     doubts = {} if estimates.estimable.all() else _doubts(model, design, known, index)
     columns = {"estimate": eta if request.type == "link" else link.invert(eta)}
-    if request.type != "link" and (outside := _out_of_range(model, eta, columns["estimate"])).any():
-        doubts[
-            f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."
-        ] = Tally(outside, index)
+    if request.type != "link":
+        doubts |= _range_doubts(model, eta, frame, columns["estimate"])
     if request.se:
         se = np.where(
             known & (estimates.limits(design) == 0), np.sqrt(estimates.link_variances(design)), np.nan
@@ -206,9 +230,12 @@ def _piece(
     )
 
 
-def _out_of_range(model: Model, eta: np.ndarray, mean: np.ndarray) -> np.ndarray:
+def _range_doubts(model: Model, eta: np.ndarray, frame: Frame, mean: np.ndarray) -> dict[str, Tally]:
     support = model.family.support
-    return (mean < support.low) | (mean > support.high) | (eta < model.family.link.least_predictor)
+    link = model.family.link
+    outside = (mean < support.low) | (mean > support.high) | (eta < link.least_predictor)
+    message = f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."
+    return {message: Tally(outside, frame.keep(frame.index))} if outside.any() else {}
 
 
 def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[_Piece]:

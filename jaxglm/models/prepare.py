@@ -209,7 +209,11 @@ def _further(formula: Formula, table: Table, options: Options) -> tuple[tuple[st
         *table.row_labels,
         *formula.response.names,
     ]
-    return further_formulas(options.further, [name for name in table.names if name not in taken])
+    further = further_formulas(options.further, [name for name in table.names if name not in taken])
+    for argument, (_, own) in zip(options.further_arguments, further, strict=True):
+        if formula.response.key in {node.key for node in own.variables}:
+            raise InputError(f"`{argument}` holds the response `{formula.response.title}`. Take it out.")
+    return further
 
 
 def _base_for(base: Any, formula: Formula, others: list[Formula]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxglm.engine.estimation.solution import Start
 from jaxglm.errors import InputError, nearest
 from jaxglm.formula.terms import Formula
+from jaxglm.models.joint.formulas import updated_text
 from jaxglm.models.model import Model
 from jaxglm.models.prepare import Options
 from jaxglm.models.state import FitState
@@ -30,7 +31,13 @@ def check_changes(model: Model, changes: Mapping[str, object]) -> None:
 def changed_options(options: Options, formula: Formula, changes: Mapping[str, Any]) -> Options:
     if "family" in changes:  # the old family's link and parameters may not suit the new one
         changes = {"link": None, "power": None, "alpha": None, **changes}
-    return dataclasses.replace(options.for_formula(formula), **changes)
+    further = {
+        argument: updated_text(old, changes[argument])
+        for argument, old in options.further.items()
+        if argument in changes
+    }
+    kept = dataclasses.replace(options, **further).for_formula(formula)
+    return dataclasses.replace(kept, **{**changes, **further})
 
 
 def start_for(state: FitState, names: list[str]) -> Start | None:

@@ -14,6 +14,7 @@ from pytest import approx
 
 import jaxglm as jg
 from jaxglm.engine.solvers import lbfgs
+from jaxglm.families import tweedie
 from jaxglm.runtime.kernels import Kernel
 
 TERMS = "a * b + ns(x, 3) + a:age + factor(policy %% 290)"
@@ -245,7 +246,8 @@ def test_every_kernel_runs_on_the_product_path_and_exports_for_cuda(panel, as_ac
 
 
 def test_the_one_jitted_function_that_is_no_kernel_exports_for_cuda():
-    assert defined_in_the_package(jax.stages.Wrapped) == {lbfgs._direction}
+    inside_kernels = {tweedie._sum_series, tweedie._series_slopes, tweedie._half_deviance_slopes}
+    assert defined_in_the_package(jax.stages.Wrapped) - inside_kernels == {lbfgs._direction}
     with lbfgs._for_optax(None):
         x = np.ones(4)
         found = jax.export.export(lbfgs._direction, platforms=["cuda"])(x, lbfgs._transform().init(x), x)
@@ -298,6 +300,8 @@ def test_a_file_in_batches(panel, tmp_path, monkeypatch, kind):
     assert_same(streamed, plain)
     assert_same(streamed.update(". ~ . + b"), plain.update(". ~ . + b"))
     assert_same(*(jg.glmm("n ~ a + (1 | policy)", data) for data in (path, frame)))
+    hurdles = [jg.glm("n ~ x", data, hurdle="~ a + age") for data in (path, frame)]
+    np.testing.assert_allclose(*([*fit.coef, *fit.se, fit.loglik] for fit in hurdles), rtol=1e-7)
     pd.testing.assert_series_equal(plain.predict(path), plain.predict(frame))
     np.testing.assert_allclose(jg.decompose(streamed).table, jg.decompose(plain).table, rtol=1e-7)
     os.utime(next(path.rglob("*.parquet")) if kind == "folder" else path, (0, 0))

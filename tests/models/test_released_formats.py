@@ -10,7 +10,7 @@ from pytest import approx
 
 import jaxglm as jg
 from jaxglm.models.saving import VERSION
-from tests.models.saved.make import FITS, PENALISED, figures, rows
+from tests.models.saved.make import FITS, JOINT, PENALISED, figures, rows
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -29,7 +29,8 @@ def expected_of(version, name):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*product(range(1, VERSION + 1), FITS), *product(range(2, VERSION + 1), PENALISED)]
+    ("version", "name"),
+    [*product(range(1, VERSION + 1), FITS), *product(range(2, VERSION + 1), PENALISED | JOINT)],
 )
 def test_a_released_file_opens_whole(version, name, tmp_path):
     fit, expected = saved(version, name), expected_of(version, name)

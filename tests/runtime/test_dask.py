@@ -40,6 +40,12 @@ def rows(panel):
     return frame[600:], spread.map_partitions(lambda part: part[part.index >= 600])
 
 
+def test_a_further_formula(client, rows):
+    local, spread = (jg.glm("n ~ x", data, hurdle="~ a + log(t)", exposure="t") for data in rows)
+    np.testing.assert_allclose(*([*fit.coef, *fit.se, fit.loglik] for fit in (spread, local)), rtol=1e-7)
+    np.testing.assert_allclose(spread.predict(rows[1], "rate").compute(), local.predict(type="rate"), 1e-7)
+
+
 @pytest.mark.parametrize("family", RESPONSES)
 def test_every_family(client, rows, family):
     local, spread = (jg.glm(f"{RESPONSES[family]} ~ a + x", data, family) for data in rows)

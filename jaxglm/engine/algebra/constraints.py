@@ -87,6 +87,8 @@ class Constraints:
     @staticmethod
     def of(rows: np.ndarray, targets: np.ndarray) -> "Constraints":
         """From independent equations. One that holds a single unknown fixes it."""
+        if not rows.size:
+            return Constraints.none(rows.shape[1])
         single = np.count_nonzero(rows, axis=1) == 1
         columns = np.abs(rows[single]).argmax(axis=1)
         result = Constraints.none(rows.shape[1]).fixing(columns, targets[single] / rows[single].sum(axis=1))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from jaxglm.errors import InputError
 from jaxglm.families.catalogue import FamilyChoice
 from jaxglm.families.joint import JointDensity
-from jaxglm.formula.terms import Formula, parse_formula
+from jaxglm.formula.terms import Formula, parse_formula, update_formula
 
 PARTS = {"zero": "zero", "hurdle": "zero", "dispersion": "dispersion"}
 """Each argument, and the part whose formula it gives."""
@@ -30,6 +30,13 @@ def further_formulas(
             )
         found.append((PARTS[argument], formula))
     return tuple(found)
+
+
+def updated_text(old: str | None, change: str | None) -> str | None:
+    """In `update`, a dot stands for the `old` formula if there was one, and not for the other columns."""
+    if old is None or not isinstance(change, str) or "." not in change:
+        return change
+    return update_formula(parse_formula(old), change).text.strip()
 
 
 def _check_dispersion(choice: FamilyChoice) -> None:

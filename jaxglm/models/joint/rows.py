@@ -126,21 +126,22 @@ class JointRows:
             (rows.data, rows.indices + first, rows.indptr), (self.frame.size, self.model.coding.size)
         )
 
+    def _predictor(self, part: str, in_the_limit: bool) -> np.ndarray:
+        """Unless it is `in_the_limit`, an infinite coefficient stays where the search left it."""
+        estimates = self.model.estimates
+        coding = self.coding_of(part)
+        frame = self.frame_of(part)
+        eta = coding.multiply(estimates.finite[self.model.coding.spans[part]], self._codes(part), frame.size)
+        if estimates.directions and in_the_limit:
+            sign = estimates.limits(self.design(part))
+            eta[sign != 0] = np.inf * sign[sign != 0]
+        offset = frame.offset if part == "mean" else further_offset(coding.formula, frame)
+        return eta if offset is None else np.where(offset == -np.inf, offset, eta + offset)
+
     @functools.cached_property
     def predictors(self) -> dict[str, np.ndarray]:
         """With their offsets, and without the random effects."""
-        model = self.model
-        found = {}
-        for part, span in model.coding.spans.items():
-            coding = self.coding_of(part)
-            frame = self.frame_of(part)
-            eta = coding.multiply(model.estimates.finite[span], self._codes(part), frame.size)
-            if model.estimates.directions:
-                sign = model.estimates.limits(self.design(part))
-                eta[sign != 0] = np.inf * sign[sign != 0]
-            offset = frame.offset if part == "mean" else further_offset(coding.formula, frame)
-            found[part] = eta if offset is None else np.where(offset == -np.inf, offset, eta + offset)
-        return found
+        return {part: self._predictor(part, in_the_limit=True) for part in self.model.coding.spans}
 
     @functools.cached_property
     def slopes(self) -> list[np.ndarray]:
@@ -161,7 +162,11 @@ class JointRows:
 
     def arguments(self) -> list[np.ndarray]:
         """The density's predictors, with `FAR` for infinity."""
-        return [np.nan_to_num(eta, nan=np.nan, posinf=FAR, neginf=-FAR) for eta in self.predictors.values()]
+        predictors = self.predictors
+        if self.model.density.zeros == "hurdle" and self.model.estimates.directions:
+            # A truncated mean can fall to 0 as alpha grows without end, and the limit rests on their product.
+            predictors = {part: self._predictor(part, in_the_limit=part == "zero") for part in predictors}
+        return [np.nan_to_num(eta, nan=np.nan, posinf=FAR, neginf=-FAR) for eta in predictors.values()]
 
     def law(self, effects: np.ndarray | float = 0.0) -> Law:
         """Each row's distribution, given the sum of its random `effects`."""
@@ -175,7 +180,17 @@ class JointRows:
             function, self.effects.variance, eta + self.effects.mean, *others, shared=self.joint.scalars
         )
         at_limit = np.isinf(self.predictors["mean"]) & (not overall or self.model.density.zeros != "hurdle")
-        return [np.where(at_limit, self.model.family.link.invert(self.predictors["mean"]), value), *slopes]
+        value = np.where(at_limit, self.model.family.link.invert(self.predictors["mean"]), value)
+        if overall and self.model.density.zeros:
+            value = np.where(self._cannot_claim(), 0.0, value)
+        return [value, *slopes]
+
+    def _cannot_claim(self) -> np.ndarray:
+        """The rows that are certain of a zero, or have no exposure."""
+        is_certain = self.predictors["zero"] == np.inf
+        if self.at_unit or self.frame.exposure is None:
+            return is_certain
+        return is_certain | (self.frame.exposure == 0)
 
     def mean(self, overall: bool = True) -> np.ndarray:
         """With the effects integrated out.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxglm.design.coding import Coding
 from jaxglm.design.encoding import Encoded, encode
 from jaxglm.design.frames import Frame
-from jaxglm.design.limits import refusing_if_memory_runs_out
+from jaxglm.design.limits import check_stacked, refusing_if_memory_runs_out
 from jaxglm.engine.algebra.constraints import Constraints
 from jaxglm.engine.estimation.joint.effects import Effects, EffectSolution, maximise_effects
 from jaxglm.engine.estimation.joint.parts import maximise_parts
@@ -184,6 +184,10 @@ def pose_joint(prepared: Prepared, start: Start | None = None) -> Posed:
     }
     for own in encoded.values():
         require_factorable(own.design, "A further formula or a random effect")
+    if prepared.further:
+        check_stacked(
+            [prepared.coding, *prepared.further.values()], [own.design.layout for own in encoded.values()]
+        )
     random = _random(prepared) if prepared.recipe.formula.effects else None
     start = start and Start(start.coefficients[: prepared.coding.size])
     likelihood, settings = pose(prepared, start, "newton")

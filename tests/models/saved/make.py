@@ -52,7 +52,11 @@ PENALISED = {
         {"exposure": "duration", "monotone": {"bus_age": "increasing"}, "restrict": {"seats": (1.01, 1.02)}},
     ),
 }
-"""Format 1 has none of these."""
+JOINT = {
+    "hurdle": ("claims ~ bus_age", {"family": "nb2", "exposure": "duration", "hurdle": "~ log(duration)"}),
+    "crossed": ("claims ~ seats + (1 | zone) + (1 | bus_age)", {"exposure": "duration"}),
+}
+"""Format 1 has none of these, nor of the penalised."""
 
 
 def rows():
@@ -85,7 +89,7 @@ def figures(fit):
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"version-{VERSION}"
     folder.mkdir(exist_ok=True)
-    for name, (formula, options) in (FITS | PENALISED).items():
+    for name, (formula, options) in (FITS | PENALISED | JOINT).items():
         if not (folder / f"{name}.json").exists():
             is_mixed = "|" in formula
             fit = (jg.glmm if is_mixed else jg.glm)(formula, rows(), **options)

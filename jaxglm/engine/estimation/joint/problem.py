@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import linalg
+from scipy import linalg, special
 
 from jaxglm.engine.algebra.constraints import Constraints, Inequalities
 from jaxglm.engine.algebra.information import Covariance, Information
@@ -27,6 +27,7 @@ from jaxglm.families.joint import JointDensity
 _PILOT = Stopping(tolerance=1e-2)
 _FIRST_EXTRA_ZEROS = 0.2
 """As a share of all the zeros."""
+_LEAST_FIRST_CHANCE = 0.01
 _LEAST_FIRST_PARAMETER = 0.05
 
 
@@ -102,13 +103,20 @@ class JointStart:
     def constraints(self) -> Constraints:
         """On all the coefficients, with the aliased ones at 0."""
         own = [part.constraints.fixing(np.flatnonzero(part.nulls.aliased)) for part in self.parts]
+        targets = np.concatenate([one.targets for one in own])
         return Constraints(
             fixed=np.concatenate([one.fixed for one in own]),
             values=np.concatenate([one.values for one in own]),
-            rows=linalg.block_diag(*(one.rows for one in own)).reshape(-1, self.coefficient_count),
-            targets=np.concatenate([one.targets for one in own]),
+            rows=linalg.block_diag(*(one.rows for one in own)).reshape(len(targets), self.coefficient_count),
+            targets=targets,
             inequalities=Inequalities.none(self.coefficient_count),
         )
+
+
+def _first_zero_logit(density: JointDensity, zeros: float) -> float:
+    """`zeros` is their share of the rows."""
+    chance = zeros if density.zeros == "hurdle" else zeros * _FIRST_EXTRA_ZEROS
+    return float(special.logit(np.clip(chance, _LEAST_FIRST_CHANCE, 1 - _LEAST_FIRST_CHANCE)))
 
 
 def _first_parameters(problem: JointProblem, pilot: Solution) -> list[float]:
@@ -142,18 +150,16 @@ def start_of(problem: JointProblem) -> JointStart:
     coefficients = [parts[0].nulls.remove(pilot.coefficients)]
     values = _first_parameters(problem, pilot)
     for name, design, own in zip(density.predictors[1:], problem.further, problem.constraints, strict=True):
-        has_all_rows = name == "zero" and density.zeros == "hurdle" or informed is likelihood.design
+        has_all_rows = (name == "zero" and density.zeros == "hurdle") or informed is likelihood.design
         part = Part.of(
             design, design if has_all_rows else design.with_chunks(_counting_as, informed.parts), own
         )
         rows, zeros, offsets = design.sum_on_host(_sums)
         if name == "zero":
-            share = np.clip(
-                zeros / rows * (1 if density.zeros == "hurdle" else _FIRST_EXTRA_ZEROS), 0.01, 0.99
-            )
-            level = np.log(share / (1 - share))
+            level = _first_zero_logit(density, zeros / rows)
         else:
-            level = np.log(values.pop() if values[-1] > 0 else -values.pop() + 1)
+            first = values.pop()
+            level = np.log(first if first > 0 else 1 - first)
         constant = nearest_constant(design, own) if design.size else np.zeros(0)
         parts.append(part)
         coefficients.append(own.enforce(part.nulls.remove(constant * (level - offsets / rows))))
