@@ -21,7 +21,7 @@ JUDGED_ROWS = 200_000
 _STALLING_LEVELS = 8
 """L-BFGS stalls on a large `a * b` once the smaller factor has about this many levels."""
 _STACKED_BYTES = 64
-"""For each entry of a joint information matrix: its sums, its factor and its inverse make some eight copies."""
+"""For each entry of the joint information, whose sums, factor and inverse make some eight copies."""
 
 
 def _widest_term(coding: Coding) -> CodedTerm:

@@ -230,5 +230,5 @@ def test_bad_input(rows, formula, options, message):
 
 def test_a_wide_factor_in_two_formulas_is_refused():
     number = np.arange(240_000)
-    with pytest.raises(jg.InputError, match=r"too large.*`factor\(code\)`"):
+    with pytest.raises(jg.InputError, match="too large.*`code`"):
         jg.glm("y ~ factor(code)", {"y": number % 7, "code": number // 20}, zero="~ factor(code)")

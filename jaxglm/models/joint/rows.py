@@ -1,4 +1,4 @@
-"""A joint model on one frame: each part's linear predictor, the effects' variance, and the means that follow."""
+"""A joint model on one frame: each part's predictor, the effects' variance, and the means that follow."""
 
 import functools
 from dataclasses import dataclass
