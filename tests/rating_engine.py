@@ -68,7 +68,10 @@ def _log_relativity(tree, suffixes, policy):
         return math.nan
     if found[0][0][f"match{suffix}"] != "value":
         ((_, branch),) = found
-        return _log_relativity(branch, rest, policy)
+        own = _log_relativity(branch, rest, policy)
+        # A cell whose first column is known and whose second is new matches no other row either.
+        others = [branch for row, branch in tree if row[f"match{suffix}"] == "otherwise"]
+        return _log_relativity(others[0], rest, policy) if math.isnan(own) and others else own
     points = [float(row[f"value{suffix}"]) for row, _ in found]
     if not points[0] <= value <= points[-1]:
         return math.nan

@@ -99,6 +99,27 @@ LOG_LINK = Need(
     lambda model: model.family.link.name == "log",
     'Fit with link="log".',
 )
+
+
+def _has_constant_zeros(model: Model) -> bool:
+    zero = model.coding.further.get("zero")
+    return zero is None or model.options.hurdle is None and not (zero.terms or zero.formula.offsets)
+
+
+PRODUCT = (
+    LOG_LINK,
+    Need(
+        'a mean that is a product of relativities, so no `hurdle`, and no `zero` but "~ 1"',
+        _has_constant_zeros,
+        "No rate table holds such a price. Use `fit.predict`.",
+    ),
+    Need(
+        "no random slope",
+        lambda model: model.joint is None or all(term.is_intercept for term in model.joint.terms),
+        "A slope's variance bends the a priori mean, which the relativities would miss. Use `fit.predict`, "
+        "or keep to terms such as `(1 | group)`.",
+    ),
+)
 _NAME_THE_EXPOSURE = "Fit with `exposure=` or with `offset(log(column))`."
 CLEAR_EXPOSURE = Need("offsets that show which is the exposure", _shows_exposure, _NAME_THE_EXPOSURE)
 EXPOSURE = Need("an exposure", lambda model: model.unit is not None, _NAME_THE_EXPOSURE)
@@ -220,16 +241,16 @@ QUESTIONS: dict[str, Question] = {
     "bonus_malus": Question((MIXED,), "history", local=True),
     "bonus_malus_table": Question((MIXED,)),
     "buhlmann": Question((MIXED,), "history", local=True),
-    "relativities": Question((LOG_LINK, CLEAR_EXPOSURE), compact=True),
+    "relativities": Question((*PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
     "relativities(kind=)": Question((UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", compact=True),
     "relativities(cluster=)": Question(
         (UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True
     ),
-    "compare_levels": Question((UNSELECTED, LOG_LINK)),
+    "compare_levels": Question((UNSELECTED, *PRODUCT), joint=True),
     "validate": Question((CLEAR_EXPOSURE,), "data", compact=True, joint=True),
-    "tariff(frequency=)": Question((FREQUENCY, LOG_LINK, CLEAR_EXPOSURE), compact=True),
-    "tariff(severity=)": Question((SEVERITY, LOG_LINK)),
-    "tariff(posterior=True)": Question((MIXED,), "posterior", local=True),
+    "tariff(frequency=)": Question((FREQUENCY, *PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
+    "tariff(severity=)": Question((SEVERITY, *PRODUCT), joint=True),
+    "tariff(posterior=True)": Question((MIXED, *PRODUCT), "posterior", local=True, joint=True),
     "report": Question(),
     "plot.qq": Question((FIXED, QUANTILES), "yes", local=True),
     "plot.rootogram": Question((FIXED, COUNT_DISTRIBUTION), "yes"),

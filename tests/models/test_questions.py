@@ -37,6 +37,10 @@ KINDS = {
     "constrained": ("n ~ a + b + x", {"exposure": "t", "monotone": {"x": "decreasing"}}),
     "poisson with an effect": ("n ~ a + b + (1 | policy)", {"exposure": "t", "mixing": "gamma"}),
     "nb2 with an effect": ("n ~ a + b + (1 | policy)", {"family": "nb2", "exposure": "t"}),
+    "joint: zeros": ("n ~ a + b", {"exposure": "t", "zero": "~ 1"}),
+    "joint: hurdle": ("n ~ a + b", {"exposure": "t", "hurdle": "~ a"}),
+    "joint: dispersion": ("cost / n ~ a + b", {"family": "gamma", "weights": "n", "dispersion": "~ a"}),
+    "joint: crossed": ("n ~ a + b + (1 | policy) + (1 | age)", {"exposure": "t"}),
 }
 
 
@@ -58,6 +62,11 @@ def asking(frame, folder):
         "predict": lambda fit, data: fit.predict(data),
         "predict(se=True)": lambda fit, data: fit.predict(data, se=True),
         'predict(type="rate")': lambda fit, data: fit.predict(data, "rate"),
+        **{
+            f'predict(type="{part}")': lambda fit, data, part=part: fit.predict(data, part)
+            for part in ("count", "zero", "dispersion")
+        },
+        "random": lambda fit, _: fit.random if isinstance(fit, jg.MixedFit) else model_of(fit, "random"),
         "predict(posterior=)": posterior,
         "save(posterior=True)": lambda fit, _: [fit.save(folder / "again", posterior=True)],
         "fitted": lambda fit, _: fit.fitted,
@@ -97,6 +106,8 @@ def asking(frame, folder):
         "decompose(policy=)": lambda fit, _: jg.decompose(fit, policy="policy", **squares(fit)),
         "claims_needed": jg.claims_needed,
         "shared_effect_test": lambda fit, _: jg.shared_effect_test(fit, "policy"),
+        "variance_components": lambda fit, _: jg.variance_components(fit),
+        "random_effects": lambda fit, _: jg.random_effects(fit),
         "bonus_malus": jg.bonus_malus,
         "bonus_malus_table": lambda fit, _: jg.bonus_malus_table(fit, 0.1),
         "buhlmann": jg.buhlmann,

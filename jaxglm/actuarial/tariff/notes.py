@@ -75,9 +75,12 @@ def model_notes(models: list[Model], posterior: bool) -> list[str]:
                 f"The {part} fit has aliased coefficients, taken as 0. The price is arbitrary for a "
                 "combination of levels that it did not see."
             )
-    if models[0].is_mixed and not posterior:
+    groups = dict.fromkeys(
+        f"`{term_text(group)}`" for model in models for group in model.recipe.formula.groups
+    )
+    if groups and not posterior:
         notes.append(
-            f"The random effect of `{term_text(models[0].recipe.formula.groups[0])}` is left out, so these "
+            f"The random effect of {listing(groups)} is left out, so these "
             "are a priori prices. `posterior=True` lists each group's label and relativity."
         )
     return notes

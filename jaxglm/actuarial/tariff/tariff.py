@@ -13,7 +13,16 @@ from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
 from jaxglm.actuarial.tariff.experience import experience
 from jaxglm.actuarial.tariff.notes import infinite_notes, is_coarse, model_notes, row_notes, warn_of_gaps
 from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
-from jaxglm.actuarial.tariff.random_effect import effect_figures, effect_rows
+from jaxglm.actuarial.tariff.product import as_product
+from jaxglm.actuarial.tariff.random_effect import (
+    Effect,
+    adjusting,
+    effect_figures,
+    effect_rows,
+    effects_of,
+    log_effect,
+    titled,
+)
 from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_rows
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
 from jaxglm.data.files.writing import write_csv, write_workbook
@@ -21,11 +30,8 @@ from jaxglm.data.opening import as_table
 from jaxglm.design.roles import Roles
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_choice, counted, warn
-from jaxglm.formula.terms import term_text
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
-from jaxglm.models.glmm import posterior_of
 from jaxglm.models.model import Model
-from jaxglm.models.posterior import Posterior
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
 from jaxglm.models.questions import check_suits
 from jaxglm.models.rows import Rows, RowSource
@@ -68,7 +74,7 @@ class Tariff(Printable):
     ranges : mapping or None
         The ranges to which curves are widened, as given to `tariff`.
     posterior : bool
-        Whether the frequency's random effect is in the prices.
+        Whether the two fits' random effects are in the prices.
 
     Examples
     --------
@@ -99,7 +105,7 @@ class Tariff(Printable):
     @functools.cached_property
     def _models(self) -> list[Model]:
         return [
-            _for_whole_exposure(model_of(self.frequency)),
+            _for_whole_exposure(as_product(model_of(self.frequency))),
             _per_claim(self.frequency, self.severity).model,
         ]
 
@@ -107,14 +113,13 @@ class Tariff(Printable):
     def _rating(self) -> Rating:
         return Rating(self._models, self.values, self.ranges)
 
-    @property
-    def _effect(self) -> Posterior | None:
-        return posterior_of(self.frequency, "tariff(posterior=True)") if self.posterior else None
+    @functools.cached_property
+    def _effects(self) -> list[Effect]:
+        return effects_of(self.frequency, self.severity) if self.posterior else []
 
     @property
-    def _effect_title(self) -> str:
-        group = term_text(self._models[0].recipe.formula.groups[0])
-        return f"(1 | {group})" if any(term.title == group for term in self._rating.terms) else group
+    def _titled_effects(self) -> dict[str, Effect]:
+        return titled(self._effects, {term.title for term in self._rating.terms})
 
     def _source(self) -> RowSource | None:
         return rows_of(self.frequency, _FREQUENCY) if has_rows(self.frequency) else None
@@ -161,8 +166,9 @@ class Tariff(Printable):
         zone a             1.0        1.0       1.0
              b             6.0        3.0       2.0
         """
-        effect = self._effect
-        more = {} if effect is None else {self._effect_title: effect_figures(effect, self._source())}
+        more = {
+            title: effect_figures(effect, self._source()) for title, effect in self._titled_effects.items()
+        }
         return by_term(self._rating, self._figures(self._rating.terms), FIGURES, more)
 
     @property
@@ -252,13 +258,12 @@ class Tariff(Printable):
         for model in self._models if se else []:
             check_suits("predict(se=True)", model)
         table = as_table(data)
-        request = Request(type, se, unseen)
-        if (effect := self._effect) is not None:
-            if se:
-                raise InputError("A tariff with `posterior=True` has no standard errors. Leave out `se`.")
-            request = effect.adjusting(request)
-        claims = predict_blocks(self._models[0], table, request)
-        sizes = predict_blocks(self._models[1], table, Request("rate", se, unseen))
+        if se and self.posterior:
+            raise InputError("A tariff with `posterior=True` has no standard errors. Leave out `se`.")
+        of_claims = adjusting(self._effects, "frequency", Request(type, se, unseen))
+        of_sizes = adjusting(self._effects, "severity", Request("rate", se, unseen))
+        claims = predict_blocks(self._models[0], table, of_claims)
+        sizes = predict_blocks(self._models[1], table, of_sizes)
         premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), sizes)
         return table.assemble(premiums, lambda premium: premium)
 
@@ -305,8 +310,9 @@ class Tariff(Printable):
         listed = [list_term(rating, term) for term in rating.terms]
         figures = self._figures([item.term for item in listed])
         pieces = [term_rows(rating, item, own) for item, own in zip(listed, figures, strict=True)]
-        if (effect := self._effect) is not None:
-            pieces.append(effect_rows(self._effect_title, effect, self._source()))
+        pieces += [
+            effect_rows(title, effect, self._source()) for title, effect in self._titled_effects.items()
+        ]
         unit = self._models[0].unit
         base = {
             "term": "base premium",
@@ -403,9 +409,10 @@ class Tariff(Printable):
         except InputError as error:  # the tariff still prices
             return Document("Tariff", self._facts(with_base=False), [], [*self.notes, str(error)])
         notes = list(self.notes)
-        if (effect := self._effect) is not None and len(effect.means) > _MOST_PRINTED_GROUPS:
-            table = table[table.index.get_level_values(0) != self._effect_title]
-            notes.append(f"The {len(effect.means):,} relativities of `{self._effect_title}` are not printed.")
+        for title, effect in self._titled_effects.items():
+            if (levels := len(effect.posterior.means)) > _MOST_PRINTED_GROUPS:
+                table = table[table.index.get_level_values(0) != title]
+                notes.append(f"The {levels:,} relativities of `{title}` are not printed.")
         return Document("Tariff", self._facts(), [("Relativities", table)], notes)
 
 
@@ -429,13 +436,16 @@ def _for_whole_exposure(frequency: Model) -> Model:
 
 
 def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
-    return per_claim(model_of(severity), totals_of(severity), model_of(frequency), totals_of(frequency))
+    return per_claim(
+        as_product(model_of(severity)), totals_of(severity), model_of(frequency), totals_of(frequency)
+    )
 
 
-def _predicted_cost(frequency: Fit, severity: Model, effect: Posterior | None, doubts: list[str]) -> float:
+def _predicted_cost(frequency: Fit, severity: Model, effects: list[Effect], doubts: list[str]) -> float:
     policies = rows_of(frequency, _FREQUENCY)
+    request = adjusting(effects, "severity", Request("rate", unseen="nan"))
     try:
-        sizes = unchecked_predictions(severity, policies.table, Request("rate", unseen="nan"))
+        sizes = unchecked_predictions(severity, policies.table, request)
     except InputError as error:
         doubts.append(
             f"The total cost was not checked, as the severity fit cannot price the frequency's table. {error}"
@@ -444,7 +454,7 @@ def _predicted_cost(frequency: Fit, severity: Model, effect: Posterior | None, d
 
     def cost(rows: Rows, size: np.ndarray) -> np.ndarray:
         size = rows.frame.keep(size)
-        claims = rows.expected if effect is None else rows.expected * np.exp(effect.log_effect(rows.frame))
+        claims = rows.expected * np.exp(log_effect(effects, "frequency", rows.frame))
         columns = (claims * size, np.isnan(size), np.where(np.isnan(size), rows.claims, 0))
         return np.array([np.nansum(rows.frame.counted(column)) for column in columns])
 
@@ -471,7 +481,8 @@ def tariff(
 
     The base premium is the product of the two base rates, and a level's relativity is the product of its two
     relativities. The formulas may differ, and either fit may be a saved model. There is a warning if the
-    fits saw different numbers of claims, since the premium level is then off by that ratio.
+    fits saw different numbers of claims, since the premium level is then off by that ratio. A fit
+    whose mean is no such product is refused: one with a hurdle, a `zero` other than "~ 1", or a random slope.
 
     Parameters
     ----------
@@ -487,7 +498,7 @@ def tariff(
     ranges : mapping, optional
         Limits that widen a curve beyond the fitted rows, as in `{"power": (10, 300)}`.
     posterior : bool, default False
-        Whether to put the frequency's random effect in the prices, and so the groups' labels in the rate
+        Whether to put each random term of both fits in the prices, and so the groups' labels in the rate
         table.
 
     Returns
@@ -506,12 +517,12 @@ def tariff(
     >>> round(prices.base_premium, 2), prices.relativities.relativity.round(2).tolist()
     (200.0, [1.0, 6.0])
     """
-    counts = model_of(frequency, _FREQUENCY)
+    counts = as_product(model_of(frequency, _FREQUENCY))
     model_of(severity, "tariff(severity=)")
     normal_quantile(level)
     if not isinstance(posterior, bool | np.bool_):
         raise InputError("`posterior` must be True or False. To price from another history, refit on it.")
-    effect = posterior_of(frequency, "tariff(posterior=True)") if posterior else None
+    effects = effects_of(frequency, severity) if posterior else []
     amounts = _per_claim(frequency, severity)
     models = [counts, amounts.model]
     AxisFinder(models, values, ranges)  # a mistake in them is refused now
@@ -524,7 +535,7 @@ def tariff(
             f"{totals.weighted / amounts.claims - 1:+.1%}. Count the same claims in both, and weight an "
             "average claim by its number of claims."
         )
-    predicted = _predicted_cost(frequency, amounts.model, effect, doubts) if has_rows(frequency) else np.nan
+    predicted = _predicted_cost(frequency, amounts.model, effects, doubts) if has_rows(frequency) else np.nan
     for doubt in (*doubts, *infinite_notes(models)):
         warn(doubt)
     notes = [*doubts, *model_notes(models, posterior)]
