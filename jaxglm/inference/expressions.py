@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxglm.design.coding import CodedTerm
 from jaxglm.engine.matrix.placement import computing_on
 from jaxglm.errors import InputError, listing, nearest
 from jaxglm.formula.syntax import Node, parse
@@ -26,14 +27,22 @@ _OPERATORS = {
 _FUNCTIONS: dict[str, Any] = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt, "plogis": jax.nn.sigmoid}
 
 
+def _terms(model: Model) -> Iterator[tuple[str, CodedTerm, int]]:
+    """Each term of each formula, with the prefix of its names and its formula's first position."""
+    coding = model.coding
+    for part, own in coding.further.items():
+        yield from ((f"{part}:", term, coding.spans[part].start) for term in own.terms)
+    yield from (("", term, 0) for term in coding.terms)
+
+
 def _places(model: Model) -> dict[str, int]:
     """A base level points one past the coefficients, where a zero stands."""
     coding = model.coding
     places = {}
-    for term in coding.terms:
+    for prefix, term, _ in _terms(model):
         if len(term.variables) == 1 or term.base_cell is not None:
             cells = itertools.product(*(variable.labels() for variable in term.variables))
-            places.update({":".join(cell): coding.size for cell in cells})
+            places.update({prefix + ":".join(cell): coding.size for cell in cells})
     return places | {name: i for i, name in enumerate(coding.names)}
 
 
@@ -91,13 +100,9 @@ def _from_text(text: str, b: Coefficients) -> list[Any]:
         values[f"b{len(values)}_"] = b[name]
         return f"b{len(values) - 1}_"
 
-    terms = {term.name: term for term in b.model.coding.terms}
+    terms = {prefix + term.name: first + term.positions for prefix, term, first in _terms(b.model)}
     if text.strip() in terms and text.strip() not in b:
-        return [
-            b[int(i)]
-            for i in terms[text.strip()].positions
-            if not np.isnan(b.model.estimates.coefficients[i])
-        ]
+        return [b[int(i)] for i in terms[text.strip()] if not np.isnan(b.model.estimates.coefficients[i])]
     present = sorted((name for name in b.places if name in text), key=len, reverse=True)
     pattern = rf"`?(?<![\w.\[])({'|'.join(map(re.escape, present)) or '(?!)'})(?![\w.\[])`?"
     plain = re.sub(pattern, lambda match: stand_in(match[1]), text)

@@ -58,7 +58,7 @@ def delta(
     function : str, list of str or callable
         Text may hold coefficients' names, numbers, `+ - * / ^`, `exp`, `log`, `sqrt` and `plogis`. A callable
         is written with `jax.numpy`, takes the coefficients as `b["name"]`, and gives a number, a vector or a
-        dict. A base level's name stands for 0.
+        dict. A base level's name stands for 0. A further formula's names are as in `zero:Intercept`.
     level : float, default 0.95
         The confidence level of the limits.
     kind : str, default "expected"
@@ -99,7 +99,7 @@ def wald_test(
         A fit from `glm`, `glmm` or `load`.
     hypothesis : str, list of str or callable
         Equations such as `"area[B] = area[C], 2 * x = 1"`; a term's name, for all its coefficients being 0;
-        or a function g as for `delta`.
+        or a function g as for `delta`. Those of a further formula start with `zero:` or `dispersion:`.
     kind : str, default "expected"
         The covariance of the coefficients, as in `Fit.vcov`.
     cluster : str, optional

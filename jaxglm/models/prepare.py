@@ -322,8 +322,13 @@ def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, 
     return Prepared(options, table, read, coding, survey.direction(coding), encoded, None, further, slopes)
 
 
-def prepare_terms(before: Prepared, formula: Formula) -> Prepared:
-    """Other terms on the same rows. Columns that are already encoded are shared."""
+def prepare_terms(
+    before: Prepared, formula: Formula, further: Mapping[str, Formula] | None = None
+) -> Prepared:
+    """Other terms on the same rows, in any `further` formulas too. Encoded columns are shared."""
     options = before.options.for_formula(formula)
-    recipe = before.recipe.with_terms(formula, before.table, options.env)
+    recipe = dataclasses.replace(
+        before.recipe, further=tuple({**dict(before.recipe.further), **(further or {})}.items())
+    )
+    recipe = recipe.with_terms(formula, before.table, options.env)
     return _coded(options, before.table, with_new_terms(before.read, recipe, before.table), before.encoded)
