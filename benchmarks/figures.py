@@ -18,7 +18,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 PAGES = ("README.md", "docs/speed.md")
-FILES = ("speed", "first_calls", "first_questions", "scaling", "panel", "penalties")
+JOINT_FILES = ("joint", "joint_panel", "joint_growth")
+MEASURED_ALONE = ("penalties", *JOINT_FILES)
+"""Their sections have their own notes on the machine."""
+FILES = ("speed", "first_calls", "first_questions", "scaling", "panel", *MEASURED_ALONE)
 BLOCK = re.compile(r"(<!-- figures: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 HEADLINE = (
     "tariff/R",
@@ -215,7 +218,7 @@ def whole_panel(panel: dict) -> str:
     )
 
 
-def penalised(penalties: dict) -> str:
+def work(results: dict) -> str:
     headings = ["Work", ">jaxglm, s", "Peer", ">Peer, s", ">Times as fast", ">Turns"]
     rows = (
         [
@@ -226,25 +229,45 @@ def penalised(penalties: dict) -> str:
             ratio_of(result, result["ratio"]),
             str(result["ratio"]["turns"]),
         ]
-        for result in penalties.values()
+        for result in results.values()
     )
     return table(headings, rows)
 
 
-def penalised_first(penalties: dict) -> str:
+def work_first(results: dict) -> str:
     rows = (
         [r["title"], *first_figures(r["jaxglm"]), peer_of(r), *first_figures(r["peer"])]
-        for r in penalties.values()
+        for r in results.values()
     )
     return table(["Work", ">jaxglm, s", ">MB", "Peer", ">Peer, s", ">MB"], rows)
 
 
-def penalised_settings(penalties: dict) -> str:
+def work_settings(results: dict) -> str:
     def setting(result: dict) -> str:
         return ", ".join(f"{name} {value}" for name, value in result["peer"]["setting"].items())
 
-    rows = ([r["title"], peer_of(r), setting(r), gaps_of(r)] for r in penalties.values())
+    rows = ([r["title"], peer_of(r), setting(r), gaps_of(r)] for r in results.values())
     return table(["Work", "Peer", "Its setting", "Differences"], rows)
+
+
+def crossed_panel(joint_panel: dict) -> str:
+    result = joint_panel["panel"]
+    row = [f"{result[name]:,}" for name in ("rows", "policies", "years")]
+    row += [two_digits(result["seconds"]), f"{result['peak']:,.0f}", yes_or_no(result["converged"])]
+    return table([">Rows", ">Policies", ">Years", ">Seconds", ">Peak memory, MB", "Converged"], [row])
+
+
+def growth(joint_growth: dict) -> str:
+    def sizes(result: dict) -> Iterable[str]:
+        for rows, times in zip(result["rows"], result["times"], strict=True):
+            yield f"{rows:,}"
+            yield median(times)
+
+    rows = (
+        [r["title"], *sizes(r), with_range(r["ratio"]), str(r["ratio"]["turns"])]
+        for r in joint_growth.values()
+    )
+    return table(["Work", ">Rows", ">Seconds", ">More rows", ">Seconds", ">Growth", ">Turns"], rows)
 
 
 def chart(speed: dict, path: Path) -> None:
@@ -285,10 +308,16 @@ BLOCKS = {
     "settings": (settings, ("speed",)),
     "scaling": (more_rows, ("scaling",)),
     "panel": (whole_panel, ("panel",)),
-    "penalties": (penalised, ("penalties",)),
-    "penalties_first": (penalised_first, ("penalties",)),
-    "penalties_settings": (penalised_settings, ("penalties",)),
+    "penalties": (work, ("penalties",)),
+    "penalties_first": (work_first, ("penalties",)),
+    "penalties_settings": (work_settings, ("penalties",)),
     "penalties_machine": (lambda results: machine(penalties=results), ("penalties",)),
+    "joint": (work, ("joint",)),
+    "joint_first": (work_first, ("joint",)),
+    "joint_settings": (work_settings, ("joint",)),
+    "joint_panel": (crossed_panel, ("joint_panel",)),
+    "joint_growth": (growth, ("joint_growth",)),
+    "joint_machine": (lambda results: machine(joint=results), ("joint",)),
 }
 
 
@@ -307,8 +336,7 @@ def main() -> None:
 
     def filled(block: re.Match[str]) -> str:
         if block[2] == "machine":
-            # The penalties have a note of their own, so that they can be measured alone.
-            others = {name: file for name, file in files.items() if file and name != "penalties"}
+            others = {name: file for name, file in files.items() if file and name not in MEASURED_ALONE}
             return f"{block[1]}\n{machine(**others)}\n\n{block[3]}" if others else block[0]
         write, needs = BLOCKS[block[2]]
         if missing := [f"{name}.json" for name in needs if not files[name]]:

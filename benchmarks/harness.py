@@ -107,7 +107,7 @@ def _processor() -> str:
 
 
 def _version(tool: str) -> str:
-    if tool in ("R", "glmmTMB", "mgcv", "glmnet"):
+    if tool in ("R", "glmmTMB", "mgcv", "glmnet", "pscl"):
         asked = "getRversion()" if tool == "R" else f"packageVersion('{tool}')"
         return subprocess.check_output(["Rscript", "-e", f"cat(format({asked}))"], text=True)
     return metadata.version(tool)
