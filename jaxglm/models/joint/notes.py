@@ -14,8 +14,8 @@ from jaxglm.models.joint.solving import Posed
 from jaxglm.models.model import Model
 from jaxglm.models.status import warn_unless_converged
 
-FEW_CLAIMS = 2.0
-"""For each group. With fewer, Laplace's method biases a variance noticeably: see benchmarks/README.md."""
+FEW_CLAIMS = 5.0
+"""For each group. With fewer, Laplace's method can bias a variance by over 5%: see benchmarks/README.md."""
 _SINGULAR = 1e-10
 
 
