@@ -111,6 +111,10 @@ def _fit(arguments: argparse.Namespace) -> None:
         "weights",
         "exposure",
         "alpha",
+        "power",
+        "zero",
+        "hurdle",
+        "dispersion",
         "missing",
         "solver",
         "device",
@@ -125,10 +129,8 @@ def _fit(arguments: argparse.Namespace) -> None:
         else {name: levels[-1] for name, levels in _levels("--base", base).items()}
     )
     is_mixed = bool(parse_formula(arguments.formula, table.names).groups)
-    if arguments.power is not None and is_mixed or not is_mixed and (arguments.mixing or arguments.posterior):
-        raise jg.InputError(
-            "--mixing and --posterior need `(1 | group)` in the formula, and --power a formula without it."
-        )
+    if not is_mixed and (arguments.mixing or arguments.posterior):
+        raise jg.InputError("--mixing and --posterior need `(1 | group)` in the formula.")
     if is_mixed and penalties:
         raise jg.InputError(
             "A lasso, --monotone, --restrict and --neighbours need a formula without `(1 | group)`."
@@ -136,7 +138,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     if is_mixed:
         fit: Any = jg.glmm(arguments.formula, table, mixing=arguments.mixing or "normal", **options)
     else:
-        fit = jg.glm(arguments.formula, table, power=arguments.power, **options, **penalties)
+        fit = jg.glm(arguments.formula, table, **options, **penalties)
     if arguments.save:
         fit.save(arguments.save, **({"posterior": True} if arguments.posterior else {}))
     if arguments.report:
@@ -244,7 +246,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--link", metavar="NAME", help=f"{', '.join(LINKS)}, or a power such as power(1/3)")
     add("--power", type=float, help="fix Tweedie's power")
     add("--alpha", type=float, help="fix the negative binomial's alpha")
-    add("--mixing", choices=MIXINGS, help="the distribution of (1 | group) (default: normal)")
+    add("--zero", metavar="FORMULA", help="for the chance of an extra zero, such as '~ 1' or '~ age'")
+    add("--hurdle", metavar="FORMULA", help="for the chance of a zero, with truncated counts above it")
+    add("--dispersion", metavar="FORMULA", help="for the dispersion, or the negative binomial's alpha")
+    add("--mixing", choices=MIXINGS, help="the distribution of a lone (1 | group) (default: normal)")
     add(
         "--base", action="append", help="first (the default), largest, or COLUMN=LEVEL, which may be repeated"
     )
@@ -278,8 +283,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--type",
         default="response",
-        choices=("response", "link", "rate"),
-        help="rate is per unit of exposure",
+        choices=("response", "link", "rate", "count", "zero", "dispersion"),
+        help="rate is per unit of exposure; the last three are parts of a model with further formulas",
     )
     add("--se", action="store_true", help="add the standard error and a 95%% interval")
     add("--unseen", default="raise", choices=("raise", "nan"), help="for a level that the fit did not see")

@@ -120,6 +120,11 @@ PRODUCT = (
         "or keep to terms such as `(1 | group)`.",
     ),
 )
+LOG_EFFECTS = Need(
+    "the log link under any random effect",
+    lambda model: not model.is_mixed or LOG_LINK.holds(model),
+    LOG_LINK.advice,
+)
 _NAME_THE_EXPOSURE = "Fit with `exposure=` or with `offset(log(column))`."
 CLEAR_EXPOSURE = Need("offsets that show which is the exposure", _shows_exposure, _NAME_THE_EXPOSURE)
 EXPOSURE = Need("an exposure", lambda model: model.unit is not None, _NAME_THE_EXPOSURE)
@@ -251,12 +256,13 @@ QUESTIONS: dict[str, Question] = {
     "tariff(frequency=)": Question((FREQUENCY, *PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
     "tariff(severity=)": Question((SEVERITY, *PRODUCT), joint=True),
     "tariff(posterior=True)": Question((MIXED, *PRODUCT), "posterior", local=True, joint=True),
-    "report": Question(),
-    "plot.qq": Question((FIXED, QUANTILES), "yes", local=True),
-    "plot.rootogram": Question((FIXED, COUNT_DISTRIBUTION), "yes"),
-    "plot.two_way": Question((CLEAR_EXPOSURE,), "yes"),
-    "plot.smooth": Question((CURVE,), compact=True),
-    "plot.surface": Question((SURFACE,), compact=True),
+    "report": Question(joint=True),
+    "plot.qq": Question((FIXED, QUANTILES), "yes", local=True, joint=True),
+    "plot.rootogram": Question((COUNT_DISTRIBUTION, LOG_EFFECTS), "yes", joint=True),
+    "plot.two_way": Question((CLEAR_EXPOSURE,), "yes", joint=True),
+    "plot.smooth": Question((CURVE,), compact=True, joint=True),
+    "plot.surface": Question((SURFACE,), compact=True, joint=True),
+    "plot.effects": Question((MIXED,), "posterior", local=True, joint=True),
     "plot.path": Question((PATH,)),
     "plot.bands": Question((STEPS, LOG_LINK, CLEAR_EXPOSURE), "yes", compact=True),
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxglm.actuarial.credibility.components import random_effects, variance_components
 from jaxglm.actuarial.credibility.sample_size import claims_needed
 from jaxglm.actuarial.tariff.relativities import relativities
 from jaxglm.actuarial.tariff.validation import validate
@@ -26,6 +27,7 @@ from jaxglm.models.questions import unmet_need
 from jaxglm.output import plot
 from jaxglm.output.pictures import Picture, Pictures
 from jaxglm.output.plot.canvas import require_matplotlib
+from jaxglm.output.plot.credibility import draw_effects
 from jaxglm.output.term_effects import smooths_in, steps_in
 
 Part = str | Picture
@@ -124,6 +126,13 @@ def _penalty_sections(pictures: Pictures, fit: Fit) -> Sections:
     return sections
 
 
+def _random_effects(pictures: Pictures, fit: Fit) -> Iterator[Part]:
+    yield table_html(variance_components(fit))
+    table = random_effects(fit)
+    for group, term in table.index.droplevel("level").unique():
+        yield pictures.add(draw_effects, table, group, term, caption=f"Effects of {group} on {term}")
+
+
 def _validation(pictures: Pictures, fit: Fit, data: Any) -> Iterator[Part]:
     result = validate(fit, data)
     rows = "the fitted rows, which flatters the model" if data is None else "the rows given for validation"
@@ -133,7 +142,8 @@ def _validation(pictures: Pictures, fit: Fit, data: Any) -> Iterator[Part]:
 
 
 def _distribution(pictures: Pictures, fit: Fit) -> Iterator[Part]:
-    yield pictures.add(plot.qq, fit, caption="QQ plot of quantile residuals")
+    if not model_of(fit).is_mixed:
+        yield pictures.add(plot.qq, fit, caption="QQ plot of quantile residuals")
     if model_of(fit).family.counts_claims:
         yield pictures.add(plot.rootogram, fit, caption="Rootogram")
 
@@ -181,13 +191,15 @@ def _sections(pictures: Pictures, fit: Fit, data: Any) -> Sections:
         "Relativities": functools.partial(_relativities, pictures, fit),
         "Validation": lambda: holdout or _validation(pictures, fit, None),
     }
-    if not model.is_mixed:
+    if model.is_mixed:
+        sections["Random effects"] = functools.partial(_random_effects, pictures, fit)
+    if model.family.counts_claims or not model.is_mixed:
         sections["Distribution"] = functools.partial(_distribution, pictures, fit)
     if model.family.counts_claims and not model.is_mixed:
         sections["Overdispersion"] = functools.partial(_overdispersion, fit)
         sections["Unexplained variation"] = functools.partial(_variation, pictures, fit)
         sections["Sample size"] = lambda: [claims_needed(fit)._repr_html_()]
-    if model.penalisation is not None:
+    if model.penalisation is not None or model.joint is not None:
         questions = {
             "Type 3 tests": "anova",
             "Overdispersion": "dispersion_test",
@@ -206,6 +218,10 @@ def report(fit: Fit, path: str | os.PathLike[str], data: Any = None, *, title: s
     It has the summary, type 3 tests, relativities and validation. A fit without a random effect also gets
     pictures of its distribution, and if it is of claim counts, overdispersion, unexplained variation and
     sample size. A part that does not apply says why, and warnings go on the page. It needs matplotlib.
+
+    Random effects get their variance components and pictures, and with counts a rootogram. With a further
+    formula, the parts that take no account of it are left out, and a price that is no product of relativities
+    is said to be none.
 
     Smooths, a lasso's path and the bands of `steps` get their pictures, and the constraints that bind are
     listed. The parts that hold only without a smooth, a penalty or a constraint are then left out.

@@ -125,6 +125,7 @@ def asking(frame, folder):
         "plot.two_way": lambda fit, _: jg.plot.two_way(fit, ["a", "b"], ax=axes()),
         "plot.smooth": lambda fit, _: jg.plot.smooth(fit, ax=axes()),
         "plot.surface": lambda fit, _: jg.plot.surface(fit, ax=axes()),
+        "plot.effects": lambda fit, _: jg.plot.effects(fit, ax=axes()),
         "plot.path": lambda fit, _: jg.plot.path(fit, ax=axes()),
         "plot.bands": lambda fit, _: jg.plot.bands(fit, ax=axes()),
     }

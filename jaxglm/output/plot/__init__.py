@@ -1,5 +1,6 @@
 """Pictures. Each function draws on `ax`, or on new axes, and returns them. They need matplotlib."""
 
+from jaxglm.output.plot.credibility import effects
 from jaxglm.output.plot.distribution import qq, rootogram
 from jaxglm.output.plot.penalties import bands, path, smooth, surface
 from jaxglm.output.plot.tariff import actual_vs_expected, lift, relativities, two_way
@@ -9,6 +10,7 @@ __all__ = [
     "actual_vs_expected",
     "bands",
     "decomposition",
+    "effects",
     "lift",
     "mean_variance",
     "path",

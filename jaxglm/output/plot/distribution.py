@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from jaxglm.actuarial.tariff.validation import rounded
 from jaxglm.actuarial.totals import merged, sum_by
 from jaxglm.errors import check_count, counted
 from jaxglm.models.fit import Fit, check_seed, rows_of
 from jaxglm.models.residuals import residual_series
+from jaxglm.output.expected_counts import expected_rows
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for
 
 if TYPE_CHECKING:
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
 
 _TAIL_POINTS = 200
 _MOST_BARS = 40
-_MEAN_BITS = 8
-"""Means that agree to so many bits share one distribution."""
 
 
 def qq(fit: Fit, seed: int | None = 0, *, ax: Axes | None = None) -> Axes:
@@ -78,7 +76,8 @@ def rootogram(fit: Fit, most: int | None = None, *, ax: Axes | None = None) -> A
     Parameters
     ----------
     fit : Fit
-        A fit with its rows and without a random effect, whose family is a distribution of counts.
+        A fit with its rows, whose family is a distribution of counts. Its extra zeros, hurdle and varying
+        dispersion count, and its random effects, which need the log link, are integrated out.
     most : int, optional
         The largest count to draw. By default it is one more than the largest observed, up to 40.
     ax : matplotlib.axes.Axes, optional
@@ -99,20 +98,11 @@ def rootogram(fit: Fit, most: int | None = None, *, ax: Axes | None = None) -> A
     'claims (2 rows have more)'
     """
     source = rows_of(fit, "plot.rootogram")
-    model = source.model
     if most is not None:
         check_count("most", most)
     observed = merged(source.gather(lambda rows: sum_by(np.rint(rows.claims), {"rows": 1}))).rows
-    means = merged(
-        source.gather(
-            lambda rows: sum_by(rounded(rows.expected, _MEAN_BITS), {"rows": 1, "total": rows.expected})
-        )
-    )
     counts = np.arange(1 + int(most or min(observed.index.max() + 1, _MOST_BARS)))
-    law = model.family.distribution(
-        (means.total / means.rows).to_numpy(), np.ones(len(means)), model.theta, 1.0
-    ).law
-    expected = np.sqrt(law.pmf(counts[:, None]) @ means.rows.to_numpy())
+    expected = np.sqrt(expected_rows(source, counts))
     seen = np.sqrt(observed.reindex(counts, fill_value=0))
     ax = axes_for(ax)
     ax.bar(counts, seen, bottom=expected - seen, color=GREY, label="observed")
