@@ -172,8 +172,8 @@ def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame)
         columns = _with_limits(link, request, eta, np.where(np.isfinite(eta), se, np.nan))
     doubts = _joint_doubts(rows, request.type, known)
     if request.type in ("response", "rate", "count") and not model.is_mixed:
-        own = np.where(known, rows.predictors["mean"], np.nan)
-        doubts |= _range_doubts(model, own, frame, link.invert(own))
+        count_eta = np.where(known, rows.predictors["mean"], np.nan)
+        doubts |= _range_doubts(model, count_eta, frame, link.invert(count_eta))
     return _piece(request, all_rows, frame, columns, unseen, doubts)
 
 

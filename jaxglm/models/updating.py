@@ -31,7 +31,7 @@ def check_changes(model: Model, changes: Mapping[str, object]) -> None:
 def changed_options(options: Options, formula: Formula, changes: Mapping[str, Any]) -> Options:
     if "family" in changes:  # the old family's link and parameters may not suit the new one
         changes = {"link": None, "power": None, "alpha": None, **changes}
-    further = {
+    further: dict[str, Any] = {
         argument: updated_text(old, changes[argument])
         for argument, old in options.further.items()
         if argument in changes
