@@ -267,6 +267,11 @@ class _Algebra:
             if not adding:
                 del self.offsets[node.children[0].key]
             return
+        if _is_condition(node.children[0]):
+            raise InputError(
+                f"`({node.text})` has two readings. For a random slope, write `(I({node.children[0].text}) | "
+                f'{node.children[-1].text})`, or for "or", `I({node.text})`.'
+            )
         slope = _expand(f"~ {node.children[0].text}", None, self.strict)
         if len(node.children) > 2 or slope.offsets or slope.effects or not (slope.terms or slope.intercept):
             raise InputError(

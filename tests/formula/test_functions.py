@@ -98,7 +98,7 @@ def test_df_beside_knots_that_contradict_it_warns():
         ("a + k > 5", "in brackets"),
         ("!on + a", "in brackets"),
         ("(k %in% c(1, 2))", "To match values, write `I"),
-        ("(k > 5 | z)", r'Random slopes.*for "or", `I\(k > 5 \| z\)`'),
+        ("(k > 5 | z)", r'random slope.*for "or", `I\(k > 5 \| z\)`'),
         ("relevel(ordered(a), 'b')", "ordered factor"),
         ("relevel(a, c('a', 'b'))", "one level"),
         ("unclass(a)", "text has no order"),

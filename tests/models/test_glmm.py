@@ -350,10 +350,10 @@ def test_saving_keeps_the_groups_only_on_request(panel, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("n ~ (x | policy)", {}, "not supported"),
-        ("n ~ (1 | policy) + (1 | a)", {}, "not supported"),
-        ("n ~ (1 | a/b)", {}, "not supported"),
-        ("amount ~ (1 | policy)", {"family": "gamma"}, "not supported"),
+        ("n ~ (x | policy)", {"mixing": "gamma"}, "lone random intercept"),
+        ("n ~ (1 | a/b)", {"mixing": "invgauss"}, "lone random intercept"),
+        ("amount ~ (1 | policy)", {"family": "gamma", "mixing": "gamma"}, "lone random intercept"),
+        ("n ~ (1 | policy)", {"family": "quasipoisson"}, "needs a likelihood"),
         ("n ~ x", {}, "no random effect"),
         ("n ~ b + (1 | b)", {}, "cannot be identified"),
         ("n ~ (1 | I(t > 0))", {}, "one group"),

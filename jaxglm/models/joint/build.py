@@ -14,7 +14,7 @@ from jaxglm.models.joint.notes import with_notes
 from jaxglm.models.joint.record import Joint, RandomTerm
 from jaxglm.models.joint.solving import Outcome, Posed, Random
 from jaxglm.models.model import Estimates, Model
-from jaxglm.models.penalties.record import Penalisation, SmoothSummary
+from jaxglm.models.joint.smooth_summaries import summarise_random_smooths
 
 
 def _whole_inverse(outcome: Outcome, random: Random | None) -> Covariance | None:
@@ -24,11 +24,8 @@ def _whole_inverse(outcome: Outcome, random: Random | None) -> Covariance | None
     if inverse is None or effects is None or random is None or not len(effects.smooth):
         return inverse
     basis = random.effects.smooth_basis
-    variances, axes = np.linalg.eigh(effects.smooth_covariance)
-    factor = np.pad(inverse.factor, ((0, 0), (0, len(variances))))
-    factor[: len(basis)] += basis @ np.hstack(
-        [effects.smooth_slopes @ inverse.factor, axes * np.sqrt(np.maximum(variances, 0))]
-    )
+    factor = np.pad(inverse.factor, ((0, 0), (0, len(effects.spherical))))
+    factor[: len(basis)] += (basis * effects.deviations) @ effects.spherical_factor(inverse)
     return Covariance(inverse.diagonal, factor)
 
 
@@ -132,30 +129,6 @@ def _parameters(
     return {"variance": variance} | parameters
 
 
-def _smooths(posed: Posed, effects: EffectSolution) -> Penalisation | None:
-    assert posed.random is not None
-    smooths = posed.random.smooths
-    if not smooths.smooths:
-        return None
-    thetas = effects.scales.split(effects.joint.x[effects.joint.scalars.stop :])[1]
-    kept = np.split(effects.kept, np.cumsum([scale.weights.shape[1] for scale in smooths.scales])[:-1])
-    summaries = []
-    for smooth, scale, theta, own in zip(smooths.smooths, smooths.scales, thetas, kept, strict=True):
-        edf = float(own.sum() + len(np.setdiff1d(smooth.positions, smooths.zeros)))
-        summaries.append(
-            SmoothSummary(
-                smooth.label,
-                smooth.term.name,
-                smooth.cell,
-                len(smooth.positions),
-                edf,
-                scale.smoothness(theta).tolist(),
-                np.nan,
-            )
-        )
-    return Penalisation(effects.joint.rank + float(effects.kept.sum()), summaries)
-
-
 def build_joint_model(posed: Posed, outcome: Outcome) -> Model:
     prepared = posed.prepared
     solution = outcome.joint
@@ -169,7 +142,7 @@ def build_joint_model(posed: Posed, outcome: Outcome) -> Model:
     if posed.random is not None and outcome.effects is not None:
         terms = _random_terms(posed.random, outcome.effects, factor[solution.scalars.stop :])
         method = "quadrature" if outcome.effects.nodes else "laplace"
-        penalisation = _smooths(posed, outcome.effects)
+        penalisation = summarise_random_smooths(posed.prepared, posed.random.smooths, outcome.effects, estimates)
     parameter_count = (
         solution.rank + len(solution.x) - solution.scalars.stop + len(prepared.options.density.scalars)
     )

@@ -134,6 +134,26 @@ def _check_slopes(term: TermRows, texts: str) -> None:
         )
 
 
+def _check_not_fixed(prepared: Prepared, term: TermRows) -> None:
+    """If the fixed terms can fit one arbitrary effect for each level, they can fit any."""
+    arbitrary = np.sin(1.0 + term.members) ** 3
+    ends = np.cumsum(prepared.frames.gather(lambda frame: frame.size))[:-1]
+    for column, values in zip(term.columns, term.values, strict=True):
+        probe = arbitrary * values / np.abs(values).max()
+        if lies_in_span(prepared.encoded.design, Parts(np.split(probe, ends))):
+            what = "mean" if column == "Intercept" else f"coefficient of `{column}`"
+            raise InputError(
+                f"The fixed terms already give each group of `{term.name}` its own {what}, so the variance "
+                "cannot be identified. Drop one of them."
+            )
+
+
+def _is_yes_or_no(prepared: Prepared) -> bool:
+    return prepared.options.density.family.takes_trials and all(
+        prepared.frames.gather(lambda frame: frame.weight is None or bool((frame.weight == 1).all()))
+    )
+
+
 def check_identified(prepared: Prepared, terms: list[TermRows], has_dispersion: bool) -> None:
     """What can be seen before the fit. `has_dispersion` says whether a row's own spread is estimated."""
     formula = prepared.recipe.formula
@@ -152,6 +172,11 @@ def check_identified(prepared: Prepared, terms: list[TermRows], has_dispersion: 
                 f"Every group of `{term.name}` has one row, so its variance cannot be identified apart from "
                 f"the family's dispersion. Drop {texts}, or bring several rows for each group."
             )
+        if count == len(term.members) and _is_yes_or_no(prepared):
+            raise InputError(
+                f"Every group of `{term.name}` has one trial, which cannot show overdispersion, so its "
+                f"variance cannot be identified. Drop {texts}, or bring several rows for each group."
+            )
         for other in terms[:number]:
             is_same = len(other.cells) == count == len(np.unique(term.members * count + other.members))
             if is_same and set(term.columns) & set(other.columns):
@@ -159,10 +184,5 @@ def check_identified(prepared: Prepared, terms: list[TermRows], has_dispersion: 
                     f"`{term.name}` and `{other.name}` make the same groups, so their variances cannot be "
                     "identified apart. Drop one."
                 )
-        if "Intercept" in term.columns and count <= prepared.coding.size:
-            ends = np.cumsum(prepared.frames.gather(lambda frame: frame.size))[:-1]
-            if lies_in_span(prepared.encoded.design, Parts(np.split(np.sin(1.0 + term.members) ** 3, ends))):
-                raise InputError(
-                    f"The fixed terms already give each group of `{term.name}` its own mean, so the "
-                    "variance cannot be identified. Drop one of them."
-                )
+        if count <= prepared.coding.size:
+            _check_not_fixed(prepared, term)

@@ -12,6 +12,7 @@ from jaxglm.errors import counted, listing, warn
 from jaxglm.models.joint.record import Joint
 from jaxglm.models.joint.solving import Posed
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.smooths import nearly_used_up
 from jaxglm.models.status import warn_unless_converged
 
 FEW_CLAIMS = 5.0
@@ -78,6 +79,8 @@ def _doubts(posed: Posed, joint: JointSolution, model: Model) -> Iterator[str]:
                 "change the family."
             )
     yield from _few_claims(posed)
+    if posed.random is not None and model.penalisation is not None:
+        yield from nearly_used_up(posed.random.smooths.smooths, model.penalisation.smooths)
 
 
 def _notes(model: Model, joint: Joint) -> Iterator[str]:

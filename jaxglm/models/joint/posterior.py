@@ -35,6 +35,14 @@ class TermPosterior(NamedTuple):
     covariances: np.ndarray
 
 
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """From the correlations, since a slope in large units has a variance below the others' rounding."""
+    deviations = np.sqrt(covariance.diagonal())
+    units = np.where(deviations > 0, deviations, 1)
+    sizes, axes = np.linalg.eigh(covariance / units / units[:, None])
+    return deviations[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
+
+
 def _columns(rows: Rows) -> list[np.ndarray]:
     own = JointRows(rows.model, rows.frame)
     # A row that only an infinite coefficient fits says nothing of the effects.
@@ -58,10 +66,7 @@ class JointPosterior:
         response, weight, repeats, eta, *others = map(
             np.concatenate, zip(*source.gather(_columns), strict=True)
         )
-        roots = [
-            axes * np.sqrt(np.maximum(sizes, 0))
-            for sizes, axes in (np.linalg.eigh(term.covariance) for term in joint.terms)
-        ]
+        roots = [_root(term.covariance) for term in joint.terms]
         structure = structure_of(terms)
         loadings = Loadings(
             structure,

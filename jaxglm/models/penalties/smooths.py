@@ -109,7 +109,7 @@ def working_penalty(block: PenaltyBlock, standardization: Standardization, size:
     return block._replace(columns=columns, root=root[:, columns])
 
 
-def _curve_pvalue(
+def curve_pvalue(
     coefficients: np.ndarray,
     covariance: np.ndarray,
     curvature: np.ndarray,
@@ -138,7 +138,7 @@ def _upper_tail(statistic: float, count: float, df: float | None) -> float:
     )
 
 
-def _effect_pvalue(rough: np.ndarray, spread: Covariance, dispersion: float, df: float | None) -> float:
+def effect_pvalue(rough: np.ndarray, spread: Covariance, dispersion: float, df: float | None) -> float:
     """For a term that its penalty can remove whole. `rough` and their `spread` are in units of the penalty.
 
     Without the term, their sum of squares is a weighted sum of chi-squares, which is matched on three
@@ -188,13 +188,13 @@ class _Posterior:
         is_penalised_whole = (weights > 0).sum() >= len(own) - (smooth.centring is not None)
         if is_penalised_whole:
             rough = block.rough_parts(solution.coefficients) * np.sqrt(weights)
-            return edf, _effect_pvalue(rough, shrinkage, self.dispersion, df)
+            return edf, effect_pvalue(rough, shrinkage, self.dispersion, df)
         if len(own) > _EXACT_UP_TO:
             return edf, np.nan
         # The trace of 2F - F^2, which allows for the bias that smoothing brings.
         rank = self._unheld(own) - (shrinkage.matrix() ** 2).sum()
         coefficients = self.standardization.to_user(solution.coefficients)[own]
-        return edf, _curve_pvalue(
+        return edf, curve_pvalue(
             coefficients, self._covariance(own), self._curvature(own), rank, self.dispersion, df
         )
 

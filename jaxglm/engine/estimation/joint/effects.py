@@ -23,10 +23,19 @@ from jaxglm.engine.solvers.quasi_newton import Climb, QuasiNewton
 _FIRST_SCALE = 0.4
 _AT_ZERO = 3e-3
 """In standard errors."""
+_SMALL_SCALE = 0.1
+"""As a share of the typical one."""
 _QUADRATURE_TOLERANCE = 1e-6
 _HARMLESS_ERROR = 1e-3
+_HOPELESS_ERROR = 0.1
+_MOST_STEPS_A_STAGE = 60
+"""Of an exact fit. Each stage but the first starts near its maximum, if there is one."""
 _CONFOUNDED = 1e-4
 """The least eigenvalue of the correlations between the variance parameters."""
+_SETTLED_DISPERSION = 1e-6
+_MOST_ROUNDS = 20
+_COLLAPSED = 1e-10
+"""As a share of the dispersion without the effects."""
 
 
 @dataclass(frozen=True)
@@ -42,18 +51,28 @@ class Effects:
 
 @dataclass(frozen=True)
 class EffectSolution:
-    """`smooth` has the smooths' random coefficients, with their covariance given x and their slopes in x.
+    """The smooths' random coefficients are `spherical` times their prior `deviations`.
 
-    `kept` is the share of each one's degree of freedom that the penalty leaves.
+    The former have a covariance given x, and slopes in x. `dispersion` turns a precision into a GLM's `sp`.
     """
 
     joint: JointSolution
     scales: Scales
-    smooth: np.ndarray
-    smooth_covariance: np.ndarray
-    smooth_slopes: np.ndarray
-    kept: np.ndarray
+    deviations: np.ndarray
+    spherical: np.ndarray
+    spherical_covariance: np.ndarray
+    spherical_slopes: np.ndarray
+    dispersion: float
     nodes: int
+
+    @property
+    def smooth(self) -> np.ndarray:
+        return self.deviations * self.spherical
+
+    def spherical_factor(self, inverse: Covariance) -> np.ndarray:
+        """Of their whole covariance. Its first columns go with those of the factor of x's `inverse`."""
+        variances, axes = np.linalg.eigh(self.spherical_covariance)
+        return np.hstack([self.spherical_slopes @ inverse.factor, axes * np.sqrt(np.maximum(variances, 0))])
 
 
 def _directions(constraints: Constraints, scale: np.ndarray) -> np.ndarray:
@@ -110,22 +129,71 @@ def _enough_nodes(likelihood: LaplaceLikelihood, point: LaplacePoint) -> tuple[i
 def _climbed(
     likelihood: LaplaceLikelihood, first: LaplacePoint, directions: np.ndarray, limit: int, is_exact: bool
 ) -> tuple[LaplaceLikelihood, Climb[LaplacePoint]]:
-    climb = QuasiNewton(likelihood.evaluate, likelihood.rough_information, directions).climb(
-        first, limit, measures=not is_exact
-    )
-    while is_exact:
-        nodes, error = _enough_nodes(likelihood, climb.point)
-        if nodes <= likelihood.nodes:
-            return likelihood, climb if error < _HARMLESS_ERROR else climb._replace(status=Status.QUADRATURE)
+    """By Laplace's method, and then, if the fit `is_exact`, with as many nodes as its maximum needs."""
+    solver = QuasiNewton(likelihood.evaluate, likelihood.rough_information, directions)
+    climb = solver.climb(first, min(limit, _MOST_STEPS_A_STAGE) if is_exact else limit, measures=not is_exact)
+    if not is_exact:
+        return likelihood, climb
+    nodes, error = _enough_nodes(likelihood, climb.point)
+    if not error < _HARMLESS_ERROR:
+        # With little data in each group, Laplace's method can run off to a variance far beyond the true one.
+        information = likelihood.rough_information(first, directions)
+        climb = climb._replace(point=first, information=information)
+        nodes, error = _enough_nodes(likelihood, first)
+    while nodes > likelihood.nodes:
         likelihood = dataclasses.replace(likelihood, nodes=nodes)
         if (point := likelihood.evaluate(climb.point.x, climb.point)) is None:
             return likelihood, climb._replace(status=Status.QUADRATURE)
-        solver = QuasiNewton(
-            likelihood.evaluate, likelihood.rough_information, directions, 10 * min(error, _HARMLESS_ERROR)
-        )
-        further = solver.climb(point, max(limit - climb.iterations, 0), climb.information)
+        slack = 10 * min(error, _HARMLESS_ERROR)
+        solver = QuasiNewton(likelihood.evaluate, likelihood.rough_information, directions, slack)
+        steps = min(max(limit - climb.iterations, 0), _MOST_STEPS_A_STAGE)
+        further = solver.climb(point, steps, climb.information)
         climb = further._replace(iterations=climb.iterations + further.iterations)
-    return likelihood, climb
+        nodes, error = _enough_nodes(likelihood, climb.point)
+        if not error < _HOPELESS_ERROR:
+            break
+    return likelihood, climb if error < _HARMLESS_ERROR else climb._replace(status=Status.QUADRATURE)
+
+
+def _with_given_smoothness(
+    likelihood: LaplaceLikelihood, effects: Effects, dispersion: float
+) -> LaplaceLikelihood:
+    """A given `sp` weighs a penalty against the deviance, as in a GLM, so it is a precision times this."""
+    smooths = [own._replace(given=own.given / dispersion) for own in effects.smooths]
+    return dataclasses.replace(likelihood, scales=dataclasses.replace(likelihood.scales, smooths=smooths))
+
+
+def _maximised(
+    problem: JointProblem, effects: Effects, likelihood: LaplaceLikelihood, x: np.ndarray, directions: np.ndarray
+) -> tuple[LaplaceLikelihood, Climb[LaplacePoint]]:
+    """From x. With a given `sp` it climbs again, until the dispersion that the precision rests on settles."""
+    limit = problem.settings.stopping.limit(MAX_ITERATIONS)
+    has_given = any((own.given > 0).any() for own in effects.smooths)
+    for _ in range(_MOST_ROUNDS):
+        dispersion = likelihood.dispersion(x)
+        likelihood = _with_given_smoothness(likelihood, effects, dispersion)
+        if (first := likelihood.evaluate(x, None)) is None:
+            raise no_start(problem)
+        likelihood, climb = _climbed(likelihood, first, directions, limit, effects.is_exact)
+        x = climb.point.x
+        if not has_given or abs(likelihood.dispersion(x) / dispersion - 1) < _SETTLED_DISPERSION:
+            return likelihood, climb
+    return likelihood, climb._replace(status=Status.ITERATION_LIMIT)
+
+
+def _on_boundary(
+    likelihood: LaplaceLikelihood, point: LaplacePoint, information: np.ndarray, sizes: np.ndarray
+) -> LaplacePoint:
+    """With the scales that are all but 0 set to it. `sizes` are their typical ones."""
+    of_scales = slice(len(point.x) - len(sizes), None)
+    theta = np.abs(point.x[of_scales])
+    in_errors = theta * np.sqrt(np.abs(information.diagonal()[of_scales]))
+    is_zero = (in_errors < _AT_ZERO) & (theta < _SMALL_SCALE * sizes)
+    if not is_zero.any():
+        return point
+    x = point.x.copy()
+    x[of_scales][is_zero] = 0
+    return likelihood.evaluate(x, point) or point
 
 
 def _held_scales(scales: Scales, theta: np.ndarray) -> np.ndarray:
@@ -147,13 +215,13 @@ def _is_confounded(inverse: Covariance, first: int) -> bool:
     return bool(np.linalg.eigvalsh(correlations).min(initial=1) < _CONFOUNDED)
 
 
-def _smooth_slopes(likelihood: LaplaceLikelihood, point: LaplacePoint, deviations: np.ndarray) -> np.ndarray:
+def _smooth_slopes(likelihood: LaplaceLikelihood, point: LaplacePoint) -> np.ndarray:
     """How the smooths' modes make up for a change in the mean's other coefficients."""
     precision = point.mode.precision
     mean = likelihood.designs[0]
-    slopes = np.zeros((len(deviations), len(point.x)))
+    slopes = np.zeros((len(precision.own), len(point.x)))
     for row, own in zip(
-        slopes, deviations[:, None] * (precision.smooth_covariance @ precision.own), strict=True
+        slopes, precision.smooth_covariance @ precision.own, strict=True
     ):
         row[: mean.layout.size] = -mean.transposed(own * point.mode.weight)
     return slopes
@@ -163,30 +231,19 @@ def maximise_effects(problem: JointProblem, effects: Effects) -> EffectSolution:
     """Must be called in float64."""
     start = start_of(problem)
     likelihood = likelihood_of(problem, start, effects)
-    scales = likelihood.scales
     sizes = _first_scales(likelihood, start)
     of_scales = slice(len(start.x), None)
     scale = np.concatenate([start.scale(len(start.x)), 1 / sizes])
     constraints = start.constraints.resized(len(scale))
     directions = _directions(constraints, scale)
-    if (
-        first := likelihood.evaluate(np.append(start.x, _FIRST_SCALE * sizes * scales.is_diagonal), None)
-    ) is None:
-        raise no_start(problem)
-    limit = problem.settings.stopping.limit(MAX_ITERATIONS)
-    likelihood, climb = _climbed(likelihood, first, directions, limit, effects.is_exact)
+    first = np.append(start.x, _FIRST_SCALE * sizes * likelihood.scales.is_diagonal)
+    likelihood = dataclasses.replace(likelihood, least_dispersion=_COLLAPSED * likelihood.dispersion(first))
+    likelihood, climb = _maximised(problem, effects, likelihood, first, directions)
+    scales = likelihood.scales
 
     undo = directions.T * scale**2
     information = undo.T @ climb.information @ undo
-    point = climb.point
-    x = point.x.copy()
-    theta = x[of_scales]
-    theta[
-        (np.abs(theta) * np.sqrt(np.abs(information.diagonal()[of_scales])) < _AT_ZERO)
-        & (np.abs(theta) < sizes / 10)
-    ] = 0
-    if (x != point.x).any():
-        point = likelihood.evaluate(x, point) or point
+    point = _on_boundary(likelihood, climb.point, information, sizes)
     held = len(start.x) + np.flatnonzero(_held_scales(scales, point.x[of_scales]))
     plateaus = find_plateaus(start, point.x, Information.of(information), constraints.fixing(held), scale)
     is_identified = (
@@ -208,14 +265,13 @@ def maximise_effects(problem: JointProblem, effects: Effects) -> EffectSolution:
         else Status.UNIDENTIFIED,
         iterations=start.pilot.iterations + climb.iterations,
     )
-    deviations = scales.deviations(point.x[of_scales])
-    spherical = point.mode.precision.smooth_covariance
     return EffectSolution(
         joint=joint,
         scales=dataclasses.replace(scales, smooth_columns=scales.smooth_columns[:, :0]),
-        smooth=deviations * point.mode.u[scales.structure.size :],
-        smooth_covariance=deviations[:, None] * spherical * deviations,
-        smooth_slopes=_smooth_slopes(likelihood, point, deviations),
-        kept=1 - spherical.diagonal(),
+        deviations=scales.deviations(point.x[of_scales]),
+        spherical=point.mode.u[scales.structure.size :],
+        spherical_covariance=point.mode.precision.smooth_covariance,
+        spherical_slopes=_smooth_slopes(likelihood, point),
+        dispersion=likelihood.dispersion(point.x),
         nodes=likelihood.nodes,
     )

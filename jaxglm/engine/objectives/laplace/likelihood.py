@@ -34,17 +34,27 @@ class LaplacePoint(NamedTuple):
 class LaplaceLikelihood:
     """x holds each design's coefficients, the density's scalars and the scales' parameters.
 
-    With a number of `nodes`, a lone intercept is integrated by quadrature instead.
+    With a number of `nodes`, a lone intercept is integrated by quadrature instead. Where the effects can fit
+    every row exactly the likelihood has no maximum, and `least_dispersion` ends the search for one.
     """
 
     designs: list[HostDesign]
     rows: RowSlopes
     scales: Scales
     nodes: int = 0
+    least_dispersion: float = 0.0
 
     def split(self, x: np.ndarray) -> list[np.ndarray]:
         sizes = [*(design.layout.size for design in self.designs), len(self.rows.density.scalars)]
         return np.split(x, np.cumsum(sizes))
+
+    def dispersion(self, x: np.ndarray) -> float:
+        """It is 1 unless all the rows share an estimated one."""
+        density = self.rows.density
+        if density.varies or not density.family.has_dispersion:
+            return 1.0
+        scalars = self.split(x)[-2]
+        return float(density.law([0.0] * len(density.predictors) + list(scalars), np).dispersion)
 
     def _arguments(self, x: np.ndarray) -> tuple[np.ndarray, Arguments]:
         *coefficients, scalars, _ = self.split(x)
@@ -81,6 +91,8 @@ class LaplaceLikelihood:
 
     def evaluate(self, x: np.ndarray, near: LaplacePoint | None) -> LaplacePoint | None:
         """None where the likelihood is not finite."""
+        if self.dispersion(x) < self.least_dispersion:
+            return None
         theta = self.split(x)[-1]
         fixed, arguments = self._arguments(x)
         loadings = self.scales.loadings(theta)

@@ -31,8 +31,9 @@ class GroupScale(NamedTuple):
 
 
 class SmoothScale(NamedTuple):
-    """A coefficient's precision is the sum of its `weights` over the squared parameters, or times any `given`
-    smoothness.
+    """A coefficient's precision is the sum of its `weights`, each times its penalty's smoothness.
+
+    That is `given`, or where that is NaN, the inverse square of a parameter.
     """
 
     weights: np.ndarray
