@@ -71,6 +71,7 @@ class DaskTable(Table):
         self.frame = frame.copy()  # assigning a column changes a Dask frame in place
         self.names = [str(name) for name in frame.columns]
         self.client = _current_client()
+        self.on_cluster = self.client is not None
         self._in_use: set[str] = set()
 
     @functools.cached_property

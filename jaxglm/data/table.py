@@ -41,6 +41,7 @@ class Table:
     names: list[str]
     row_labels: frozenset[str] = frozenset()
     """Columns that only hold row names, which a formula's `.` leaves out."""
+    on_cluster = False
 
     def blocks(self, names: Iterable[str]) -> Parts[Block]:
         raise NotImplementedError

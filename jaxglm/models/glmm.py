@@ -42,9 +42,9 @@ from jaxglm.models.saving import save_model
 class MixedFit(Fit):
     """A fitted random-effect model, from `glmm` or `load`.
 
-    It has the members of `Fit`, and those below are new or differ. A mean is *a priori*, with the effect
-    theta integrated out, unless stated. So is the likelihood, and standard errors use its observed
-    information.
+    It has the members of `Fit`, and those below are new or differ. A mean is *a priori*, with the effects
+    integrated out, unless stated. So is the likelihood, and standard errors use its observed information.
+    `variance_components` and `random_effects` describe the effects. For a lone intercept u, theta is exp(u).
 
     Examples
     --------
@@ -95,7 +95,8 @@ class MixedFit(Fit):
 
     @property
     def groups(self) -> int:
-        """The number of groups in the rows used.
+        """The number of groups in the rows used. With several grouping factors, it is the largest such
+        number.
 
         Examples
         --------
@@ -108,10 +109,11 @@ class MixedFit(Fit):
 
     @property
     def random(self) -> pd.Series:
-        """The effect's `variance`, its `se`, and `theta_variance`.
+        """A lone random intercept's `variance`, its `se`, and `theta_variance`.
 
         With normal mixing, `variance` is that of log theta, and `theta_variance = exp(variance) - 1` is that
-        of theta scaled to mean 1. With the other mixings the two are the same.
+        of theta scaled to mean 1. With the other mixings the two are the same. For any other terms, use
+        `variance_components`.
 
         Examples
         --------
@@ -136,14 +138,16 @@ class MixedFit(Fit):
         level: float = 0.95,
         posterior: Any = False,
     ) -> Any:
-        """Predict each row's a priori mean, `E(theta) exp(x'b + offset)`, or its mean given past claims.
+        """Predict each row's a priori mean, with the effects integrated out, or its mean given past claims.
 
-        The latter is the a priori mean times the group's bonus-malus, `E(theta | claims) / E(theta)`.
+        For a lone intercept on the log link, the former is `E(theta) exp(x'b + offset)`, and the latter is
+        that times the group's bonus-malus, `E(theta | claims) / E(theta)`. In other models each level's
+        posterior is taken as normal, and the grouping factors as independent.
 
         Parameters
         ----------
         data : table or path, optional
-            The rows to predict. They need the group's column only for `posterior`. The default is the rows
+            The rows to predict. They need the groups' columns only for `posterior`. The default is the rows
             used.
         type : {"response", "link", "rate"}, default "response"
             The mean, its logarithm, or the mean per unit of exposure.
@@ -154,8 +158,8 @@ class MixedFit(Fit):
         level : float, default 0.95
             The confidence level of the limits.
         posterior : bool or table, default False
-            True takes each group's bonus-malus from the fitted rows. A table of claims history gives it from
-            that history alone. A group with no history gets the a priori mean.
+            True takes each level's effects from the fitted rows. A table of claims history gives them from
+            that history alone. A level with no history keeps its prior.
 
         Returns
         -------
@@ -311,8 +315,8 @@ class MixedFit(Fit):
         path : str or path
             The file to write. One that exists is replaced.
         posterior : bool, default False
-            Whether to add each group's label and bonus-malus, so that the saved model can predict with
-            `posterior=True`. The labels may identify customers.
+            Whether to add each level's label and posterior, so that the saved model can predict with
+            `posterior=True` and give `random_effects`. The labels may identify customers.
 
         Examples
         --------

@@ -26,6 +26,8 @@ from jaxglm.engine.solvers.newton import STEP_TOLERANCE
 from jaxglm.errors import InputError, check_choice, check_count, is_number
 from jaxglm.families.catalogue import FamilyChoice, choose_family
 from jaxglm.families.joint import JointDensity
+from jaxglm.formula.smooths.terms import SMOOTHS
+from jaxglm.formula.syntax import SmoothCall
 from jaxglm.formula.terms import Formula, parse_formula
 from jaxglm.formula.usage import Use
 from jaxglm.models.joint.formulas import PARTS, density_of, further_formulas
@@ -172,7 +174,26 @@ def _placement(options: Options, frames: Parts[Frame]) -> Placement:
     return Placement()
 
 
-def _by_group(formula: Formula, table: Table) -> Table:
+def is_count_panel(formula: Formula, options: Options) -> bool:
+    """Whether it is a count model's lone intercept on the log link, which has an engine of its own."""
+    family = options.choice.requested
+    smooths = set(SMOOTHS).difference(options.env or ())
+    return (
+        formula.has_lone_intercept
+        and family.takes_random_effect
+        and family.link.name == "log"
+        and not options.further_arguments
+        and not any(isinstance(node, SmoothCall) or node.calls(*smooths) for node in formula.variables)
+    )
+
+
+def _by_group(formula: Formula, table: Table, options: Options) -> Table:
+    if formula.effects and table.on_cluster and not is_count_panel(formula, options):
+        raise InputError(
+            "This random-effect model cannot be distributed: on Dask, `glmm` takes only a lone intercept "
+            "in a count model with the log link. If the data fits here, call `.compute()` on the Dask "
+            "frame and fit that."
+        )
     if not formula.has_lone_intercept:
         return table
     nodes = [
@@ -273,7 +294,7 @@ def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
             zip(options.further_arguments, (own.text for _, own in further), strict=True)
         )
         options = dataclasses.replace(options, **written_out)
-    table = _by_group(formula, table)
+    table = _by_group(formula, table, options)
     selection = Selection.resolve(table, options.subset, options.freq_weights)
     recipe = Recipe.resolve(
         formula,
@@ -298,7 +319,7 @@ def check_levels(frames: Parts[Frame], coding: Coding, advice: str) -> None:
 
 def prepare_again(recipe: Recipe, schema: Schema, coding: Coding, table: Table, options: Options) -> Prepared:
     """New rows, with the types, levels, knots and bases of an earlier fit."""
-    table = schema.read_selected(_by_group(recipe.formula, table), recipe)
+    table = schema.read_selected(_by_group(recipe.formula, table, options), recipe)
     read = read_frames(recipe, schema, table, options.response_range, options.missing)
     # A model saved in format 1 may not know a column's type.
     if unknown := {

@@ -109,7 +109,9 @@ def test_a_lone_intercept_is_integrated_exactly(rows, response, options, inverse
     np.testing.assert_allclose(fit.predict(posterior=True), (means * posterior).sum(axis=1), atol=tolerance)
 
 
-@pytest.mark.parametrize(("family", "mixing"), [("nb2", "normal"), ("poisson", "gamma"), ("poisson", "invgauss")])
+@pytest.mark.parametrize(
+    ("family", "mixing"), [("nb2", "normal"), ("poisson", "gamma"), ("poisson", "invgauss")]
+)
 def test_a_count_models_effects_are_the_posterior_modes(rows, family, mixing, tmp_path):
     fit = jg.glmm("n ~ x + (1 | g)", rows, family, mixing=mixing)
     variance = fit.random["variance"]
@@ -161,7 +163,9 @@ def test_gaussian_slopes_match_the_closed_form(rows):
     covariance = shared + fit.dispersion * np.eye(len(rows))
     weighted = np.linalg.solve(covariance, design).T
     np.testing.assert_allclose(fit.coef, np.linalg.solve(weighted @ design, weighted @ rows.y), atol=1e-5)
-    assert fit.loglik == pytest.approx(stats.multivariate_normal.logpdf(rows.y, design @ fit.coef, covariance))
+    assert fit.loglik == pytest.approx(
+        stats.multivariate_normal.logpdf(rows.y, design @ fit.coef, covariance)
+    )
     residuals = rows.y - design @ fit.coef
     expected = design @ fit.coef + shared @ np.linalg.solve(covariance, residuals)
     np.testing.assert_allclose(fit.predict(posterior=True), expected, atol=1e-6)
@@ -292,11 +296,13 @@ def test_a_factorisation_beyond_memory_is_refused(rows, monkeypatch):
         jg.glmm(CROSSED, rows)
 
 
-def test_dask_is_refused_before_a_shuffle(rows, monkeypatch):
+@pytest.mark.parametrize("formula", [CROSSED, "n ~ s(z) + (1 | g)"])
+def test_a_cluster_is_refused_before_any_rows_move(rows, formula, monkeypatch):
     dataframe = pytest.importorskip("dask.dataframe")
+    monkeypatch.setattr("jaxglm.data.dask_table._current_client", object)  # a client that can compute nothing
     monkeypatch.setattr(dataframe.DataFrame, "shuffle", lambda *_, **__: pytest.fail("It shuffled."))
     with pytest.raises(jg.InputError, match="cannot be distributed"):
-        jg.glmm(CROSSED, dataframe.from_pandas(rows, npartitions=2))
+        jg.glmm(formula, dataframe.from_pandas(rows, npartitions=2))
 
 
 def test_the_row_functions_export_for_cuda(rows, monkeypatch):

@@ -12,9 +12,9 @@ from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.coordinates import Coordinates
 from jaxglm.models.joint.notes import with_notes
 from jaxglm.models.joint.record import Joint, RandomTerm
+from jaxglm.models.joint.smooth_summaries import summarise_random_smooths
 from jaxglm.models.joint.solving import Outcome, Posed, Random
 from jaxglm.models.model import Estimates, Model
-from jaxglm.models.joint.smooth_summaries import summarise_random_smooths
 
 
 def _whole_inverse(outcome: Outcome, random: Random | None) -> Covariance | None:
@@ -142,7 +142,9 @@ def build_joint_model(posed: Posed, outcome: Outcome) -> Model:
     if posed.random is not None and outcome.effects is not None:
         terms = _random_terms(posed.random, outcome.effects, factor[solution.scalars.stop :])
         method = "quadrature" if outcome.effects.nodes else "laplace"
-        penalisation = summarise_random_smooths(posed.prepared, posed.random.smooths, outcome.effects, estimates)
+        penalisation = summarise_random_smooths(
+            posed.prepared, posed.random.smooths, outcome.effects, estimates
+        )
     parameter_count = (
         solution.rank + len(solution.x) - solution.scalars.stop + len(prepared.options.density.scalars)
     )

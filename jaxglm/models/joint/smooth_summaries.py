@@ -58,6 +58,8 @@ def summarise_random_smooths(
             pvalue = effect_pvalue(effects.spherical[own], shrinkage, 1.0, df)
         sp = np.where(np.isnan(scale.given), scale.smoothness(theta) * dispersion, smooth.penalty.given)
         summaries.append(
-            SmoothSummary(smooth.label, smooth.term.name, smooth.cell, len(positions), edf, sp.tolist(), pvalue)
+            SmoothSummary(
+                smooth.label, smooth.term.name, smooth.cell, len(positions), edf, sp.tolist(), pvalue
+            )
         )
     return Penalisation(whole_edf, summaries)

@@ -22,7 +22,7 @@ from jaxglm.formula.terms import Formula
 from jaxglm.models.coordinates import working_constraints
 from jaxglm.models.joint.groups import TermRows, check_identified, structure_of, term_rows, working_scale
 from jaxglm.models.joint.random_smooths import RandomSmooths, random_smooths
-from jaxglm.models.prepare import Prepared
+from jaxglm.models.prepare import Prepared, is_count_panel
 from jaxglm.models.state import pose, require_factorable
 
 _MOST_COEFFICIENTS = 3_000
@@ -30,15 +30,8 @@ _NO_OVERDISPERSION = 1e-3
 
 
 def is_joint(prepared: Prepared) -> bool:
-    """A count model's lone intercept on the log link has an engine of its own."""
     formula = prepared.recipe.formula
-    if prepared.recipe.further or not formula.effects:
-        return bool(prepared.recipe.further)
-    family = prepared.options.choice.requested
-    has_smooth = any(term.is_smooth for term in prepared.coding.terms)
-    return has_smooth or not (
-        formula.has_lone_intercept and family.takes_random_effect and family.link.name == "log"
-    )
+    return not is_count_panel(formula, prepared.options) if formula.effects else bool(prepared.recipe.further)
 
 
 def further_offset(formula: Formula, frame: Frame) -> np.ndarray | None:
@@ -151,12 +144,6 @@ def _check_options(prepared: Prepared) -> None:
 def _random(prepared: Prepared) -> Random:
     formula = prepared.recipe.formula
     density = prepared.options.density
-    if prepared.frames.on_cluster:
-        raise InputError(
-            "This random-effect model cannot be distributed: on Dask, `glmm` takes only a lone intercept "
-            "in a count model with the log link. If the data fits here, call `.compute()` on the Dask "
-            "frame and fit that."
-        )
     if prepared.coding.size > _MOST_COEFFICIENTS:
         raise InputError(
             f"`glmm` takes at most {_MOST_COEFFICIENTS:,} coefficients. Write the widest factor as `(1 | "

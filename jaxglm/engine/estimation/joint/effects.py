@@ -164,7 +164,11 @@ def _with_given_smoothness(
 
 
 def _maximised(
-    problem: JointProblem, effects: Effects, likelihood: LaplaceLikelihood, x: np.ndarray, directions: np.ndarray
+    problem: JointProblem,
+    effects: Effects,
+    likelihood: LaplaceLikelihood,
+    x: np.ndarray,
+    directions: np.ndarray,
 ) -> tuple[LaplaceLikelihood, Climb[LaplacePoint]]:
     """From x. With a given `sp` it climbs again, until the dispersion that the precision rests on settles."""
     limit = problem.settings.stopping.limit(MAX_ITERATIONS)
@@ -220,9 +224,7 @@ def _smooth_slopes(likelihood: LaplaceLikelihood, point: LaplacePoint) -> np.nda
     precision = point.mode.precision
     mean = likelihood.designs[0]
     slopes = np.zeros((len(precision.own), len(point.x)))
-    for row, own in zip(
-        slopes, precision.smooth_covariance @ precision.own, strict=True
-    ):
+    for row, own in zip(slopes, precision.smooth_covariance @ precision.own, strict=True):
         row[: mean.layout.size] = -mean.transposed(own * point.mode.weight)
     return slopes
 
