@@ -1,5 +1,6 @@
 """Random effects against brute force, closed forms, and other ways to write the same model."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -133,8 +134,8 @@ def test_a_count_models_effects_are_the_posterior_modes(rows, family, mixing, tm
     np.testing.assert_allclose(effects.iloc[3, :2], [mode, curvature**-0.5], atol=1e-5)
     fit.save(tmp_path / "model.json", posterior=True)
     pd.testing.assert_frame_equal(jg.random_effects(jg.load(tmp_path / "model.json")), effects)
-    older = (tmp_path / "model.json").read_text().replace('"modes"', '"unknown"')
-    (tmp_path / "older.json").write_text(older)
+    fit._posterior = dataclasses.replace(fit._posterior, peaks=None)
+    fit.save(tmp_path / "older.json", posterior=True)
     with pytest.raises(jg.InputError, match="earlier version"):
         jg.random_effects(jg.load(tmp_path / "older.json"))
 
