@@ -51,11 +51,13 @@ nav:
       - formulas.md
       - inference.md
       - penalties.md
+      - zeros.md
   - Pricing:
       - tariff.md
       - variation.md
       - sample-size.md
       - experience-rating.md
+      - random-effects.md
   - Data in and out:
       - files.md
       - saving.md
