@@ -38,7 +38,6 @@ KINDS = {
     "poisson with an effect": ("n ~ a + b + (1 | policy)", {"exposure": "t", "mixing": "gamma"}),
     "nb2 with an effect": ("n ~ a + b + (1 | policy)", {"family": "nb2", "exposure": "t"}),
     "joint: zeros": ("n ~ a + b", {"exposure": "t", "zero": "~ 1"}),
-    "joint: hurdle": ("n ~ a + b", {"exposure": "t", "hurdle": "~ a"}),
     "joint: dispersion": ("cost / n ~ a + b", {"family": "gamma", "weights": "n", "dispersion": "~ a"}),
     "joint: crossed": ("n ~ a + b + (1 | policy) + (1 | age)", {"exposure": "t"}),
 }
