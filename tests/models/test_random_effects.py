@@ -178,6 +178,7 @@ def test_gaussian_slopes_match_the_closed_form(rows):
         ("(1 + h | g)", "(0 + h | g)"),
         ("(1 + x || g)", "(1 | g) + (0 + x | g)"),
         ("(1 | f/h/w/g)", "(1 | f) + (1 | f:h) + (1 | f:h:w) + (1 | f:h:w:g)"),
+        ("(1 + x | g) + (1 | g:h)", "(1 | h:g) + (x | g)"),
         ("(1 | g) + (1 | f)", '(1 | g) + s(f, bs = "re")'),
     ],
 )
@@ -274,6 +275,7 @@ def test_saving_pickling_refitting_and_updating(rows, crossed, tmp_path):
         ("n ~ f * x + (0 + x | f)", "poisson", "`f` its own coefficient of `x`"),
         ("n ~ (1 | g) + (1 | I(g + 1))", "poisson", "the same groups"),
         ("n ~ (1 | g) + (1 + x | g)", "poisson", "repeat each other"),
+        ("n ~ (1 + h | g) + (1 | g:h)", "poisson", "`g` and `g:h` describe the same"),
         ("y ~ (1 | row)", "gaussian", "`row` has one row"),
         ("any ~ x + (1 | row)", "binomial", "`row` has one trial"),
     ],
@@ -283,12 +285,9 @@ def test_what_cannot_be_identified_is_refused(rows, formula, family, message):
         jg.glmm(formula, rows, family)
 
 
-@pytest.mark.parametrize(
-    ("formula", "family"), [("n ~ (1 + h | g) + (1 | g:h)", "poisson"), ("I(g / 2) ~ (1 | g)", "gaussian")]
-)
-def test_what_only_the_fit_shows_to_be_unidentified_has_not_converged(rows, formula, family):
-    with pytest.warns(jg.FitWarning, match="did not converge"):
-        assert not jg.glmm(formula, rows, family).converged
+def test_effects_that_fit_every_row_exactly_have_not_converged(rows):
+    with pytest.warns(jg.FitWarning, match="did not converge|edge of its range"):
+        assert not jg.glmm("I(g / 2) ~ (1 | g)", rows, "gaussian").converged
 
 
 def test_a_factorisation_beyond_memory_is_refused(rows, monkeypatch):

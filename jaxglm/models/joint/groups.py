@@ -1,6 +1,6 @@
-"""A model's random terms on some rows: each row's level and slopes, and whether the data can identify them."""
+"""The random terms on some rows: each row's level and slopes, and whether the data can identify them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ from jaxglm.runtime.parts import Parts
 _SHARE_OF_MEMORY = 0.5
 _MOST_COLUMNS = 30
 _ALIASED = 1e-9
+_SAME_COVARIANCE = 1e-12
+_TAKES_PART = 1e-3
+_MOST_PROBED = 3e7
 
 
 def effect_places(formula: Formula) -> list[list[int]]:
@@ -186,3 +189,39 @@ def check_identified(prepared: Prepared, terms: list[TermRows], has_dispersion: 
                 )
         if count <= prepared.coding.size:
             _check_not_fixed(prepared, term)
+
+
+def _covariance_products(term: TermRows, scale: GroupScale, probe: np.ndarray) -> Iterator[np.ndarray]:
+    """For each free entry of the effects' covariance, its part in the rows' covariance, times `probe`."""
+    sums = [np.bincount(term.members, own * probe)[term.members] for own in scale.values]
+    for i, j in np.argwhere(scale.pattern):
+        yield scale.values[i] * sums[j] + scale.values[j] * sums[i]
+
+
+def check_distinct(terms: list[TermRows], scales: Sequence[GroupScale]) -> None:
+    """Refuses a term whose covariance other terms can give, as `(1 + h | g)` can that of `(1 | g:h)`.
+
+    The information would not show it if the search ended on the boundary.
+    """
+    width = max(len(term.columns) for term in terms)
+    owners = [term for term, scale in zip(terms, scales, strict=True) for _ in range(scale.pattern.sum())]
+    rows = len(terms[0].members)
+    if len(terms) == 1 or width == 1 or len(owners) * rows > _MOST_PROBED:
+        return
+    generator = np.random.default_rng(0)
+    products = np.zeros((len(owners), len(owners)))
+    for _ in range(width + 1):
+        probe = generator.normal(size=rows)
+        pairs = zip(terms, scales, strict=True)
+        found = np.array([own for term, scale in pairs for own in _covariance_products(term, scale, probe)])
+        products += found @ found.T
+    # An entry that no level shows has no products. The fit itself reports that.
+    seen = np.flatnonzero(products.diagonal() > 0)
+    sizes = np.sqrt(products.diagonal()[seen])
+    values, axes = np.linalg.eigh(products[np.ix_(seen, seen)] / sizes / sizes[:, None])
+    names = dict.fromkeys(f"`{owners[i].name}`" for i in seen[np.abs(axes[:, 0]) > _TAKES_PART])
+    if values[0] < _SAME_COVARIANCE and len(names) > 1:
+        raise InputError(
+            f"The effects of {' and '.join(names)} describe the same differences, so their variances cannot "
+            "be identified apart. Drop one."
+        )

@@ -20,7 +20,14 @@ from jaxglm.engine.matrix.placement import computing_on
 from jaxglm.errors import InputError
 from jaxglm.formula.terms import Formula
 from jaxglm.models.coordinates import working_constraints
-from jaxglm.models.joint.groups import TermRows, check_identified, structure_of, term_rows, working_scale
+from jaxglm.models.joint.groups import (
+    TermRows,
+    check_distinct,
+    check_identified,
+    structure_of,
+    term_rows,
+    working_scale,
+)
 from jaxglm.models.joint.random_smooths import RandomSmooths, random_smooths
 from jaxglm.models.prepare import Prepared, is_count_panel
 from jaxglm.models.state import pose, require_factorable
@@ -153,6 +160,7 @@ def _random(prepared: Prepared) -> Random:
     check_identified(prepared, terms, bool(density.scalars or density.varies))
     structure = structure_of(terms)
     groups, to_user = zip(*(working_scale(formula, prepared.slopes, term) for term in terms), strict=True)
+    check_distinct(terms, groups)
     smooths = random_smooths(prepared)
     basis = (
         prepared.encoded.standardization.to_working(smooths.basis) if smooths.basis.size else smooths.basis
