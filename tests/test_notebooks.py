@@ -6,7 +6,7 @@ from nbclient import NotebookClient
 
 from tests.shared import portfolio
 
-FRENCH = "fremtpl2freq.csv.gz"
+PORTFOLIOS = ("fremtpl2freq", "bemtpl97")
 EVERY_NTH_POLICY = 20  # for speed
 
 
@@ -16,8 +16,9 @@ EVERY_NTH_POLICY = 20  # for speed
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
-    if any(FRENCH in cell.source for cell in notebook.cells):
-        portfolio("fremtpl2freq").iloc[::EVERY_NTH_POLICY].to_csv(tmp_path / FRENCH, index=False)
+    for name in PORTFOLIOS:
+        if any(f"{name}.csv.gz" in cell.source for cell in notebook.cells):
+            portfolio(name).iloc[::EVERY_NTH_POLICY].to_csv(tmp_path / f"{name}.csv.gz", index=False)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in shown)
