@@ -232,3 +232,15 @@ def test_a_wide_factor_in_two_formulas_is_refused():
     number = np.arange(240_000)
     with pytest.raises(jg.InputError, match="too large.*`code`"):
         jg.glm("y ~ factor(code)", {"y": number % 7, "code": number // 20}, zero="~ factor(code)")
+
+
+def test_an_infinite_slope_leaves_its_intercept_finite():
+    """Only the rows at x = 0 have extra zeros, so the intercept is that of those rows alone."""
+    y = [0] * 12 + [1, 2, 2, 3, 3, 4] + [1, 2, 2, 3, 3, 4]
+    rows = {"y": y, "x": [0] * 18 + [1, 1, 2, 2, 3, 3]}
+    with pytest.warns(jg.FitWarning, match="`zero:x` infinite"):
+        fit = jg.glm("y ~ 1", rows, zero="~ x")
+    mean = np.exp(fit.coef["Intercept"])
+    chance = (2 / 3 - np.exp(-mean)) / -np.expm1(-mean)
+    assert fit.coef["zero:Intercept"] == pytest.approx(np.log(chance / (1 - chance)), abs=1e-6)
+    assert fit.coef["zero:x"] == -np.inf

@@ -5,8 +5,10 @@ import dataclasses
 import numpy as np
 from scipy import linalg
 
+from jaxglm.design.standardization import Standardization
 from jaxglm.engine.algebra.information import Covariance
 from jaxglm.engine.estimation.joint.effects import EffectSolution
+from jaxglm.engine.estimation.joint.plateaus import FAR_TRAVEL, TAKES_PART
 from jaxglm.engine.estimation.joint.problem import JointSolution
 from jaxglm.families.parameters import ParameterEstimate
 from jaxglm.models.coordinates import Coordinates
@@ -29,6 +31,24 @@ def _whole_inverse(outcome: Outcome, random: Random | None) -> Covariance | None
     return Covariance(inverse.diagonal, factor)
 
 
+def _level_coefficients(
+    joint: JointSolution, span: slice, standardization: Standardization
+) -> tuple[np.ndarray, np.ndarray]:
+    """One part's infinite direction, and which of users' coefficients the likelihood is level in.
+
+    Both are judged on users' coefficients, since a slope about its centre moves the working intercept too.
+    """
+    scale = joint.start.scale(len(joint.x))[span]
+    sizes = scale.copy()
+    columns = standardization.columns
+    sizes[columns] = np.linalg.norm(np.linalg.inv(standardization.matrix) * scale[columns, None], axis=0)
+    direction = standardization.to_user(joint.direction[span])
+    travel = np.abs(direction) * sizes
+    direction *= (travel > FAR_TRAVEL) / travel.max(initial=FAR_TRAVEL)
+    is_level = np.linalg.norm(standardization.to_user(joint.space[span]), axis=1) * sizes > TAKES_PART
+    return standardization.to_working(direction), is_level
+
+
 def _estimates(posed: Posed, outcome: Outcome, inverse: Covariance | None) -> Estimates:
     joint = outcome.joint
     pilot = joint.start.pilot
@@ -38,14 +58,13 @@ def _estimates(posed: Posed, outcome: Outcome, inverse: Covariance | None) -> Es
     size = joint.start.coefficient_count
     pieces = []
     directions = []
+    is_level = np.zeros(size, bool)
     first = 0
     for part, encoded in zip(joint.start.parts, posed.encoded.values(), strict=True):
         span = slice(first, first + part.design.size)
         is_pilots = not first and joint.density.zeros != "hurdle" and part is joint.start.parts[0]
-        own = [
-            *(pilot.directions if is_pilots else ()),
-            *([joint.direction[span]] if joint.direction[span].any() else ()),
-        ]
+        infinite, is_level[span] = _level_coefficients(joint, span, encoded.standardization)
+        own = [*(pilot.directions if is_pilots else ()), *([infinite] if infinite.any() else ())]
         solution = dataclasses.replace(
             pilot,
             objective=pilot.objective.on(part.design),
@@ -67,7 +86,7 @@ def _estimates(posed: Posed, outcome: Outcome, inverse: Covariance | None) -> Es
             np.concatenate([own.diagonal for own in covariances]),
             np.vstack([own.factor for own in covariances]),
         ),
-        aliased=np.concatenate([piece.aliased for piece in pieces]) | joint.flat[:size],
+        aliased=np.concatenate([piece.aliased for piece in pieces]) | is_level,
         empty=np.concatenate([piece.empty for piece in pieces]),
         nulls=linalg.block_diag(*(piece.nulls for piece in pieces)).reshape(
             size, sum(piece.nulls.shape[1] for piece in pieces)

@@ -261,6 +261,7 @@ def maximise_effects(problem: JointProblem, effects: Effects) -> EffectSolution:
         value=point.value,
         inverse=plateaus.inverse,
         direction=plateaus.direction,
+        space=plateaus.space,
         flat=plateaus.flat,
         status=climb.status
         if is_identified or climb.status is Status.ITERATION_LIMIT

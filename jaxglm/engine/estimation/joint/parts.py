@@ -41,6 +41,7 @@ def maximise_parts(problem: JointProblem) -> JointSolution:
         value=float(point.value),
         inverse=plateaus.inverse,
         direction=plateaus.direction,
+        space=plateaus.space,
         flat=plateaus.flat,
         status=status,
         iterations=start.pilot.iterations + result.iterations,

@@ -21,13 +21,16 @@ _LITTLE_PER_ROW = 1e-6
 
 Nearly aliased terms have large variances but move no row.
 """
-_FAR = 4.0
-_TAKES_PART = 0.02
+FAR_TRAVEL = 4.0
+TAKES_PART = 0.02
 
 
 class Plateaus(NamedTuple):
+    """The columns of `space` span the level directions, and `direction` is how far the search went in it."""
+
     inverse: Covariance | None
     direction: np.ndarray
+    space: np.ndarray
     flat: np.ndarray
     is_identified: bool
 
@@ -63,15 +66,15 @@ def find_plateaus(
     nowhere = np.zeros(len(x))
     ridged = (constraints.factorise(information.plus_diagonal(ridge * scale**2), active) for ridge in _RIDGES)
     if (found := next(filter(None, ridged), None)) is None:
-        return Plateaus(None, nowhere, nowhere > 0, False)
+        return Plateaus(None, nowhere, np.zeros((len(x), 0)), nowhere > 0, False)
     space = _flat_space(start, found[0], scale)
-    flat = np.linalg.norm(space, axis=1) > _TAKES_PART
+    flat = np.linalg.norm(space, axis=1) > TAKES_PART
     direction = nowhere
     if flat.any():
         travelled = np.pad(x[: len(start.x)] - start.x, (0, len(x) - len(start.x))) * scale
         direction = space @ (travelled @ space)
-        direction = direction * (np.abs(direction) > _FAR) / max(np.abs(direction).max(), _FAR) / scale
+        direction = direction * (np.abs(direction).max() > FAR_TRAVEL) / scale
         active[linalg.qr(space.T, mode="r", pivoting=True)[1][: space.shape[1]]] = False
     found = constraints.factorise(information, active)
     is_identified = found is not None and bool(direction.any() or not flat.any())
-    return Plateaus(found and found[0], direction, flat, is_identified)
+    return Plateaus(found and found[0], direction, space / scale[:, None], flat, is_identified)

@@ -183,6 +183,7 @@ class JointSolution:
     value: float
     inverse: Covariance | None
     direction: np.ndarray
+    space: np.ndarray
     flat: np.ndarray
     status: Status
     iterations: int
