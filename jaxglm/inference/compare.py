@@ -253,7 +253,8 @@ def compare(*fits: Fit) -> pd.DataFrame:
     the statistic can differ from twice the gain in `loglik`.
 
     A fit with a smooth, a lasso or a constraint counts its effective degrees of freedom as `parameters`. It
-    gets no test, since its statistic is not chi-square: compare it by `aic`, or on a hold-out.
+    gets no test, since its statistic is not chi-square: compare it by `aic`, or on a hold-out. Deviances do
+    not compare between families or kinds of zeros.
 
     Parameters
     ----------
@@ -296,7 +297,12 @@ def compare(*fits: Fit) -> pd.DataFrame:
     beside_joint = any(model_of(fit).joint is not None for fit in fits)
     rows = [
         (
-            fit.formula,
+            "; ".join(
+                [
+                    fit.formula,
+                    *(f"{name} {text}" for name, text in model_of(fit).options.further.items() if text),
+                ]
+            ),
             fit.family,
             model_of(fit).parameter_count,
             fit.deviance,

@@ -98,12 +98,14 @@ def _doubts(
     found = {}
     at_limit = estimates.limits(design) != 0
     infinite = at_limit & known & harmful
-    guessed = estimates.undetermined(design) & ~at_limit & known
+    guessed = estimates.undetermined(design) & ~infinite & known
     reasons = {
         "the fit saw no claims (or complete separation) at {names}, "
         "so the mean there is at the edge of its range. "
         "That is no price: merge levels and fit again.": (infinite, np.isinf(estimates.coefficients)),
-        "the fit had no such rows, and the prediction takes the aliased {names} as 0. "
+        f"the fit had no such rows{' with a claim' if model.options.hurdle else ''}, and the prediction "
+        "takes the "
+        "aliased {names} as 0. "
         "Merge levels or drop the term.": (guessed, np.isnan(estimates.coefficients)),
     }
     for reason, (rows, columns) in reasons.items():

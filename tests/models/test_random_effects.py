@@ -249,6 +249,7 @@ def test_a_chosen_sp_gives_the_same_fit_when_it_is_given(rows):
     assert_same_fit(chosen, jg.glmm(f"y ~ s(z, sp = {sp}) + (1 | g)", rows, "gaussian"))
 
 
+@pytest.mark.filterwarnings("ignore:Laplace's approximation takes:jaxglm.FitWarning")
 def test_posteriors_of_a_history_and_of_new_levels(rows, crossed):
     np.testing.assert_allclose(crossed.predict(rows, posterior=rows), crossed.predict(posterior=True))
     new = rows[:3].assign(g=99, f="new")
@@ -319,3 +320,28 @@ def test_the_row_functions_export_for_cuda(rows, monkeypatch):
     monkeypatch.setattr(type(row_terms), "__call__", export_and_call)
     jg.glmm("amount ~ x + (1 | g)", rows, "gamma")
     assert len(exported) == 4
+
+
+def test_fully_credible_nested_cells_are_priced_at_their_own_claims():
+    """Each term alone is uncertain, but their sum is not."""
+    generator = np.random.default_rng(1)
+    cells = pd.DataFrame({"a": np.repeat(range(60), 2), "b": np.tile(range(2), 60)})
+    effects = generator.normal(0, 0.5, 60)[cells.a] + generator.normal(0, 0.5, 120)
+    cells["N"] = generator.poisson(1e4 * np.exp(effects))
+    fit = jg.glmm("N ~ (1 | a/b)", cells)
+    np.testing.assert_allclose(
+        fit.predict(posterior=True), cells.N, atol=10
+    )  # the prior pulls by a few claims
+    assert jg.random_effects(fit).se.min() > 0.2
+
+
+@pytest.mark.filterwarnings("ignore:The groups of:jaxglm.FitWarning")
+def test_posterior_prices_that_skew_puts_off_say_by_how_much():
+    generator = np.random.default_rng(1)
+    rows = pd.DataFrame({"a": np.repeat(range(600), 4), "b": np.tile(range(4), 600)})
+    rows["N"] = generator.poisson(0.4 * np.exp(generator.normal(0, 1, 600)[rows.a] + rows.b / 5))
+    fit = jg.glmm("N ~ (1 | a) + (1 | b)", rows)
+    with pytest.warns(jg.FitWarning, match="too high") as caught:
+        excess = fit.predict(posterior=True).sum() / rows.N.sum() - 1
+    stated = float(str(caught[0].message).split("roughly ")[1].split("%")[0]) / 100
+    assert excess / 2 < stated < 1.2 * excess  # the estimate is of first order

@@ -102,7 +102,10 @@ def random_effects(fit: Fit, *, level: float = 0.95) -> pd.DataFrame:
         )
         labels += itertools.product([name], levels, columns)
     modes = np.concatenate([own.modes.ravel() for *_, own in parts])
-    errors = np.concatenate([np.sqrt(np.einsum("iaa->ia", own.covariances)).ravel() for *_, own in parts])
+    spreads = (
+        own.covariances if own.whole_covariances is None else own.whole_covariances for *_, own in parts
+    )
+    errors = np.concatenate([np.sqrt(np.einsum("iaa->ia", own)).ravel() for own in spreads])
     arrays = [pd.Index(list(own), object) for own in zip(*labels, strict=True)]
     return estimate_table(
         modes, errors, level, pd.MultiIndex.from_arrays(arrays, names=["group", "level", "term"])

@@ -42,8 +42,8 @@ def _few_claims(posed: Posed) -> Iterator[str]:
         if (each := claims / len(term.cells)) < FEW_CLAIMS:
             yield (
                 f"The groups of `{term.name}` hold only {each:.2g} claims each, and Laplace's method is "
-                "biased with so few: its variance may be far off. A lone random intercept is fitted "
-                "exactly."
+                "biased with so few: its variance may be far off. A lone random intercept, with no smooth "
+                "or further formula, is fitted exactly."
             )
 
 
@@ -59,6 +59,13 @@ def _doubts(posed: Posed, joint: JointSolution, model: Model) -> Iterator[str]:
             yield (
                 "`hurdle` does not hold the exposure, so a day's cover is as likely to claim as a year's. "
                 f"Add `offset(-log({model.unit.text}))` or `log({model.unit.text})` to its formula."
+            )
+    if joint.density.zeros == "hurdle":
+        aliased = joint.start.parts[0].nulls.aliased
+        if aliased.sum() > joint.start.pilot.nulls.aliased.sum():
+            yield (
+                "Some levels have no claims, so the count above the hurdle has no estimate for them, and "
+                f"{_named(model, aliased)} is left out. Merge levels with `group()`."
             )
     if np.isinf(coefficients).any():
         yield (

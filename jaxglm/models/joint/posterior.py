@@ -9,10 +9,10 @@ import numpy as np
 from jaxglm.data.columns import factorize
 from jaxglm.design.frames import Frame
 from jaxglm.engine.matrix.placement import computing_on
-from jaxglm.engine.objectives.laplace.modes import Loadings, find_mode
+from jaxglm.engine.objectives.laplace.modes import Loadings, Mode, find_mode
 from jaxglm.engine.objectives.laplace.quadrature import NODE_COUNTS, integrate
 from jaxglm.engine.objectives.laplace.row_slopes import Arguments, RowSlopes
-from jaxglm.errors import InputError
+from jaxglm.errors import InputError, warn
 from jaxglm.models.grouping import Grouping
 from jaxglm.models.joint.groups import structure_of, term_rows
 from jaxglm.models.joint.rows import JointRows, Spread
@@ -20,12 +20,16 @@ from jaxglm.models.model import Model
 from jaxglm.models.predict import Request
 from jaxglm.models.rows import Rows, RowSource
 
+_NOTICEABLE = 0.02
+
 
 class TermPosterior(NamedTuple):
     """For the levels at the sorted `cells` of `grouping`: the `modes`, and a normal with `means` and
     `covariances`.
 
-    In an exact fit with the log link, that normal has the posterior's own mean multiplier.
+    Those are given the other terms. A level's whole uncertainty includes how it trades off with them, which
+    cancels in a price. Where that is larger, it is in `whole_covariances`. In an exact fit with the log link,
+    the normal has the posterior's own mean multiplier.
     """
 
     grouping: Grouping
@@ -33,6 +37,7 @@ class TermPosterior(NamedTuple):
     modes: np.ndarray
     means: np.ndarray
     covariances: np.ndarray
+    whole_covariances: np.ndarray | None = None
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -41,6 +46,49 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     units = np.where(deviations > 0, deviations, 1)
     sizes, axes = np.linalg.eigh(covariance / units / units[:, None])
     return deviations[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
+
+
+def _given_the_others(mode: Mode) -> list[np.ndarray]:
+    """For each term, the covariance of each level's spherical effects with the other terms held."""
+    loadings = mode.precision.loadings
+    found = []
+    for group, loading in zip(loadings.structure.groups, loadings.groups, strict=True):
+        sums = [
+            np.bincount(group.members, a * b * mode.weight, group.levels) for a in loading for b in loading
+        ]
+        found.append(
+            np.linalg.inv(np.transpose(sums).reshape(-1, group.width, group.width) + np.eye(group.width))
+        )
+    return found
+
+
+def _warn_of_skew(
+    rows: RowSlopes, mode: Mode, arguments: Arguments, blocks: list[np.ndarray], sizes: np.ndarray
+) -> None:
+    """A normal about the mode misses the posterior's skew.
+
+    Its third derivative gives a first-order estimate of the error, in `sizes`.
+    """
+    loadings = mode.precision.loadings
+    third = rows.changes(mode.eta, arguments)[0][2]
+    shift = np.zeros(rows.size)
+    for group, own, block in zip(loadings.structure.groups, loadings.groups, blocks, strict=True):
+        loading = np.broadcast_to(own, (group.width, rows.size))
+        spread = np.einsum("iab,bi->ai", block[group.members], loading)
+        pulls = [
+            np.bincount(group.members, row * (loading * spread).sum(axis=0) * third / 2, group.levels)
+            for row in loading
+        ]
+        sizes = sizes * np.exp((loading * spread).sum(axis=0) / 2)
+        shift += (spread * np.array(pulls)[:, group.members]).sum(axis=0)
+    error = sizes.sum() / (sizes @ np.exp(shift)) - 1
+    if abs(error) > _NOTICEABLE:
+        warn(
+            "Laplace's approximation takes each level's posterior as normal, and with so little data in "
+            f"each that makes the posterior prices roughly {abs(error):.0%} too "
+            f"{'high' if error > 0 else 'low'} in total. Check their total against the claims, or use a "
+            "lone random intercept, which is exact."
+        )
 
 
 def _columns(rows: Rows) -> list[np.ndarray]:
@@ -84,12 +132,23 @@ class JointPosterior:
             integral = (
                 integrate(rows, mode, arguments, NODE_COUNTS[-2]) if joint.method == "quadrature" else None
             )
+            given = _given_the_others(mode)
+            if integral is None and model.family.link.name == "log":
+                _warn_of_skew(rows, mode, arguments, given, repeats * weight * np.exp(mode.eta))
         found = []
-        for term, root, span, blocks in zip(
-            terms, roots, structure.spans, mode.precision.factor.level_blocks(), strict=True
-        ):
+        whole = mode.precision.factor.level_blocks()
+        for term, root, span, own, blocks in zip(terms, roots, structure.spans, given, whole, strict=True):
             modes = (mode.u + mode.remainder)[span].reshape(-1, len(root)) @ root.T
-            found.append(TermPosterior(term.grouping, term.cells, modes, modes, root @ blocks @ root.T))
+            found.append(
+                TermPosterior(
+                    term.grouping,
+                    term.cells,
+                    modes,
+                    modes,
+                    root @ own @ root.T,
+                    root @ blocks @ root.T if len(terms) > 1 else None,
+                )
+            )
         if integral is not None:
             means = (
                 integral.log_multiplier - integral.variance / 2
@@ -131,7 +190,11 @@ class JointPosterior:
             TermPosterior(
                 Grouping(group, tuple(own["grouping"])),
                 np.array(own["cells"]),
-                *(np.array(own[name], float) for name in TermPosterior._fields[2:]),
+                *(
+                    np.array(own[name], float)
+                    for name in TermPosterior._fields[2:]
+                    if own.get(name) is not None
+                ),
             )
             for group, own in zip(model.recipe.formula.groups, saved["terms"], strict=True)
         ]
