@@ -50,9 +50,10 @@ def _has_vanished(model: Model, part: str) -> bool:
 
 def _chances_at_zero(small: Model, large: Model) -> int | None:
     """Where the chance is 0, the coefficients of its terms mean nothing, and the ratio is not chi-square."""
-    if small.density.zeros == large.density.zeros:
-        return None if small.density.zeros and _has_vanished(small, "zero") else 0
-    is_added = small.density.zeros is None and large.density.zeros == "zero"
+    before, after = (None if model.joint is None else model.density.zeros for model in (small, large))
+    if before == after:
+        return None if before and _has_vanished(small, "zero") else 0
+    is_added = before is None and after == "zero"
     return 1 if is_added and _is_constant(large, "zero") else None
 
 

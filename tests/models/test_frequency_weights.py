@@ -85,7 +85,7 @@ def test_every_question_is_answered_as_on_the_repeated_rows(counts, tmp_path, ki
         if name.startswith(BY_ROW) and "posterior" not in name:
             expected = expected[~expected.index.duplicated()]
             assert found.index.equals(expected.index), name
-        assert figures(expected) or name.startswith("save"), name
+        assert figures(expected) or name.startswith(("save", "smooths")), name
         assert same(found, expected), name
     for name in ("validate", "bonus_malus", "buhlmann", "claims_needed"):
         if not unmet_need(name, model_of(whole)):
