@@ -42,8 +42,9 @@ def _few_claims(posed: Posed) -> Iterator[str]:
         if (each := claims / len(term.cells)) < FEW_CLAIMS:
             yield (
                 f"The groups of `{term.name}` hold only {each:.2g} claims each, and Laplace's method is "
-                "biased with so few: its variance may be far off. A lone random intercept, with no smooth "
-                "or further formula, is fitted exactly."
+                "biased with so few: every variance may be far off, and that of a crossed term can be "
+                "forced to 0. Write a term of few levels as a fixed factor. A lone random intercept, with "
+                "no smooth or further formula, is fitted exactly."
             )
 
 
