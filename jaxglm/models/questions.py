@@ -253,6 +253,7 @@ QUESTIONS: dict[str, Question] = {
     ),
     "compare_levels": Question((UNSELECTED, *PRODUCT), joint=True),
     "validate": Question((CLEAR_EXPOSURE,), "data", compact=True, joint=True),
+    "tariff(fit)": Question((*PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
     "tariff(frequency=)": Question((FREQUENCY, *PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
     "tariff(severity=)": Question((SEVERITY, *PRODUCT), joint=True),
     "tariff(posterior=True)": Question((MIXED, *PRODUCT), "posterior", local=True, joint=True),

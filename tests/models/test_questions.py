@@ -115,6 +115,7 @@ def asking(frame, folder):
         "relativities(cluster=)": lambda fit, data: jg.relativities(fit, data=data, cluster="policy"),
         "compare_levels": lambda fit, _: jg.compare_levels(fit, "a"),
         "validate": jg.validate,
+        "tariff(fit)": lambda fit, _: jg.tariff(fit).rate_table(),
         "tariff(frequency=)": lambda fit, _: jg.tariff(fit, severity).rate_table(),
         "tariff(severity=)": lambda fit, _: jg.tariff(frequency, fit).rate_table(),
         "tariff(posterior=True)": lambda fit, _: jg.tariff(fit, severity, posterior=True).rate_table(),

@@ -47,12 +47,16 @@ def warn_of_gaps(table: pd.DataFrame, coarse: list[str]) -> None:
         )
 
 
+def _by_part(models: list[Model]) -> list[tuple[str, Model]]:
+    return list(zip(("frequency", "severity") if len(models) > 1 else ("model",), models, strict=True))
+
+
 def infinite_notes(models: list[Model]) -> list[str]:
     return [
         f"The {part} fit has levels or cells with no claims, where the premium is 0: see its infinite "
         f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}. "
         "That is no price: merge levels with `group()`."
-        for part, model in zip(("frequency", "severity"), models, strict=True)
+        for part, model in _by_part(models)
         if (infinite := np.isinf(model.estimates.coefficients)).any()
     ]
 
@@ -60,7 +64,7 @@ def infinite_notes(models: list[Model]) -> list[str]:
 def model_notes(models: list[Model], posterior: bool) -> list[str]:
     """What a user of the table must know. None of it depends on the rows."""
     notes = infinite_notes(models)
-    for part, model in zip(("frequency", "severity"), models, strict=True):
+    for part, model in _by_part(models):
         notes += [
             f"The {part}'s `offset({offset.text})` is an imposed relativity, and is in every price."
             for offset in model.recipe.roles.imposed

@@ -50,9 +50,9 @@ def _posteriors(fit: Fit) -> list[Posterior]:
     ]
 
 
-def effects_of(frequency: Fit, severity: Fit) -> list[Effect]:
+def effects_of(frequency: Fit, severity: Fit | None) -> list[Effect]:
     """Refuses two fits of which neither has a random term."""
-    fits = {"frequency": frequency, "severity": severity}
+    fits = {"frequency": frequency} if severity is None else {"frequency": frequency, "severity": severity}
     mixed = {part: fit for part, fit in fits.items() if model_of(fit).is_mixed} or {"frequency": frequency}
     return [Effect(part, posterior) for part, fit in mixed.items() for posterior in _posteriors(fit)]
 

@@ -134,8 +134,10 @@ class Rating:
         models: Sequence[Model],
         values: Mapping[str, Any] | None = None,
         ranges: Mapping[str, Any] | None = None,
+        by_columns: bool = False,
     ) -> None:
         self.models = models
+        self.by_columns = by_columns
         finder = AxisFinder(models, values, ranges)
         self.axes = [
             {key: finder.of_variable(model, variable) for key, variable in model.coding.variables.items()}
@@ -172,7 +174,7 @@ class Rating:
         own = next(filter(None, parts))
         as_written = " + ".join(part.name for part in own)
         by_axes = ":".join(axis.title for axis in term.axes)
-        titles = [as_written] if len(self.models) == 1 else [by_axes, as_written]
+        titles = [by_axes, as_written] if self.by_columns or len(self.models) > 1 else [as_written]
         return next((title for title in titles if title not in taken), f"{as_written} (severity)")
 
     def margins(self, term: RatingTerm) -> list[RatingTerm]:

@@ -27,7 +27,7 @@ from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.opening import as_table
-from jaxglm.design.roles import Roles
+from jaxglm.design.roles import Roles, column_node
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_choice, counted, warn
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
@@ -40,6 +40,7 @@ _LogEstimate = tuple[np.ndarray | float, np.ndarray | float]
 """Logarithms, and their variances."""
 
 _FREQUENCY = "tariff(frequency=)"
+_ALONE = "tariff(fit)"
 _MOST_PRINTED_GROUPS = 100
 _HALF_A_CLAIM = 0.5
 _OUTSIDE_THE_RANGE = (
@@ -57,9 +58,9 @@ class Tariff(Printable):
     Attributes
     ----------
     frequency : Fit
-        The fit of claim counts.
-    severity : Fit
-        The fit of claim amounts.
+        The fit of claim counts, or the only fit.
+    severity : Fit or None
+        The fit of claim amounts. It is None in a tariff from one fit.
     level : float
         The confidence level of the intervals.
     values : mapping or None
@@ -68,7 +69,7 @@ class Tariff(Printable):
         The tariff's total over the frequency fit's rows. It is NaN if that fit has no rows, or if the
         severity fit cannot read them.
     actual_cost : float
-        The total cost that the severity fit saw.
+        The total cost that the severity fit saw, or the total response of the only fit.
     notes : tuple of str
         What a user of the prices must know, the warnings included.
     ranges : mapping or None
@@ -89,7 +90,7 @@ class Tariff(Printable):
     """
 
     frequency: Fit
-    severity: Fit
+    severity: Fit | None
     level: float
     values: Mapping[str, Any] | None
     predicted_cost: float
@@ -104,14 +105,14 @@ class Tariff(Printable):
 
     @functools.cached_property
     def _models(self) -> list[Model]:
-        return [
-            _for_whole_exposure(as_product(model_of(self.frequency))),
-            _per_claim(self.frequency, self.severity).model,
-        ]
+        first = as_product(model_of(self.frequency))
+        if self.severity is None:
+            return [_alone(first)]
+        return [_for_whole_exposure(first), _per_claim(self.frequency, self.severity).model]
 
     @functools.cached_property
     def _rating(self) -> Rating:
-        return Rating(self._models, self.values, self.ranges)
+        return Rating(self._models, self.values, self.ranges, by_columns=True)
 
     @functools.cached_property
     def _effects(self) -> list[Effect]:
@@ -122,19 +123,24 @@ class Tariff(Printable):
         return titled(self._effects, {term.title for term in self._rating.terms})
 
     def _source(self) -> RowSource | None:
-        return rows_of(self.frequency, _FREQUENCY) if has_rows(self.frequency) else None
+        question = _ALONE if self.severity is None else _FREQUENCY
+        return rows_of(self.frequency, question) if has_rows(self.frequency) else None
 
-    def _product(self, frequency: _LogEstimate, severity: _LogEstimate) -> dict[str, np.ndarray]:
+    def _product(self, frequency: _LogEstimate, severity: _LogEstimate = (0.0, 0.0)) -> dict[str, np.ndarray]:
         with np.errstate(invalid="ignore", over="ignore"):
             both = with_interval(
                 frequency[0] + severity[0], frequency[1] + severity[1], normal_quantile(self.level)
             )
             return {**both, "frequency": np.exp(frequency[0]), "severity": np.exp(severity[0])}
 
+    def _base_figures(self) -> dict[str, np.ndarray]:
+        return self._product(*map(self._rating.log_base, range(len(self._models))))
+
     def _figures(self, terms: list[RatingTerm]) -> list[pd.DataFrame]:
         rating = self._rating
+        numbers = range(len(self._models))
         return [
-            seen.assign(**self._product(rating.log_relativities(term, 0), rating.log_relativities(term, 1)))
+            seen.assign(**self._product(*(rating.log_relativities(term, number) for number in numbers)))
             for term, seen in zip(terms, experience(terms, self._source()), strict=True)
         ]
 
@@ -192,8 +198,7 @@ class Tariff(Printable):
         >>> prices.base[["estimate", "frequency", "severity"]].round(2).tolist()
         [200.0, 2.0, 100.0]
         """
-        figures = self._product(self._rating.log_base(0), self._rating.log_base(1))
-        return pd.Series(figures, name="base").rename({"relativity": "estimate"})
+        return pd.Series(self._base_figures(), name="base").rename({"relativity": "estimate"})
 
     @property
     def base_premium(self) -> float:
@@ -263,8 +268,8 @@ class Tariff(Printable):
         of_claims = adjusting(self._effects, "frequency", Request(type, se, unseen))
         of_sizes = adjusting(self._effects, "severity", Request("rate", se, unseen))
         claims = predict_blocks(self._models[0], table, of_claims)
-        sizes = predict_blocks(self._models[1], table, of_sizes)
-        premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), sizes)
+        sizes = [predict_blocks(model, table, of_sizes) for model in self._models[1:]]
+        premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), *sizes)
         return table.assemble(premiums, lambda premium: premium)
 
     def rate_table(self) -> pd.DataFrame:
@@ -318,7 +323,7 @@ class Tariff(Printable):
             "term": "base premium",
             "level": "",
             "rule": "multiply",
-            **self._product(rating.log_base(0), rating.log_base(1)),
+            **self._base_figures(),
             "exposure_column": None if unit is None else unit.title,
             "note": " ".join(self._table_notes()) or None,
         }
@@ -390,7 +395,10 @@ class Tariff(Printable):
         write_workbook(path, {"Rates": table, "About": pd.DataFrame(about, columns=["item", "value"])})
 
     def _facts(self, with_base: bool = True) -> list[tuple[str, str]]:
-        facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
+        if self.severity is None:
+            facts = [("Model", self.frequency.formula)]
+        else:
+            facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
         if with_base:
             base = self.base
             estimate, lower, upper = map(format_number, base[["estimate", "lower", "upper"]])
@@ -400,7 +408,7 @@ class Tariff(Printable):
         if np.isfinite(self.predicted_cost) and self.actual_cost > 0:
             share = self.predicted_cost / self.actual_cost
             total = f"{self.predicted_cost:,.0f} predicted, {self.actual_cost:,.0f} actual ({share:.1%})"
-            facts.append(("Total cost", total))
+            facts.append(("Total" if self.severity is None else "Total cost", total))
         return facts
 
     def _document(self) -> Document:
@@ -409,6 +417,8 @@ class Tariff(Printable):
         except InputError as error:  # the tariff still prices
             return Document("Tariff", self._facts(with_base=False), [], [*self.notes, str(error)])
         notes = list(self.notes)
+        if self.severity is None:
+            table = table.drop(columns=["frequency", "severity"])
         for title, effect in self._titled_effects.items():
             if (levels := len(effect.posterior.means)) > _MOST_PRINTED_GROUPS:
                 table = table[table.index.get_level_values(0) != title]
@@ -417,8 +427,10 @@ class Tariff(Printable):
 
 
 def _premium(
-    quantile: float, claims: pd.Series | pd.DataFrame, size: pd.Series | pd.DataFrame
+    quantile: float, claims: pd.Series | pd.DataFrame, size: pd.Series | pd.DataFrame | None = None
 ) -> pd.Series | pd.DataFrame:
+    if size is None:
+        size = 1.0 if claims.ndim == 1 else pd.Series({"estimate": 1.0, "se": 0.0})
     if claims.ndim == 1:
         return (claims * size).rename("premium")
     spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
@@ -433,6 +445,13 @@ def _premium(
 def _for_whole_exposure(frequency: Model) -> Model:
     """The model that predicts a row's number of claims, even if it was fitted to their rate."""
     return frequency.with_roles(Roles(frequency.unit, frequency.recipe.roles.imposed))
+
+
+def _alone(model: Model) -> Model:
+    """A ready-made pure premium is a rate for each unit of its weights, as it is in `validate`."""
+    if model.unit is None and model.recipe.weights is not None:
+        return model.with_roles(Roles(column_node(model.recipe.weights), model.recipe.roles.imposed))
+    return _for_whole_exposure(model)
 
 
 def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
@@ -468,16 +487,30 @@ def _predicted_cost(frequency: Fit, severity: Model, effects: list[Effect], doub
     return float(predicted)
 
 
+def _totals_alone(fit: Fit, effects: list[Effect]) -> tuple[float, float]:
+    """The predicted and the actual total of a tariff's only fit."""
+    totals = totals_of(fit)
+    is_scaled = model_of(fit).recipe.roles.scale_totals
+    actual = np.nan if totals is None else totals.weighted if is_scaled else totals.response
+    if not has_rows(fit):
+        return np.nan, actual
+
+    def predicted(rows: Rows) -> float:
+        return rows.frame.counted(rows.expected * np.exp(log_effect(effects, "frequency", rows.frame))).sum()
+
+    return float(rows_of(fit, _ALONE).sum(predicted)), actual
+
+
 def tariff(
     frequency: Fit,
-    severity: Fit,
+    severity: Fit | None = None,
     level: float = 0.95,
     *,
     values: Mapping[str, Any] | None = None,
     ranges: Mapping[str, Any] | None = None,
     posterior: bool = False,
 ) -> Tariff:
-    """Multiply a fit of claim counts by a fit of claim amounts, to give pure premiums.
+    """Turn one fit, or a fit of claim counts times a fit of claim amounts, into pure premiums.
 
     The base premium is the product of the two base rates, and a level's relativity is the product of its two
     relativities. The formulas may differ, and either fit may be a saved model. There is a warning if the
@@ -487,10 +520,11 @@ def tariff(
     Parameters
     ----------
     frequency : Fit
-        A log-link fit of claim counts, or of their rate with the exposure as weights.
-    severity : Fit
+        A log-link fit of claim counts, or of their rate with the exposure as weights. Without a
+        `severity` it is any log-link fit, such as a Tweedie fit of the cost, and its mean is the premium.
+    severity : Fit, optional
         A log-link fit of single claims, of averages weighted by their number, or of totals with their number
-        as an offset.
+        as an offset. Without it, the tables' column `severity` is 1.
     level : float, default 0.95
         The confidence level of the intervals.
     values : mapping, optional
@@ -517,12 +551,22 @@ def tariff(
     >>> round(prices.base_premium, 2), prices.relativities.relativity.round(2).tolist()
     (200.0, [1.0, 6.0])
     """
-    counts = as_product(model_of(frequency, _FREQUENCY))
-    model_of(severity, "tariff(severity=)")
+    counts = as_product(model_of(frequency, _ALONE if severity is None else _FREQUENCY))
+    if severity is not None:
+        model_of(severity, "tariff(severity=)")
     normal_quantile(level)
     if not isinstance(posterior, bool | np.bool_):
         raise InputError("`posterior` must be True or False. To price from another history, refit on it.")
     effects = effects_of(frequency, severity) if posterior else []
+    if severity is None:
+        AxisFinder([counts], values, ranges)
+        for doubt in infinite_notes([counts]):
+            warn(doubt)
+        own_notes = tuple(model_notes([counts], posterior))
+        if counts.unit is None and counts.recipe.weights is not None:
+            own_notes += (f"The weights `{counts.recipe.weights}` are taken as the exposure.",)
+        predicted, actual = _totals_alone(frequency, effects)
+        return Tariff(frequency, None, level, values, predicted, actual, own_notes, ranges, bool(posterior))
     amounts = _per_claim(frequency, severity)
     models = [counts, amounts.model]
     AxisFinder(models, values, ranges)  # a mistake in them is refused now
