@@ -1,5 +1,7 @@
 """Insurance pricing models from R formulas, fitted with JAX."""
 
+from typing import TYPE_CHECKING
+
 from jaxglm.actuarial.credibility.components import random_effects, variance_components
 from jaxglm.actuarial.credibility.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
 from jaxglm.actuarial.credibility.sample_size import claims_needed, full_credibility
@@ -90,3 +92,15 @@ __all__ = [
     "wald_test",
     "zero_test",
 ]
+
+# `GLMRegressor` needs scikit-learn. It stays out of `__all__`, so that `import *` works without that extra.
+if TYPE_CHECKING:
+    from jaxglm.interop.estimator import GLMRegressor as GLMRegressor
+else:
+
+    def __getattr__(name: str) -> type:
+        if name != "GLMRegressor":
+            raise AttributeError(f"module 'jaxglm' has no attribute {name!r}")
+        from jaxglm.interop.estimator import GLMRegressor
+
+        return GLMRegressor
