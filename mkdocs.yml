@@ -63,6 +63,7 @@ nav:
       - saving.md
       - command-line.md
       - large-portfolios.md
+      - scikit-learn.md
   - Look-up:
       - interface.md
       - reference.md

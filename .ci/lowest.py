@@ -6,7 +6,7 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
 requirements = list(project["dependencies"])
-for extra in ("plot", "excel", "dask"):
+for extra in ("plot", "excel", "dask", "sklearn"):
     requirements += project["optional-dependencies"][extra]
 for requirement in requirements:
     bound = re.fullmatch(r"([\w.-]+)(?:\[.*\])?>=([\d.]+)", requirement)

@@ -18,6 +18,7 @@ from jaxglm.display import Printable
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "benchmarks/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = re.findall(r"^::: (.*)", (ROOT / "docs/reference.md").read_text(encoding="utf-8"), re.MULTILINE)
+EXPORTS = [*jg.__all__, "GLMRegressor"]
 MODULES = [
     "jaxglm",
     *(
@@ -90,12 +91,12 @@ def test_the_readmes_command_runs(tmp_path, monkeypatch):
 
 def test_the_interface_page_names_every_export():
     page = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
-    assert [name for name in jg.__all__ if f"`{name}`" not in page] == []
+    assert [name for name in EXPORTS if f"`{name}`" not in page] == []
 
 
 def test_the_reference_has_every_export_and_result():
     results = [result for result in Printable.__subclasses__() if result.__name__ not in jg.__all__]
-    expected = [f"jaxglm.{name}" for name in jg.__all__]
+    expected = [f"jaxglm.{name}" for name in EXPORTS]
     expected += [f"{result.__module__}.{result.__name__}" for result in results]
     assert sorted(REFERENCE) == sorted(expected)
 
@@ -115,7 +116,8 @@ def public_functions():
     return {
         name: member
         for name, member in found.items()
-        if inspect.isfunction(member) or inspect.ismethod(member)
+        if (inspect.isfunction(member) or inspect.ismethod(member))
+        and not member.__module__.startswith("sklearn")
     }
 
 

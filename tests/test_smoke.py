@@ -97,6 +97,11 @@ def test_a_dask_frame(policies):
     assert frequency(dataframe.from_pandas(policies, 2)).predict(policies).tolist() == approx(MEANS)
 
 
+def test_an_estimator(policies):
+    table = policies[["zone", "t"]]
+    assert jg.GLMRegressor(exposure="t").fit(table, policies.n).predict(table).tolist() == approx(MEANS)
+
+
 def test_a_report(policies, tmp_path):
     jg.report(frequency(policies), tmp_path / "report.html")
     assert "data:image" in (tmp_path / "report.html").read_text("utf-8")

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ try:
 except ImportError as error:
     raise missing_extra("`GLMRegressor`", "scikit-learn 1.6 or later", "sklearn") from error
 
-Features = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
+Features: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
 
 @contextlib.contextmanager
@@ -88,7 +88,8 @@ def _right_side(formula: str | None) -> str:
         return "."
     if not isinstance(formula, str) or not formula.lstrip().startswith("~"):
         raise InputError(
-            f'`formula` must start with `~`, as "~ zone + age" does, since y is the response: not {formula!r}.'
+            '`formula` must start with `~`, as "~ zone + age" does, since y is the response: not '
+            f"{formula!r}."
         )
     return formula.lstrip().removeprefix("~").strip()
 
@@ -253,7 +254,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         [2.0, 3.25]
         """
         # A failed fit must not leave the earlier model behind the new columns' names.
-        vars(self).pop("fit_", None)
+        self.__dict__.pop("fit_", None)
         options = self.get_params(deep=False)
         terms = _right_side(options.pop("formula"))
         table = self._table(X, reset=True)
