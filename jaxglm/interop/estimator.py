@@ -28,7 +28,7 @@ try:
     from sklearn.utils import Tags
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
-    raise missing_extra("`GLMRegressor`", "scikit-learn", "sklearn") from error
+    raise missing_extra("`GLMRegressor`", "scikit-learn 1.6.1 or later", "sklearn") from error
 
 Features: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
