@@ -54,6 +54,7 @@ nav:
       - zeros.md
   - Pricing:
       - tariff.md
+      - review.md
       - variation.md
       - sample-size.md
       - experience-rating.md

@@ -6,6 +6,8 @@ from jaxglm.actuarial.credibility.components import random_effects, variance_com
 from jaxglm.actuarial.credibility.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
 from jaxglm.actuarial.credibility.sample_size import claims_needed, full_credibility
 from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
+from jaxglm.actuarial.tariff.double_lift import double_lift
+from jaxglm.actuarial.tariff.impact import impact
 from jaxglm.actuarial.tariff.relativities import compare_levels, one_way, relativities
 from jaxglm.actuarial.tariff.splitting import split
 from jaxglm.actuarial.tariff.tariff import tariff
@@ -60,6 +62,7 @@ __all__ = [
     "decompose",
     "delta",
     "dispersion_test",
+    "double_lift",
     "enable_cache",
     "exposure_test",
     "family",
@@ -67,6 +70,7 @@ __all__ = [
     "glm",
     "glmm",
     "goodness_of_fit",
+    "impact",
     "lasso",
     "leverage",
     "load",

@@ -66,7 +66,9 @@ def double_lift(
     priced = read_premiums("double_lift", {"a": a, "b": b}, data, exposure, unseen)
     observed = read_numbers(priced.table, actual, "actual")
     if (infinite := np.isinf(observed)).any():
-        raise InputError(f"`{actual}` is infinite in {rows_named(infinite, priced.index)}. Correct or drop them.")
+        raise InputError(
+            f"`{actual}` is infinite in {rows_named(infinite, priced.index)}. Correct or drop them."
+        )
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = np.abs(priced.first / priced.second)  # a premium of -0.0 must not turn the order round
     counts = priced.repeats > 0
@@ -78,8 +80,8 @@ def double_lift(
     if (lost := counts & ~kept & ~is_empty).any():
         total = np.nansum((observed * priced.repeats)[lost])
         warn(
-            f"`double_lift` leaves out {rows_named(lost, priced.index)} with {reasons}, and with them a total "
-            f"of {total:,.8g} in `{actual}`."
+            f"`double_lift` leaves out {rows_named(lost, priced.index)} with {reasons}, and with them a "
+            f"total of {total:,.8g} in `{actual}`."
         )
     values = [priced.exposure, observed, priced.first, priced.second]
     columns = {name: (column * priced.repeats)[kept] for name, column in zip(COLUMNS, values, strict=True)}

@@ -130,7 +130,9 @@ class Impact(Printable):
             ("Pay less", f"{table.rows.iloc[:NO_CHANGE].sum() / rows:.1%} of rows"),
         ]
         if self.cap is not None:
-            facts.append(("Cap", f"{Cap(*self.cap).describe()}, after a factor of {format_number(self.factor)}"))
+            facts.append(
+                ("Cap", f"{Cap(*self.cap).describe()}, after a factor of {format_number(self.factor)}")
+            )
         return Document("Impact", facts, [("By band of change", table[table.rows > 0])], self.notes)
 
 
@@ -153,7 +155,7 @@ def impact(
     ----------
     new, old : Tariff, Fit, str, pandas.Series or numpy.ndarray
         A tariff, a fit, or a column of premiums, by its name or its values. A premium is for the row's own
-        exposure, so a column must be too. A fit gives the row's expected total, as in `validate`.
+        exposure, so a column must be too. A fit of a rate is multiplied by its weights.
     data : table
         The policies. A Dask frame is refused.
     cap : tuple of float, optional

@@ -52,12 +52,12 @@ def _fitted_model(prices: Prices) -> Model | None:
     return model_of(fit) if isinstance(fit, Fit) else None
 
 
-def _scaled_by_weights(model: Model, table: Table, values: np.ndarray) -> np.ndarray:
-    """Totals from a fit of rates, as `validate` takes them."""
-    weights = model.recipe.weights
-    if weights is None or not model.recipe.roles.scale_totals:
-        return values
-    return values * read_numbers(table, weights, "weights")
+def _rate_weights(model: Model, table: Table) -> np.ndarray | float:
+    """The weights of a fit of rates. Those beside an exposure only say how precise a row is."""
+    recipe = model.recipe
+    if recipe.weights is None or recipe.exposure is not None and not recipe.roles.weights_are_exposure:
+        return 1.0
+    return read_numbers(table, recipe.weights, "weights")
 
 
 def _premiums(prices: Prices, argument: str, table: Table, index: pd.Index, unseen: str) -> np.ndarray:
@@ -68,7 +68,7 @@ def _premiums(prices: Prices, argument: str, table: Table, index: pd.Index, unse
         response = model.recipe.formula.response
         if response is not None and response.calls("cbind"):
             raise InputError(f"`{argument}` predicts a share of trials, which is no premium. Pass a tariff.")
-        return _scaled_by_weights(model, table, prices.predict(table, unseen=unseen).to_numpy(float))
+        return prices.predict(table, unseen=unseen).to_numpy(float) * _rate_weights(model, table)
     if isinstance(prices, str):
         return read_numbers(table, prices, argument)
     if not isinstance(prices, pd.Series | np.ndarray):
@@ -90,13 +90,15 @@ def _exposure(prices: Prices, table: Table, premiums: np.ndarray) -> np.ndarray 
             return None
         with np.errstate(invalid="ignore", divide="ignore"):
             return premiums / prices.predict(table, type="rate", unseen="nan").to_numpy(float)
-    node = model.unit if isinstance(prices, Tariff) else model.recipe.exposure
+    node = model.recipe.exposure
     exposure = np.ones(len(premiums))
     if node is not None:
         scope = model.recipe.scope
         blocks = model.schema.read(table).blocks(scope.columns([node], learning=False))
-        exposure = exposure * np.concatenate(blocks.gather(lambda block: Evaluator(scope, block).numbers(node)))
-    return exposure if isinstance(prices, Tariff) else _scaled_by_weights(model, table, exposure)
+        exposure = exposure * np.concatenate(
+            blocks.gather(lambda block: Evaluator(scope, block).numbers(node))
+        )
+    return exposure * _rate_weights(model, table)
 
 
 def _shared_exposure(sides: dict[str, Prices], table: Table, premiums: list[np.ndarray]) -> np.ndarray:
@@ -108,10 +110,10 @@ def _shared_exposure(sides: dict[str, Prices], table: Table, premiums: list[np.n
     if differs.any():
         first, second = sides
         warn(
-            f"`{first}` and `{second}` price different exposures in {counted(differs.sum(), 'row')}, so their "
-            f"premiums may not be for the same period. The exposure shown is that of `{first}`."
+            f"`{first}` and `{second}` price different exposures in {counted(differs.sum(), 'row')}, so "
+            f"their premiums may not be for the same period. The exposure shown is that of `{first}`."
         )
-    return known[0]
+    return np.where(np.isnan(known[0]), known[-1], known[0])
 
 
 def _repeats(sides: dict[str, Prices], table: Table, index: pd.Index) -> np.ndarray:
@@ -137,7 +139,9 @@ def _repeats(sides: dict[str, Prices], table: Table, index: pd.Index) -> np.ndar
 
 def _check_amounts(values: np.ndarray, name: str, index: pd.Index) -> None:
     if (wrong := (values < 0) | np.isinf(values)).any():
-        raise InputError(f"{name} is negative or infinite in {rows_named(wrong, index)}. Correct or drop them.")
+        raise InputError(
+            f"{name} is negative or infinite in {rows_named(wrong, index)}. Correct or drop them."
+        )
 
 
 def read_premiums(

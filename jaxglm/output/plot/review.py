@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def double_lift(result: pd.DataFrame, *, labels: tuple[str, str] = ("a", "b"), ax: Axes | None = None) -> Axes:
+def double_lift(
+    result: pd.DataFrame, *, labels: tuple[str, str] = ("a", "b"), ax: Axes | None = None
+) -> Axes:
     """Draw the actual rate and those of two sets of prices, by tenths of exposure in order of their ratio.
 
     Parameters
@@ -44,7 +46,9 @@ def double_lift(result: pd.DataFrame, *, labels: tuple[str, str] = ("a", "b"), a
     ['a', 'b', 'actual']
     """
     if not isinstance(result, pd.DataFrame) or not set(COLUMNS) <= set(result.columns):
-        raise InputError(f"This plot needs the table from `jg.double_lift`, not this {type(result).__name__}.")
+        raise InputError(
+            f"This plot needs the table from `jg.double_lift`, not this {type(result).__name__}."
+        )
     if not isinstance(labels, tuple | list) or len(labels) != 2:
         raise InputError(f'`labels` must be two names, such as ("proposed", "current"), not {labels!r}.')
     first, second = map(literal, labels)

@@ -41,14 +41,20 @@ def test_a_tariff_against_a_column(prices):
 
 
 @pytest.mark.parametrize(
-    ("formula", "options"),
-    [("cost ~ zone", {"exposure": "t"}), ("cost / t ~ zone", {"weights": "t"}), ("r ~ zone", {"weights": "t"})],
+    ("formula", "family", "options"),
+    [
+        ("cost ~ zone", "quasipoisson", {"exposure": "t"}),
+        ("cost ~ zone", "quasipoisson", {"exposure": "t", "weights": "trust"}),
+        ("cost / t ~ zone", "quasipoisson", {"weights": "t"}),
+        ("rate ~ zone", "gaussian", {"weights": "t", "link": "log"}),
+    ],
 )
-def test_a_fit_gives_each_rows_total(prices, formula, options):
-    fit = jg.glm(formula, ROWS.assign(r=ROWS.cost / ROWS.t), "quasipoisson", **options)
-    found = jg.impact(fit, prices, ROWS[["zone", "t"]])
-    assert_allclose(found.premium, PREMIUMS, rtol=1e-6)
-    assert_allclose(found.by("zone").exposure, [4, 4])
+def test_a_fit_gives_each_rows_total(formula, family, options):
+    fit = jg.glm(formula, ROWS.assign(rate=ROWS.cost / ROWS.t, trust=3), family, **options)
+    for new in (fit, jg.tariff(fit)):
+        found = jg.impact(new, "paid", ROWS[["zone", "t", "paid"]])
+        assert_allclose(found.premium, PREMIUMS, rtol=1e-5)
+        assert_allclose(found.by("zone").exposure, [4, 4])
 
 
 def test_prices_for_different_periods_are_doubted(prices):
@@ -82,12 +88,18 @@ def test_a_cap_against_repeated_rescaling(cap):
 
 @pytest.mark.parametrize(("new", "capped"), [([100, 130], 115), ([60, 120], 90)])
 def test_a_cap_that_is_only_just_met(new, capped):
-    assert_allclose(jg.impact("new", "old", {"new": new, "old": [100, 100]}, cap=(-0.1, 0.15)).premium, capped)
+    assert_allclose(
+        jg.impact("new", "old", {"new": new, "old": [100, 100]}, cap=(-0.1, 0.15)).premium, capped
+    )
 
 
 @pytest.mark.parametrize(
     ("new", "message"),
-    [([100, 140], r"\+20.00%.*at most \+15"), ([60, 100], "-20.00%.*at least -10"), ([0, 220], r"most \+2.50%")],
+    [
+        ([100, 140], r"\+20.00%.*at most \+15"),
+        ([60, 100], "-20.00%.*at least -10"),
+        ([0, 220], r"most \+2.50%"),
+    ],
 )
 def test_a_cap_that_cannot_be_met(new, message):
     with pytest.raises(jg.InputError, match=f"cannot be met.*{message}"):
@@ -171,7 +183,9 @@ def test_bad_input(old, cap, message):
 
 def test_the_plots_draw_the_figures(prices):
     lift = jg.plot.double_lift(jg.double_lift(prices, "paid", ROWS, "cost"), ax=Figure().subplots())
-    assert_allclose([line.get_ydata()[[0, -1]] for line in lift.lines], [[200, 1200], [700, 700], [200, 1200]])
+    assert_allclose(
+        [line.get_ydata()[[0, -1]] for line in lift.lines], [[200, 1200], [700, 700], [200, 1200]]
+    )
     found = jg.impact(prices, "paid", ROWS[1:])
     bars = jg.plot.impact(found, ax=Figure().subplots()).patches
     assert_allclose([bars[0].get_width(), bars[-1].get_width()], [40, 60])
