@@ -29,7 +29,7 @@ class Cap(NamedTuple):
 
 
 def as_cap(cap: object) -> Cap:
-    if isinstance(cap, tuple | list) and len(cap) == 2:
+    if isinstance(cap, tuple | list) and len(cap) == 2 and all(np.ndim(limit) == 0 for limit in cap):
         lower = -1 if cap[0] in (None, -math.inf) else cap[0]
         upper = math.inf if cap[1] is None else cap[1]
         if is_number(lower) and (is_number(upper) or upper == math.inf) and -1 <= lower <= upper:

@@ -1,6 +1,7 @@
 """Two sets of premiums for the same rows, each from a tariff, a fit or a column."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from jaxglm.formula.usage import Use
 from jaxglm.models.fit import Fit, model_of
 from jaxglm.models.model import Model
 
-Prices = Tariff | Fit | str | pd.Series | np.ndarray
+Prices: TypeAlias = Tariff | Fit | str | pd.Series | np.ndarray
 
 
 @dataclass(frozen=True)
