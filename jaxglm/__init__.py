@@ -6,6 +6,7 @@ from jaxglm.actuarial.credibility.components import random_effects, variance_com
 from jaxglm.actuarial.credibility.experience import bonus_malus, bonus_malus_table, buhlmann, buhlmann_straub
 from jaxglm.actuarial.credibility.sample_size import claims_needed, full_credibility
 from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
+from jaxglm.actuarial.load import load
 from jaxglm.actuarial.tariff.double_lift import double_lift
 from jaxglm.actuarial.tariff.impact import impact
 from jaxglm.actuarial.tariff.relativities import compare_levels, one_way, relativities
@@ -34,7 +35,6 @@ from jaxglm.inference.zeros import zero_test
 from jaxglm.models.fit import Fit
 from jaxglm.models.glm import glm, model_matrix
 from jaxglm.models.glmm import MixedFit, glmm
-from jaxglm.models.load import load
 from jaxglm.models.penalties.options import lasso
 from jaxglm.models.relaxing import relax
 from jaxglm.output import plot

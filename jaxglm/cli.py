@@ -85,7 +85,10 @@ def _start(values: list[str] | None) -> jg.Fit | dict[str, float] | list[float] 
     if values is None:
         return None
     if len(values) == 1 and os.path.isfile(values[0]):
-        return jg.load(values[0])
+        start = jg.load(values[0])
+        if not isinstance(start, jg.Fit):
+            raise jg.InputError(f"--start needs a saved model, and `{values[0]}` is a tariff.")
+        return start
     try:
         if len(values) == 1 and "=" not in values[0]:
             return [float(number) for number in values[0].split(",")]

@@ -33,7 +33,7 @@ from jaxglm.models.penalties.options import Lasso
 from jaxglm.models.penalties.record import Penalisation
 from jaxglm.models.prepare import Options
 from jaxglm.models.rows import Totals
-from jaxglm.models.saving import FACTS, FORMAT, LATER_OPTIONS, OPTIONS, STATISTICS, VERSION, checksum
+from jaxglm.models.saving import FACTS, LATER_OPTIONS, OPTIONS, STATISTICS, checksum
 from jaxglm.models.starting import EarlierStart
 from jaxglm.models.version_1 import first_log_roles, schema_of_version_1
 
@@ -60,8 +60,8 @@ def _roles(saved: dict[str, Any], formula: Formula, exposure_column: str | None)
     )
 
 
-def _read_body(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
-    """The format version, and the sections."""
+def read_body(path: str | os.PathLike[str], newest: Mapping[str, int]) -> tuple[str, int, dict[str, Any]]:
+    """The format, its version, and the sections. `newest` has the last known version of each format."""
     try:
         raw = Path(path).expanduser().read_bytes()
     except (OSError, TypeError) as error:
@@ -70,28 +70,28 @@ def _read_body(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
     try:
         document = json.loads(raw)
     except (ValueError, RecursionError):
-        start = json.dumps({"format": FORMAT}).encode()[:-1]
-        if raw[: len(start)] == start[: len(raw)]:
+        starts = [json.dumps({"format": name}).encode()[:-1] for name in newest]
+        if any(raw[: len(start)] == start[: len(raw)] for start in starts):
             raise InputError(
                 f"`{path}` is cut off or damaged. Copy it again, or save the model again."
             ) from None
         raise foreign from None
     if (
         not isinstance(document, dict)
-        or document.get("format") != FORMAT
+        or document.get("format") not in list(newest)
         or type(document.get("version")) is not int
     ):
         raise foreign
-    if document["version"] > VERSION:
+    if document["version"] > newest[document["format"]]:
         raise InputError(
             f"`{path}` has format version {document['version']}, which is newer than this jaxglm reads "
-            f"(up to {VERSION}). Upgrade jaxglm."
+            f"(up to {newest[document['format']]}). Upgrade jaxglm."
         )
     if document["version"] < 1 or document.get("checksum") != checksum(document.get("model")):
         raise InputError(
             f"`{path}` is damaged or was edited: its checksum does not match. Save the model again."
         )
-    return document["version"], document["model"]
+    return document["format"], document["version"], document["model"]
 
 
 def _passed_again(
@@ -150,11 +150,14 @@ def _coding(formula: Formula, saved: dict[str, Any]) -> Coding:
     return Coding(formula, variables, saved["base_cells"])
 
 
-def load_model(
-    path: str | os.PathLike[str], env: Functions, family: CustomFamily | None
+def restored_model(
+    path: str | os.PathLike[str],
+    version: int,
+    body: dict[str, Any],
+    env: Functions,
+    family: CustomFamily | None,
 ) -> tuple[Model, dict[str, Any], dict[str, Any] | None]:
     """The model, its statistics, and its groups' posteriors if they were saved."""
-    version, body = _read_body(path)
     try:
         specification, coded, saved, statistics = (
             _section(body, name) for name in ("specification", "coding", "estimates", "statistics")

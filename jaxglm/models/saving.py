@@ -134,18 +134,25 @@ def _sections(
     }
 
 
+def model_body(model: Model, statistics: dict[str, Any], posterior: dict[str, Any] | None) -> dict[str, Any]:
+    return {
+        name: {key: to_json(value) for key, value in section.items()}
+        for name, section in _sections(model, statistics, posterior).items()
+    }
+
+
+def write_body(path: str | os.PathLike[str], format: str, version: int, body: dict[str, Any]) -> None:
+    text = json.dumps(
+        {"format": format, "version": version, "checksum": checksum(body), "model": body}, allow_nan=False
+    )
+    with replacing(path) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
 def save_model(
     path: str | os.PathLike[str],
     model: Model,
     statistics: dict[str, Any],
     posterior: dict[str, Any] | None = None,
 ) -> None:
-    body = {
-        name: {key: to_json(value) for key, value in section.items()}
-        for name, section in _sections(model, statistics, posterior).items()
-    }
-    text = json.dumps(
-        {"format": FORMAT, "version": VERSION, "checksum": checksum(body), "model": body}, allow_nan=False
-    )
-    with replacing(path) as draft:
-        draft.write_text(text + "\n", encoding="utf-8")
+    write_body(path, FORMAT, VERSION, model_body(model, statistics, posterior))

@@ -1,6 +1,9 @@
 """Frequency times severity."""
 
+import dataclasses
 import functools
+import math
+import operator
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.actuarial.tariff.adjustments import (
+    Adjustment,
+    ChangedTerm,
+    adjustment,
+    changed_effect,
+    changed_terms,
+    positive,
+    row_factors,
+)
 from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
 from jaxglm.actuarial.tariff.experience import experience
 from jaxglm.actuarial.tariff.notes import infinite_notes, is_coarse, model_notes, row_notes, warn_of_gaps
@@ -25,8 +37,11 @@ from jaxglm.actuarial.tariff.random_effect import (
 )
 from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_rows
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
+from jaxglm.actuarial.tariff.rebalancing import loading_to
+from jaxglm.actuarial.tariff.saving import save_tariff
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.opening import as_table
+from jaxglm.data.table import Table
 from jaxglm.design.roles import Roles, column_node
 from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_choice, counted, warn
@@ -35,6 +50,7 @@ from jaxglm.models.model import Model
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
 from jaxglm.models.questions import check_suits
 from jaxglm.models.rows import Rows, RowSource
+from jaxglm.runtime.parts import Parts
 
 _LogEstimate = tuple[np.ndarray | float, np.ndarray | float]
 """Logarithms, and their variances."""
@@ -76,6 +92,8 @@ class Tariff(Printable):
         The ranges to which curves are widened, as given to `tariff`.
     posterior : bool
         Whether the two fits' random effects are in the prices.
+    adjustments : tuple
+        The steps of `adjust` and `rebalance` that led to this tariff. `notes` has them in words.
 
     Examples
     --------
@@ -98,6 +116,7 @@ class Tariff(Printable):
     notes: tuple[str, ...]
     ranges: Mapping[str, Any] | None = None
     posterior: bool = False
+    adjustments: tuple[Adjustment, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which can hold rows that the fits leave behind."""
@@ -116,11 +135,34 @@ class Tariff(Printable):
 
     @functools.cached_property
     def _effects(self) -> list[Effect]:
-        return effects_of(self.frequency, self.severity) if self.posterior else []
+        if not self.posterior:
+            return []
+        fitted = effects_of(self.frequency, self.severity)
+        if not self.adjustments:  # it then prices even if no table can list its terms
+            return fitted
+        return [changed_effect(*pair, self.adjustments) for pair in self._titled(fitted).items()]
+
+    def _titled(self, effects: list[Effect]) -> dict[str, Effect]:
+        return titled(effects, {term.title for term in self._rating.terms})
 
     @property
     def _titled_effects(self) -> dict[str, Effect]:
-        return titled(self._effects, {term.title for term in self._rating.terms})
+        return self._titled(self._effects)
+
+    @functools.cached_property
+    def _changed(self) -> dict[str, ChangedTerm]:
+        return changed_terms(self._rating, self.adjustments) if self.adjustments else {}
+
+    @property
+    def _loading(self) -> float:
+        return math.prod(step.loading for step in self.adjustments)
+
+    def _adjusted(self, prices: Parts[Any], table: Table, lenient: bool = False) -> Parts[Any]:
+        """Each block's fitted `prices`, after the adjustments."""
+        if self._changed:
+            factors = row_factors(list(self._changed.values()), self._loading, table, lenient)
+            return prices.map(operator.mul, factors)
+        return prices.map(functools.partial(operator.mul, self._loading)) if self.adjustments else prices
 
     def _source(self) -> RowSource | None:
         question = _ALONE if self.severity is None else _FREQUENCY
@@ -131,18 +173,25 @@ class Tariff(Printable):
             both = with_interval(
                 frequency[0] + severity[0], frequency[1] + severity[1], normal_quantile(self.level)
             )
+            if self.adjustments:
+                both["lower"] = both["upper"] = np.nan * both["relativity"]
             return {**both, "frequency": np.exp(frequency[0]), "severity": np.exp(severity[0])}
 
     def _base_figures(self) -> dict[str, np.ndarray]:
-        return self._product(*map(self._rating.log_base, range(len(self._models))))
+        figures = self._product(*map(self._rating.log_base, range(len(self._models))))
+        return {**figures, "relativity": figures["relativity"] * self._loading}
 
     def _figures(self, terms: list[RatingTerm]) -> list[pd.DataFrame]:
         rating = self._rating
         numbers = range(len(self._models))
-        return [
+        tables = [
             seen.assign(**self._product(*(rating.log_relativities(term, number) for number in numbers)))
             for term, seen in zip(terms, experience(terms, self._source()), strict=True)
         ]
+        for term, table in zip(terms, tables, strict=True):
+            if term.title in self._changed:
+                table["relativity"] = self._changed[term.title].at(term)
+        return tables
 
     @property
     def relativities(self) -> pd.DataFrame:
@@ -260,17 +309,150 @@ class Tariff(Printable):
         [200.0, 1200.0]
         """
         check_choice("type", type, ("response", "rate"))
+        if se and self.adjustments:
+            raise InputError("An adjusted tariff has no standard errors. Leave out `se`.")
         for model in self._models if se else []:
             check_suits("predict(se=True)", model)
         table = as_table(data)
         if se and self.posterior:
             raise InputError("A tariff with `posterior=True` has no standard errors. Leave out `se`.")
+        return table.assemble(self._premiums(table, type, se, unseen), lambda premium: premium)
+
+    def _premiums(self, table: Table, type: str, se: bool, unseen: str) -> Parts[Any]:
         of_claims = adjusting(self._effects, "frequency", Request(type, se, unseen))
         of_sizes = adjusting(self._effects, "severity", Request("rate", se, unseen))
         claims = predict_blocks(self._models[0], table, of_claims)
         sizes = [predict_blocks(model, table, of_sizes) for model in self._models[1:]]
         premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), *sizes)
-        return table.assemble(premiums, lambda premium: premium)
+        return self._adjusted(premiums, table)
+
+    def adjust(
+        self,
+        relativities: Mapping[str, Mapping[Any, float]] | None = None,
+        *,
+        loading: float = 1,
+        digits: int | None = None,
+    ) -> "Tariff":
+        """A new tariff with some relativities set by hand, the base loaded, or the relativities rounded.
+
+        The changes are in `predict`, the tables, the exports and the saved file, and `notes` records each.
+        The new tariff has no intervals, and its columns `frequency` and `severity` stay those of the fits.
+
+        Parameters
+        ----------
+        relativities : mapping, optional
+            New relativities by term or column and level, as in `{"zone": {"a": 1.1}}`. An interaction's cell
+            is a tuple of levels. A curve can be set only if the table lists each of its whole numbers.
+        loading : float, default 1
+            The factor on the base premium.
+        digits : int, optional
+            The decimals to which the relativities are then rounded. The base and imposed offsets are not.
+
+        Returns
+        -------
+        Tariff
+            The adjusted tariff. This one stays as it is.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> prices = jg.tariff(jg.glm("N ~ zone", rows, exposure="t"))
+        >>> prices.adjust({"zone": {"b": 2.5}}, loading=1.1).predict(rows, "rate").round(2).tolist()
+        [2.2, 2.2, 2.2, 5.5, 5.5, 5.5]
+        """
+        step = adjustment(relativities, loading, digits, self._rating, self._titled_effects)
+        return self._after(step, step.notes())
+
+    def rebalance(self, data: Any, total: float | str) -> "Tariff":
+        """A new tariff whose premiums on `data` sum to `total`. Only the base premium changes.
+
+        Parameters
+        ----------
+        data : table
+            The portfolio, with its exposure. Each row counts once, and must have a price.
+        total : float or str
+            The total wanted, or a column whose sum it is, such as the current premiums.
+
+        Returns
+        -------
+        Tariff
+            The rebalanced tariff, which is an adjusted one: see `adjust`.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> prices = jg.tariff(jg.glm("N ~ zone", rows, exposure="t"))
+        >>> round(prices.rebalance(rows, 64).base_premium, 2)
+        4.0
+        """
+        table = as_table(data)
+        wanted = total if isinstance(total, str) else positive("`total`", total)
+        loading, reached = loading_to(wanted, self._premiums(table, "response", False, "raise"), table)
+        step = Adjustment(loading=loading)
+        return self._after(
+            step, [f"The premiums were rebalanced to a total of {reached:,.2f}.", *step.notes()]
+        )
+
+    def _after(self, step: Adjustment, notes: list[str]) -> "Tariff":
+        if step == Adjustment():
+            return dataclasses.replace(self, notes=(*self.notes, *notes))
+        new = dataclasses.replace(self, adjustments=(*self.adjustments, step), notes=(*self.notes, *notes))
+        _ = new._changed, new._effects  # noqa: SLF001  (a level that the tariff lacks is refused now)
+        is_only_loaded = not step.settings and step.digits is None
+        predicted = self.predicted_cost * step.loading if is_only_loaded else new._cost_again()  # noqa: SLF001
+        return dataclasses.replace(new, predicted_cost=predicted)
+
+    def _cost_again(self) -> float:
+        source = self._source()
+        if source is None or np.isnan(self.predicted_cost):
+            return np.nan
+        if self.severity is None:
+            sizes = source.frames.map(lambda frame: np.ones(len(frame.index)))
+        else:
+            request = adjusting(self._effects, "severity", Request("rate", unseen="nan"))
+            sizes = unchecked_predictions(self._models[1], source.table, request)
+        effects = self._effects
+
+        def cost(rows: Rows, size: np.ndarray) -> float:
+            claims = rows.expected * np.exp(log_effect(effects, "frequency", rows.frame))
+            return np.nansum(rows.frame.counted(claims * rows.frame.keep(size)))
+
+        return float(source.sum(cost, self._adjusted(sizes, source.table, lenient=True)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole tariff as one JSON file, with no rows in it. `load` reads it.
+
+        The file holds the fits, the adjustments and the notes. With `posterior=True` it also holds each
+        group's label and posterior, and the labels may identify customers.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. If writing fails, an old file stays as it was.
+
+        Examples
+        --------
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> prices = jg.tariff(jg.glm("N ~ zone", rows, exposure="t"))
+        >>> prices.save("tariff.json")
+        >>> jg.load("tariff.json").predict({"zone": ["b"], "t": [0.5]}).round(2).tolist()
+        [3.0]
+        """
+        fits = [self.frequency] if self.severity is None else [self.frequency, self.severity]
+        settings = {
+            "level": self.level,
+            "values": _as_lists(self.values),
+            "predicted_cost": self.predicted_cost,
+            "actual_cost": self.actual_cost,
+            "notes": self.notes,
+            "ranges": _as_lists(self.ranges),
+            "posterior": self.posterior,
+            "adjustments": self.adjustments,
+        }
+        save_tariff(path, fits, self.posterior, settings)
 
     def rate_table(self) -> pd.DataFrame:
         """The whole tariff as one table, which a rating engine can apply without jaxglm.
@@ -334,6 +516,7 @@ class Tariff(Printable):
     def _table_notes(self) -> list[str]:
         has_curves = any(isinstance(axis, Curve) for term in self._rating.terms for axis in term.axes)
         notes = model_notes(self._models, self.posterior)
+        notes += [note for step in self.adjustments for note in step.notes()]
         return [*notes, _OUTSIDE_THE_RANGE] if has_curves else notes
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -430,7 +613,9 @@ def _premium(
     quantile: float, claims: pd.Series | pd.DataFrame, size: pd.Series | pd.DataFrame | None = None
 ) -> pd.Series | pd.DataFrame:
     if size is None:
-        size = 1.0 if claims.ndim == 1 else pd.Series({"estimate": 1.0, "se": 0.0})
+        if claims.ndim == 1:
+            return claims.rename("premium")
+        size = claims.assign(estimate=1.0, se=0.0)
     if claims.ndim == 1:
         return (claims * size).rename("premium")
     spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
@@ -440,6 +625,18 @@ def _premium(
     return claims.assign(
         estimate=premium, se=premium * spread, lower=premium / factor, upper=premium * factor
     )
+
+
+def _as_lists(points: Mapping[str, Any] | None) -> dict[str, list[float]] | None:
+    return None if points is None else {name: list(map(float, own)) for name, own in points.items()}
+
+
+def premiums_of(prices: Tariff, table: Table, unseen: str) -> Parts[pd.Series]:
+    return prices._premiums(table, "response", False, unseen)  # noqa: SLF001  (its own module's)
+
+
+def rating_of(prices: Tariff) -> Rating:
+    return prices._rating  # noqa: SLF001
 
 
 def _for_whole_exposure(frequency: Model) -> Model:

@@ -1,5 +1,6 @@
 """Model against actual, on the fitted rows or a hold-out."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.priced_rows import priced_source
 from jaxglm.actuarial.tariff.rating import by_term
 from jaxglm.actuarial.tariff.relativities import rating_on
+from jaxglm.actuarial.tariff.tariff import Tariff, rating_of, tariff
 from jaxglm.actuarial.totals import merged, sum_by, totals
+from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable, format_number
-from jaxglm.errors import InputError, check_count
+from jaxglm.errors import InputError, check_choice, check_count
 from jaxglm.models.fit import Fit, rows_of
 from jaxglm.models.grouping import Grouping, find_grouping
 from jaxglm.models.residuals import row_figures
@@ -35,8 +39,7 @@ def _experience(rows: Rows) -> dict[str, np.ndarray]:
 
 
 def compared_by(source: RowSource, grouping: Grouping | None) -> pd.DataFrame:
-    model = source.model
-    return _compared(totals(source.frames, grouping, lambda frame: _experience(Rows(model, frame))))
+    return _compared(totals(source.frames, grouping, source._on_rows(_experience)))  # noqa: SLF001
 
 
 def rounded(values: np.ndarray, bits: int) -> np.ndarray:
@@ -60,13 +63,15 @@ class Validation(Printable):
     expected : float
         The total that the model expects.
     deviance : float
-        The model's deviance on these rows.
+        The model's deviance on these rows. A tariff has no family, so its deviance is NaN.
     gini : float
         How well the model ranks the rows, where 0 is no better than chance. It is NaN if `actual` is 0.
     levels : pandas.DataFrame
         The table by term and level.
     lift : pandas.DataFrame
         The table by equal shares of exposure, numbered from 1 in rising order of the model's rate.
+    unpriced : int
+        The number of rows that were left out because a tariff has no price for them.
 
     Examples
     --------
@@ -86,6 +91,7 @@ class Validation(Printable):
     levels: pd.DataFrame
     lift: pd.DataFrame
     _source: RowSource
+    unpriced: int = 0
 
     @property
     def mean_deviance(self) -> float:
@@ -134,7 +140,8 @@ class Validation(Printable):
 
     @functools.cached_property
     def cells(self) -> pd.DataFrame:
-        """Actual against expected in every occupied cell of the model's factors.
+        """Actual against expected in every occupied cell of the factors of the model, or of a tariff's first
+        fit.
 
         Returns
         -------
@@ -163,10 +170,12 @@ class Validation(Printable):
             ("Actual", format_number(self.actual, 7)),
             ("Expected", format_number(self.expected, 7)),
         ]
-        facts += [
-            ("Deviance", f"{format_number(self.deviance, 7)} ({format_number(self.mean_deviance)} a row)"),
-            ("Gini", format_number(self.gini, 4)),
-        ]
+        if self.unpriced:
+            facts.insert(1, ("Unpriced", f"{self.unpriced:,}"))
+        if not np.isnan(self.deviance):
+            each = format_number(self.mean_deviance)
+            facts.append(("Deviance", f"{format_number(self.deviance, 7)} ({each} a row)"))
+        facts.append(("Gini", format_number(self.gini, 4)))
         meaning = f"The model expects {self.expected / (self.actual or np.nan):.1%} of the actual total."
         return Document("Validation", facts, [("Lift", self.lift)], [meaning])
 
@@ -175,8 +184,30 @@ def source_of(validation: Validation) -> RowSource:
     return validation._source  # noqa: SLF001  (its own module's)
 
 
-def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
-    """Compare a fit with the responses in `data`, or with its own rows.
+def _as_tariff(fit: Fit | Tariff, posterior: bool | None) -> Tariff:
+    if posterior is not None and not isinstance(posterior, bool | np.bool_):
+        raise InputError("`posterior` must be True or False. To price from another history, refit on it.")
+    if not isinstance(fit, Tariff):
+        return tariff(fit, posterior=bool(posterior))
+    if posterior is None or posterior == fit.posterior:
+        return fit
+    if fit.adjustments:
+        raise InputError("An adjusted tariff is validated at its own prices. Leave out `posterior`.")
+    return dataclasses.replace(fit, posterior=bool(posterior))
+
+
+def validate(
+    fit: Fit | Tariff,
+    data: Any = None,
+    actual: str | None = None,
+    *,
+    groups: int = 10,
+    posterior: bool | None = None,
+    unseen: str = "raise",
+) -> Validation:
+    """Compare a fit or a tariff with the outcomes in `data`, or a fit with its own rows.
+
+    A fit that is given `actual`, `posterior=True` or `unseen="nan"` is validated as `tariff(fit)` is.
 
     Gini is 1 less twice the area under the curve of the share of the actual total against the share of
     exposure, with rows in rising order of the model's rate. Rows with one rate are spread evenly, there and
@@ -184,13 +215,22 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
 
     Parameters
     ----------
-    fit : Fit
-        A fit, or a saved one with `data`.
+    fit : Fit or Tariff
+        A fit, or else a saved one or a tariff with `data`.
     data : table, optional
         A hold-out, with the response. Rows with a missing value are left out, with a warning. By default
         the fitted rows are used, which flatters the model.
+    actual : str, optional
+        The column of each row's actual total, such as its cost. By default it is `cost` for a last fit of
+        `cost / N` with the weights `N`, and the response for a tariff's only fit if that has no weights.
     groups : int, default 10
         The number of equal shares of exposure in the lift table.
+    posterior : bool, optional
+        Whether the random effects are in the prices. By default a tariff's are as it has them, and a fit's
+        are not.
+    unseen : {"raise", "nan"}, default "raise"
+        Whether a level that a fit did not see is an error. With "nan" its rows are left out of both totals,
+        with a warning, and counted in `unpriced`.
 
     Returns
     -------
@@ -208,14 +248,33 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
     >>> checked.lift.ratio.round(2).tolist()
     [0.5, 1.5]
     """
-    source = rows_of(fit, "validate", data)
+    check_choice("unseen", unseen, ("raise", "nan"))
+    is_priced = (
+        isinstance(fit, Tariff)
+        or actual is not None
+        or unseen == "nan"
+        or (posterior is not None and posterior is not False)
+    )
+    if isinstance(fit, Tariff) or is_priced:
+        prices = _as_tariff(fit, posterior)
+        if data is None:
+            raise InputError(
+                "`validate` needs `data` for a tariff, and with `actual`, `posterior` or `unseen`."
+            )
+        source, unpriced = priced_source(prices, as_table(data), actual, unseen)
+        rating = rating_of(prices)
+    else:
+        source = rows_of(fit, "validate", data)
+        unpriced = 0
+        rating = rating_on(source)
     check_count("groups", groups)
     count = source.frames.sum(lambda frame: frame.size if frame.repeats is None else int(frame.repeats.sum()))
     # On large data, rates that agree to four digits count as one, which keeps this table small.
     bits = _EXACT_BITS if count <= _EXACT_ROWS else _FOUR_DIGIT_BITS
 
     def by_rate(rows: Rows) -> pd.DataFrame:
-        columns = {**_experience(rows), "deviance": row_figures(rows)["deviance"]}
+        deviance = np.zeros(len(rows)) if is_priced else row_figures(rows)["deviance"]
+        columns = {**_experience(rows), "deviance": deviance}
         counted = {name: rows.frame.counted(column) for name, column in columns.items()}
         return sum_by(rounded(rows.expected / rows.exposure, bits), counted)
 
@@ -224,7 +283,7 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
         raise InputError("The model has no finite mean for some of these rows. Check them with `predict`.")
     running = {name: np.append(0, column.cumsum()) for name, column in ordered.items()}
     exposure = running["exposure"]
-    actual = running["claims"]
+    claims = running["claims"]
     ends = np.linspace(0, exposure[-1], groups + 1)
     lift = pd.DataFrame(
         {
@@ -232,17 +291,17 @@ def validate(fit: Fit, data: Any = None, *, groups: int = 10) -> Validation:
             for name in ("exposure", "claims", "expected")
         }
     )
-    gini = 1 - 2 * np.trapezoid(actual, exposure) / (actual[-1] * exposure[-1]) if actual[-1] else np.nan
-    rating = rating_on(source)
+    gini = 1 - 2 * np.trapezoid(claims, exposure) / (claims[-1] * exposure[-1]) if claims[-1] else np.nan
     levels = by_term(rating, list(map(_compared, experience(rating.terms, source))), COLUMNS)
     lift = _compared(lift).set_axis(pd.RangeIndex(1, groups + 1, name="decile" if groups == 10 else "group"))
     return Validation(
         count,
-        float(actual[-1]),
+        float(claims[-1]),
         float(running["expected"][-1]),
-        float(running["deviance"][-1]),
+        np.nan if is_priced else float(running["deviance"][-1]),
         float(gini),
         levels,
         lift,
         source,
+        unpriced,
     )

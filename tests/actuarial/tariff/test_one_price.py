@@ -97,6 +97,26 @@ def test_one_premium_by_every_route(policies, tmp_path, seed):
     premiums = looked_up(loaded if seed % 4 else fresh, sample, tmp_path)
     np.testing.assert_allclose(premiums, expected, rtol=1e-4 * interpolated or 1e-10)
 
+    np.testing.assert_array_equal(reloaded(fresh, tmp_path / "t").predict(sample), fresh.predict(sample))
+    checked = jg.validate(fresh, sample, "cost")
+    assert (checked.actual, checked.expected) == approx((sample.cost.sum(), expected.sum()))
+    if seed % 3 == 0:
+        check_adjusted(fresh, policies, tmp_path, 1e-4 * interpolated or 1e-10)
+        check_adjusted(jg.tariff(frequency), policies, tmp_path, 3e-4 if seed % 2 else 1e-10)
+
+
+def check_adjusted(prices, policies, folder, tolerance):
+    sample = policies[:60]
+    adjusted = prices.adjust(loading=1.2, digits=2).rebalance(policies, 1e6)
+    premiums = adjusted.predict(sample)
+    assert (adjusted.predict(policies).sum(), adjusted.predicted_cost) == approx((1e6, 1e6))
+    adjusted.to_csv(folder / "rates.csv")
+    found = rating_engine.premiums(rating_engine.read_csv(folder / "rates.csv"), sample)
+    np.testing.assert_allclose(found, premiums, rtol=tolerance)
+    np.testing.assert_array_equal(reloaded(adjusted, folder / "t").predict(sample), premiums)
+    shown = adjusted.relativities.relativity
+    np.testing.assert_allclose(shown, prices.relativities.relativity, atol=0.005 + 1e-12)
+
 
 @pytest.mark.parametrize(
     "terms",
