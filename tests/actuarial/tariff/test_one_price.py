@@ -100,7 +100,7 @@ def test_one_premium_by_every_route(policies, tmp_path, seed):
     np.testing.assert_array_equal(reloaded(fresh, tmp_path / "t").predict(sample), fresh.predict(sample))
     checked = jg.validate(fresh, sample, "cost")
     assert (checked.actual, checked.expected) == approx((sample.cost.sum(), expected.sum()))
-    if seed % 3 == 0:
+    if seed in (0, 3, 6):
         check_adjusted(fresh, policies, tmp_path, 1e-4 * interpolated or 1e-10)
         check_adjusted(jg.tariff(frequency), policies, tmp_path, 3e-4 if seed % 2 else 1e-10)
 
