@@ -28,6 +28,7 @@ from jaxglm.inference.goodness import goodness_of_fit
 from jaxglm.inference.influence import cooks_distance, leverage
 from jaxglm.inference.resampling import bootstrap, cross_validate
 from jaxglm.inference.score import score_test
+from jaxglm.inference.screening import screen
 from jaxglm.inference.simulate import simulate
 from jaxglm.inference.smooths import smooths
 from jaxglm.inference.wald import delta, wald_test
@@ -84,6 +85,7 @@ __all__ = [
     "relax",
     "report",
     "score_test",
+    "screen",
     "shared_effect_test",
     "simulate",
     "smooths",

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from jaxglm.models.prepare import Prepared, prepare_terms
 from jaxglm.models.rows import Rows, RowSource
 from jaxglm.models.state import require_factorable
 from jaxglm.models.updating import outcome_keys
+from jaxglm.runtime.parts import Parts
 
 _FURTHER = ("zero", "dispersion")
 
@@ -87,12 +88,10 @@ def _larger(prepared: Prepared, changes: Mapping[str, str]) -> Prepared:
     return prepare_terms(prepared, mean, formulas)
 
 
-def _plain_score(fit: Fit, larger: Prepared) -> Score:
+def _plain_score(fit: Fit, offsets: Parts[dict[str, np.ndarray]], larger: Prepared) -> Score:
     model = model_of(fit)
     state = state_of(fit, "score_test")
-    design = larger.encoded.design
-    source = RowSource(model, state.prepared.table, state.prepared.frames)
-    design = design.with_columns(lambda columns: columns, source.map(fitted_as_offset))
+    design = larger.encoded.design.with_columns(lambda columns: columns, offsets)
     point, free_parameters = evaluate_on(state.solution, design)
     active = ~find_null_space(design, point.information, Constraints.none(len(point.gradient))).aliased
     df = int(active.sum() - state.solution.active[state.solution.layout.mean].sum())
@@ -105,11 +104,6 @@ def _plain_score(fit: Fit, larger: Prepared) -> Score:
 def _joint_score(fit: Fit, larger: Prepared) -> Score:
     state = joint_state_of(fit, "score_test")
     fitted, effects = state.outcome
-    if fitted.direction.any() or fitted.flat.any():
-        raise InputError(
-            "`score_test` is undefined on this fit, since its likelihood is level in some of its estimates. "
-            "Simplify the formulas, or use `update` and `compare`."
-        )
     posed = pose_joint(larger)
     source = RowSource(model_of(fit), state.prepared.table, state.prepared.frames)
     designs = [
@@ -125,6 +119,32 @@ def _joint_score(fit: Fit, larger: Prepared) -> Score:
             random.effects if random else None,
             effects.nodes if effects else 0,
         )
+
+
+class Scorer:
+    """Scores further terms at one fit. Its encoded columns and its linear predictor serve every test."""
+
+    def __init__(self, fit: Fit, question: str) -> None:
+        self.prepared = prepared_of(fit, question)
+        self._score: Callable[[Prepared], Score]
+        model = model_of(fit)
+        if model.joint is None:
+            rows = state_of(fit, question).prepared
+            offsets = RowSource(model, rows.table, rows.frames).map(fitted_as_offset)
+            self._score = functools.partial(_plain_score, fit, offsets)
+            return
+        fitted, _ = joint_state_of(fit, question).outcome
+        if fitted.direction.any() or fitted.flat.any():
+            raise InputError(
+                f"`{question}` is undefined on this fit, since its likelihood is level in some of its "
+                "estimates. Simplify the formulas, or use `update` and `compare`."
+            )
+        self._score = functools.partial(_joint_score, fit)
+
+    def score(self, text: str, part: str = "mean") -> Score:
+        larger = _larger(self.prepared, _changes(text, part, self.prepared.table.names))
+        require_factorable(larger.encoded.design, "`score_test`")
+        return self._score(larger)
 
 
 def score_test(fit: Fit, terms: str | Sequence[str], part: str = "mean") -> TestResult:
@@ -158,11 +178,8 @@ def score_test(fit: Fit, terms: str | Sequence[str], part: str = "mean") -> Test
     6.25
     """
     check_choice("part", part, ("mean", *_FURTHER))
-    prepared = prepared_of(fit, "score_test")
     text = " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else str(terms)
-    larger = _larger(prepared, _changes(text, part, prepared.table.names))
-    require_factorable(larger.encoded.design, "`score_test`")
-    statistic, df = (_plain_score if model_of(fit).joint is None else _joint_score)(fit, larger)
+    statistic, df = Scorer(fit, "score_test").score(text, part)
     if df <= 0:
         raise InputError(f"`{text}` adds nothing that the model does not already hold. Test another term.")
     if np.isnan(statistic):

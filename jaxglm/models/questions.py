@@ -218,6 +218,7 @@ QUESTIONS: dict[str, Question] = {
     "anova": Question((UNPENALISED._replace(advice=_OTHER_TESTS),), rows="yes", compact=True, joint=True),
     "compare": Question(rows="yes", compact=True, joint=True),
     "score_test": Question((UNPENALISED,), rows="yes", compact=True, joint=True),
+    "screen": Question((UNPENALISED,), rows="yes", compact=True, joint=True),
     "zero_test": Question((UNPENALISED, FIXED, PLAIN_COUNTS), "yes", compact=True),
     "wald_test": Question((UNSELECTED,), joint=True),
     "delta": Question((UNSELECTED,), joint=True),

@@ -88,6 +88,7 @@ def asking(frame, folder):
         "anova": lambda fit, _: jg.anova(fit),
         "compare": lambda fit, _: jg.compare(fit, fit),
         "score_test": lambda fit, _: jg.score_test(fit, "factor(age > 50)"),
+        "screen": lambda fit, _: jg.screen(fit, "age"),
         "zero_test": lambda fit, _: jg.zero_test(fit),
         "wald_test": lambda fit, _: jg.wald_test(fit, "a"),
         "delta": lambda fit, _: jg.delta(fit, "exp(Intercept)"),
