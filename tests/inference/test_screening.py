@@ -37,7 +37,11 @@ def test_pairs_of_factors_share_one_pass_even_with_empty_cells(policies):
     frame = policies[(policies.a != "p") | (policies.b != "q")]
     fit = jg.glm("n ~ a * x + b + `car use` + log(value)", frame, exposure="t", base={"b": "r"})
     scores = factor_pair_scores(fit)
-    assert {term: score.df for term, score in scores.items()} == {"a:b": 3, "a:`car use`": 4, "b:`car use`": 4}
+    assert {term: score.df for term, score in scores.items()} == {
+        "a:b": 3,
+        "a:`car use`": 4,
+        "b:`car use`": 4,
+    }
     for term, score in scores.items():
         assert score.statistic == approx(jg.score_test(fit, term).statistic, rel=1e-9)
 
