@@ -1,0 +1,183 @@
+"""The query of `to_sql`, run in each database and compared with `predict`."""
+
+import contextlib
+import glob
+import os
+import shutil
+import sqlite3
+import subprocess
+import tempfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxglm as jg
+
+pytestmark = pytest.mark.xdist_group("sql")
+
+ODD = 'zone "a"; --'
+ZONES = ["it's", 'a "b"', "back\\", "100% ?\n:x", "é=1", "01", "1"]
+TYPES = {"f": "DOUBLE PRECISION", "i": "BIGINT", "b": "BOOLEAN", "M": "TIMESTAMP", "O": "TEXT"}
+
+
+@contextlib.contextmanager
+def postgresql():
+    """A server of the test's own, which listens only on a socket in its temporary folder."""
+    psycopg = pytest.importorskip("psycopg")
+    found = sorted(glob.glob("/usr/lib/postgresql/*/bin/initdb")) or [shutil.which("initdb")]
+    if found[-1] is None:
+        pytest.skip("PostgreSQL's server is not installed")
+    programs = os.path.dirname(found[-1])
+    # The server refuses to run as root.
+    user = "nobody" if os.geteuid() == 0 else None
+    # Not pytest's folder, which is closed to other users and too long a path for a socket.
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program, *arguments):
+            command = [f"{programs}/{program}", "-D", f"{folder}/data", *arguments]
+            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+        run("initdb", "--no-sync", "--auth=trust", "--username=test", "--encoding=UTF8", "--locale=C")
+        options = f"-c listen_addresses='' -k {folder} -p 5432 -F"
+        run("pg_ctl", "-w", "-l", f"{folder}/log", "-o", options, "start")
+        try:
+            with psycopg.connect(
+                host=folder, port=5432, user="test", dbname="postgres", autocommit=True
+            ) as db:
+                yield db
+        finally:
+            run("pg_ctl", "-w", "-m", "immediate", "stop")
+
+
+@pytest.fixture(scope="module", params=["sqlite", "duckdb", "postgresql"])
+def priced(request):
+    """A function that loads policies into the database, and gives the query's premiums."""
+    dialect = request.param
+    if dialect == "postgresql":
+        opened = postgresql()
+    else:
+        driver = sqlite3 if dialect == "sqlite" else pytest.importorskip("duckdb")
+        opened = contextlib.closing(driver.connect(":memory:"))
+
+    def premiums(tariff, policies):
+        policies = policies.assign(id=np.arange(len(policies)))
+        names = [name.replace('"', '""') for name in policies]
+        types = [f'"{name}" {TYPES[dtype.kind]}' for name, dtype in zip(names, policies.dtypes, strict=True)]
+        db.execute('DROP TABLE IF EXISTS "my ""book"')
+        db.execute(f'CREATE TABLE "my ""book" ({", ".join(types)})')
+        marks = ", ".join(["%s" if dialect == "postgresql" else "?"] * len(names))
+        rows = [
+            [str(cell) if isinstance(cell, pd.Timestamp) else cell for cell in row.values()]
+            for row in policies.to_dict("records")
+        ]
+        for row in rows:
+            cells = [
+                None if dtype.kind == "O" and pd.isna(cell) else cell
+                for cell, dtype in zip(row, policies.dtypes, strict=True)
+            ]
+            db.execute(f'INSERT INTO "my ""book" VALUES ({marks})', cells)
+        result = db.execute(tariff.to_sql('my "book', dialect) + " ORDER BY id")
+        assert [column[0] for column in result.description] == [*policies, "premium"]
+        found = [row[-1] for row in result.fetchall()]
+        assert all(premium is None or np.isfinite(premium) for premium in found)
+        return np.array(found, float)
+
+    with opened as db:
+        yield premiums
+
+
+@pytest.fixture(scope="module")
+def policies():
+    rng = np.random.default_rng(1)
+    size = 1500
+    rows = pd.DataFrame(
+        {
+            ODD: rng.choice(ZONES, size),
+            "grade": rng.integers(1, 4, size),
+            "garage": rng.random(size) < 0.5,
+            "age": rng.integers(18, 80, size),
+            "kw": rng.uniform(40, 200, size),
+            "seats": rng.integers(2, 8, size),
+            "start": pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 4, size), "D"),
+            "days": rng.integers(100, 365, size),
+            "t": rng.uniform(0.5, 1, size),
+        }
+    )
+    rows["N"] = 1 + rng.poisson(rows.t * rows.age / 20)
+    return rows.assign(cost=rng.gamma(2 * rows.N, rows.kw))
+
+
+def tariff_of(policies, terms, **options):
+    frequency = jg.glm(f"N ~ {terms}", policies)
+    return jg.tariff(frequency, jg.glm("cost / N ~ garage", policies, "gamma", weights="N"), **options)
+
+
+@pytest.fixture(scope="module")
+def plain(policies):
+    return tariff_of(policies, f"`{ODD}` + cut(age, c(0, 30, Inf)) + log(kw) + offset(log(t))")
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
+        (f"`{ODD}` * factor(grade) + cut(age, c(0, 30, 50, Inf)) + offset(log(days / 365))", 1e-11),
+        ("cut(age / seats, c(0, 7.5, 10, Inf), right = FALSE) + I(start >= '2020-01-03')", 1e-11),
+        ("ns(age, 3) * garage + factor(start) + offset(log(t))", 1e-11),
+        ("log(kw) * seats + offset(log(t))", 3e-4),
+    ],
+    ids=["labels", "ratio and dates", "whole numbers", "surface"],
+)
+def case(request, policies):
+    terms, tolerance = request.param
+    return tariff_of(policies, terms), tolerance
+
+
+def test_the_query_gives_the_premiums_of_predict(priced, case, policies):
+    tariff, tolerance = case
+    ends = [policies[name].agg(end) for name in ("age", "kw") for end in ("idxmin", "idxmax")]
+    rows = policies.loc[[*range(100), *ends]]
+    np.testing.assert_allclose(priced(tariff, rows), tariff.predict(rows), rtol=tolerance, equal_nan=False)
+
+
+def test_a_policy_with_no_price_is_null(priced, plain, policies):
+    rows = policies.head(10).astype({"age": float})
+    faults = [(ODD, "new"), (ODD, None), ("age", np.nan), ("age", 0), ("kw", 39), ("kw", 201), ("kw", np.nan)]
+    for place, (name, value) in enumerate([*faults, ("t", np.nan), ("t", -1)]):
+        rows.loc[place, name] = value
+    assert np.isnan(priced(plain, rows)).tolist() == [True] * 9 + [False]
+
+
+def test_a_new_group_has_the_a_priori_price(priced):
+    rng = np.random.default_rng(2)
+    fleet = np.repeat(np.arange(20), 10)
+    rows = pd.DataFrame({"fleet": fleet + 2**60, "N": rng.poisson(rng.gamma(2, 2, 20)[fleet])})
+    rows["cost"] = rng.gamma(2 * rows.N, 100)
+    severity = jg.glm("cost / N ~ 1", rows, "gamma", weights="N")
+    tariff = jg.tariff(jg.glmm("N ~ 1 + (1 | fleet)", rows), severity, posterior=True)
+    new = pd.DataFrame({"fleet": np.arange(22) + 2**60})
+    np.testing.assert_allclose(priced(tariff, new), tariff.predict(new), rtol=1e-11, equal_nan=False)
+
+
+def test_sqlite_needs_no_maths_functions_and_takes_no_text_for_zero(plain, policies):
+    rows = policies.head(3).drop(columns="start").astype({"t": str})
+    rows.loc[0, "t"] = ""
+    with contextlib.closing(sqlite3.connect(":memory:")) as db:
+        for function in ("exp", "ln", "log"):
+            db.create_function(function, 1, lambda _: None)
+        rows.to_sql("policies", db)
+        found = pd.read_sql(plain.to_sql(("main", "policies"), name="new"), db)["new"]
+    np.testing.assert_allclose(found, [np.nan, *plain.predict(policies[1:3])], rtol=2e-4)
+
+
+def test_what_sql_cannot_express_is_refused_by_name(policies, plain):
+    with pytest.raises(jg.InputError, match=r"cannot express `sqrt\(days\)`"):
+        tariff_of(policies, "garage + offset(log(sqrt(days)))").to_sql()
+    with pytest.raises(jg.InputError, match="`dialect` must be one of"):
+        plain.to_sql(dialect="oracle")
+    with pytest.raises(jg.InputError, match="`table` must be a name"):
+        plain.to_sql(policies)
+    with pytest.raises(jg.InputError, match="null character"):
+        plain.to_sql("a\0b")
