@@ -62,6 +62,7 @@ nav:
   - Data in and out:
       - files.md
       - saving.md
+      - production.md
       - command-line.md
       - large-portfolios.md
       - scikit-learn.md

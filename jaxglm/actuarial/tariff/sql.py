@@ -14,7 +14,8 @@ from jaxglm.data.labels import label_text, plain
 from jaxglm.errors import InputError, check_choice, is_number
 from jaxglm.formula.syntax import Node, parse
 
-_MOST_TERM_ROWS = 20_000
+# Beyond this, a database can take minutes to plan the query.
+_MOST_TERM_ROWS = 2_500
 # A curve is searched in runs of this many pieces. Halving would nest deeper than SQLite's parser goes.
 _RUN = 50
 _LARGEST_EXACT_INTEGER = 2**53

@@ -39,6 +39,7 @@ from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
 from jaxglm.actuarial.tariff.rebalancing import loading_to
 from jaxglm.actuarial.tariff.saving import save_tariff
+from jaxglm.actuarial.tariff.sql import rates_to_sql
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import Table
@@ -542,6 +543,46 @@ class Tariff(Printable):
         [200.0, 1.0, 6.0]
         """
         write_csv(path, [self.rate_table()])
+
+    def to_sql(
+        self, table: str | tuple[str, ...] = "policies", dialect: str = "sqlite", *, name: str = "premium"
+    ) -> str:
+        """One SELECT that gives a table's rows with their premiums, by applying `rate_table`.
+
+        The premium is that of `predict`, to within the rate table's `error` for a curve. It is NULL for an
+        unseen level, a missing value, or a number outside a curve's range.
+
+        Parameters
+        ----------
+        table : str or tuple of str, default "policies"
+            The name of the table or view, or its schema and its name.
+        dialect : {"sqlite", "duckdb", "postgresql"}, default "sqlite"
+            The database that will run the query.
+        name : str, default "premium"
+            The name of the new column. Choose one that the table does not have.
+
+        Returns
+        -------
+        str
+            The query, with no closing semicolon.
+
+        Examples
+        --------
+        >>> import sqlite3
+        >>> import jaxglm as jg
+        >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
+        >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
+        >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
+        >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
+        >>> query = jg.tariff(frequency, severity).to_sql()
+        >>> database = sqlite3.connect(":memory:")
+        >>> _ = database.execute("CREATE TABLE policies AS SELECT 'b' AS zone, 0.5 AS t")
+        >>> round(database.execute(query).fetchone()[-1], 2)
+        600.0
+        >>> database.close()
+        """
+        columns = {column for model in self._models for column in model.schema.types}
+        return rates_to_sql(self.rate_table(), columns, table, dialect, name)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write `rate_table` as an Excel workbook.
