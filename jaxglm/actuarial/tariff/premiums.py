@@ -83,16 +83,13 @@ def _premiums(prices: Prices, argument: str, table: Table, index: pd.Index, unse
     return read_numbers(MemoryTable(pd.DataFrame({argument: prices})), argument, argument)
 
 
-def _exposure(prices: Prices, table: Table, premiums: np.ndarray) -> np.ndarray | None:
+def _exposure(prices: Prices, table: Table, rows: int) -> np.ndarray | None:
     """None for a column, which does not say."""
     model = _fitted_model(prices)
     if model is None:
-        if not isinstance(prices, Tariff):
-            return None
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return premiums / prices.predict(table, type="rate", unseen="nan").to_numpy(float)
+        return None
     node = model.recipe.exposure
-    exposure = np.ones(len(premiums))
+    exposure = np.ones(rows)
     if node is not None:
         scope = model.recipe.scope
         blocks = model.schema.read(table).blocks(scope.columns([node], learning=False))
@@ -102,11 +99,11 @@ def _exposure(prices: Prices, table: Table, premiums: np.ndarray) -> np.ndarray 
     return exposure * _rate_weights(model, table)
 
 
-def _shared_exposure(sides: dict[str, Prices], table: Table, premiums: list[np.ndarray]) -> np.ndarray:
-    found = [_exposure(prices, table, own) for prices, own in zip(sides.values(), premiums, strict=True)]
+def _shared_exposure(sides: dict[str, Prices], table: Table, rows: int) -> np.ndarray:
+    found = [_exposure(prices, table, rows) for prices in sides.values()]
     known = [exposure for exposure in found if exposure is not None]
     if not known:
-        return np.ones(len(premiums[0]))
+        return np.ones(rows)
     differs = ~np.isclose(known[0], known[-1]) & ~np.isnan(known[0] + known[-1])
     if differs.any():
         first, second = sides
@@ -163,7 +160,7 @@ def read_premiums(
     for argument, own in zip(sides, premiums, strict=True):
         _check_amounts(own, f"The premium of `{argument}`", index)
     if exposure is None:
-        sizes = _shared_exposure(sides, table, premiums)
+        sizes = _shared_exposure(sides, table, len(index))
     else:
         sizes = read_numbers(table, exposure, "exposure")
         _check_amounts(sizes, f"The exposure `{exposure}`", index)
