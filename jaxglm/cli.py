@@ -171,6 +171,14 @@ def _predict(arguments: argparse.Namespace) -> None:
         write(arguments.output, pieces)
 
 
+def _sql(arguments: argparse.Namespace) -> None:
+    tariff = jg.load(arguments.tariff)
+    if isinstance(tariff, jg.Fit):
+        raise jg.InputError(f"`{arguments.tariff}` holds a fit. Save a tariff: jg.tariff(fit).save(path).")
+    table = (arguments.schema, arguments.table) if arguments.schema else arguments.table
+    print(tariff.to_sql(table, arguments.dialect, name=arguments.name))
+
+
 def _beside(kept: Parts[Block], found: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """Each block of the kept columns, with its rows' predictions."""
     for block in map(kept.load, range(len(kept))):
@@ -205,7 +213,7 @@ def _command(
     )
     parser.set_defaults(run=run)
     if run is _predict:
-        parser.add_argument("model", metavar="MODEL", help="a file from `jaxglm fit --save`")
+        parser.add_argument("model", metavar="MODEL", help="a saved model or tariff")
     else:
         parser.add_argument("formula", metavar="FORMULA", help="an R formula, in quotes")
         parser.add_argument("--exposure", metavar="COLUMN", help="the same as offset(log(COLUMN))")
@@ -318,6 +326,19 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN=LEVEL",
         help="need not be rated so well; may be repeated",
     )
+
+    sql = commands.add_parser(
+        "sql",
+        help="write a saved tariff as a query",
+        description="Print one SELECT that adds a saved tariff's premium to a table of policies.",
+        epilog="example: jaxglm sql tariff.json --table quotes --dialect postgresql",
+    )
+    sql.set_defaults(run=_sql)
+    sql.add_argument("tariff", metavar="TARIFF", help="a file from `Tariff.save`")
+    sql.add_argument("--table", default="policies", help="a table or view (default: %(default)s)")
+    sql.add_argument("--schema", help="the table's schema")
+    sql.add_argument("--dialect", default="sqlite", help="sqlite (the default), duckdb or postgresql")
+    sql.add_argument("--name", default="premium", help="of the new column (default: %(default)s)")
 
     check = commands.add_parser(
         "check-device",

@@ -4,8 +4,10 @@ import io
 import json
 import math
 import os
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
 
@@ -64,6 +66,27 @@ def test_fit_save_and_predict(run, panel):
     assert table.note[0] == "'=1+1"
     assert run("predict", "m.json", "panel.csv.gz", "--se", "-o", "out.csv") == (0, "", "")
     assert pd.read_csv("out.csv").se.tolist() == approx(fit.predict(se=True).se.tolist())
+
+
+def test_a_saved_tariff_gives_its_prices_as_csv_and_as_sql(run, panel):
+    fit = jg.glm("n ~ a", panel, exposure="t")
+    jg.tariff(fit).adjust({"a": {"r": 3.0}}).save("tariff.json")
+    rates = panel.groupby("a").n.sum() / panel.groupby("a").t.sum()
+    rates["r"] = 3 * rates.iloc[0]
+    expected = approx((panel.t * rates[panel.a].to_numpy()).tolist())
+    printed = run("predict", "tariff.json", "panel.csv.gz")[1]
+    assert pd.read_csv(io.StringIO(printed)).prediction.tolist() == expected
+    query = run("sql", "tariff.json", "--schema", "main", "--table", "book", "--name", "price")[1]
+    with closing(sqlite3.connect(":memory:")) as database:
+        panel.to_sql("book", database)
+        assert pd.read_sql(query, database).price.tolist() == expected
+    fit.save("model.json")
+    code, _, message = run("sql", "model.json")
+    assert code == 1
+    assert "`model.json` holds a fit" in message
+    code, _, message = run("fit", "n ~ a", "panel.csv.gz", "--start", "tariff.json")
+    assert code == 1
+    assert "start" in message
 
 
 def test_claims_needed(run):
