@@ -142,6 +142,15 @@ def test_the_query_gives_the_premiums_of_predict(priced, case, policies):
     np.testing.assert_allclose(priced(tariff, rows), tariff.predict(rows), rtol=tolerance, equal_nan=False)
 
 
+def test_the_query_of_a_saved_tariff_keeps_its_changes(priced, policies, tmp_path):
+    fitted = tariff_of(policies, "garage + factor(grade) + offset(log(t))")
+    fitted.adjust({"grade": {2: 3.0}}).rebalance(policies, "cost").save(tmp_path / "tariff.json")
+    changed = jg.load(tmp_path / "tariff.json")
+    rows = policies.head(50)
+    assert not np.isclose(changed.predict(rows), fitted.predict(rows)).any()
+    np.testing.assert_allclose(priced(changed, rows), changed.predict(rows), rtol=1e-11, equal_nan=False)
+
+
 def test_a_policy_with_no_price_is_null(priced, plain, policies):
     rows = policies.head(10).astype({"age": float})
     faults = [(ODD, "new"), (ODD, None), ("age", np.nan), ("age", 0), ("kw", 39), ("kw", 201), ("kw", np.nan)]
