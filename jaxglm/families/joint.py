@@ -1,4 +1,4 @@
-"""A family's log-density as a function of several linear predictors: its mean, its zeros and its dispersion."""
+"""A family's log-density as a function of the linear predictors of its mean, zeros and dispersion."""
 
 import math
 from collections.abc import Sequence

@@ -88,7 +88,7 @@ class _Factor(NamedTuple):
 
 
 class LassoQuadratic:
-    """Holds the `curvature`, and the last factor of it, which the next strength on a path often needs again."""
+    """Holds the `curvature` and its last factor, which the next strength on a path often needs again."""
 
     def __init__(self, curvature: np.ndarray, region: Region) -> None:
         self.curvature = curvature

@@ -37,7 +37,7 @@ _MOST_CUTS = 100
 
 @dataclass(frozen=True)
 class LassoColumns:
-    """The design's coefficients are `transform` times those of these columns, of which some are `penalised`."""
+    """The design's coefficients are `transform` times those of these columns, some of them `penalised`."""
 
     transform: sparse.csr_array
     penalised: np.ndarray

@@ -142,7 +142,7 @@ def _pieces(prepared: Prepared, variable: Variable, low: float, high: float) -> 
 
 
 def _monotone_curve(prepared: Prepared, term: CodedTerm, sign: int) -> Iterator[Bound]:
-    """A polynomial rises wherever its Bernstein coefficients do, and on a short stretch hardly less will do."""
+    """A polynomial rises if its Bernstein coefficients do, and on a short stretch hardly less will do."""
     variable = term.variables[0]
     scope = prepared.recipe.scope
     inner = curve_input(scope, variable.node)

@@ -47,7 +47,7 @@ def _best(criterion: np.ndarray) -> int:
 
 
 def choose_strength(prepared: Prepared, problem: LassoProblem, penalty: Lasso) -> Chosen:
-    """Any parameters of the family are held at those of the weakest strength, so that the deviances compare."""
+    """The family's parameters are held at those of the weakest strength, so that the deviances compare."""
     folds = make_folds(prepared, penalty) if penalty.rule in ("min", "1se") else None
     held = problem.null.held
     is_given = penalty.strength is not None

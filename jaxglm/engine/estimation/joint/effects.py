@@ -40,7 +40,7 @@ _COLLAPSED = 1e-10
 
 @dataclass(frozen=True)
 class Effects:
-    """The columns of `smooth_basis` give the mean's coefficients from those of the `smooths` that are random."""
+    """The columns of `smooth_basis` give the mean's coefficients from those of the random `smooths`."""
 
     structure: Structure
     groups: list[GroupScale]

@@ -64,7 +64,7 @@ class LaplaceLikelihood:
         return fixed, Arguments(others, scalars)
 
     def _summed(self, scores: list[np.ndarray]) -> np.ndarray:
-        """From each row's derivative in each of the density's arguments, the gradient in all but the scales."""
+        """The gradient in all but the scales, from each row's derivatives in the density's arguments."""
         by_design = [design.transposed(own) for design, own in zip(self.designs, scores, strict=False)]
         return np.concatenate([*by_design, [own.sum() for own in scores[len(self.designs) :]]])
 
