@@ -37,6 +37,7 @@ def fitted_case(name, loglik, in_errors, errors):
 
 
 @pytest.mark.parametrize("name", LAPLACE)
+@pytest.mark.filterwarnings("ignore:Laplace's approximation takes:jaxglm.FitWarning")
 def test_laplace(name):
     fit, _, expected = fitted_case(name, 1e-3, 0.005, 0.005)
     components = jg.variance_components(fit).estimate

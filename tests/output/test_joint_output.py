@@ -88,6 +88,7 @@ def test_the_rootogram_of_gamma_mixing_is_negative_binomial(rows):
     assert expected_rows(fit)[:8] == approx([law.pmf(count).sum() for count in range(8)], rel=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Laplace's approximation takes:jaxglm.FitWarning")
 def test_effects_are_drawn_in_order(crossed):
     table = jg.random_effects(crossed).xs("h").sort_values("estimate")
     ax = jg.plot.effects(crossed, "h", ax=axes())
