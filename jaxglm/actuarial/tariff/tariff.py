@@ -40,12 +40,13 @@ from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_int
 from jaxglm.actuarial.tariff.rebalancing import loading_to
 from jaxglm.actuarial.tariff.saving import save_tariff
 from jaxglm.actuarial.tariff.sql import rates_to_sql
+from jaxglm.actuarial.tariff.totals import ALONE, FREQUENCY, predicted_cost, totals_alone
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import Table
 from jaxglm.design.roles import Roles, column_node
 from jaxglm.display import Document, Printable, format_number
-from jaxglm.errors import InputError, check_choice, counted, warn
+from jaxglm.errors import InputError, check_choice, warn
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
@@ -56,8 +57,6 @@ from jaxglm.runtime.parts import Parts
 _LogEstimate = tuple[np.ndarray | float, np.ndarray | float]
 """Logarithms, and their variances."""
 
-_FREQUENCY = "tariff(frequency=)"
-_ALONE = "tariff(fit)"
 _MOST_PRINTED_GROUPS = 100
 _HALF_A_CLAIM = 0.5
 _OUTSIDE_THE_RANGE = (
@@ -166,7 +165,7 @@ class Tariff(Printable):
         return prices.map(functools.partial(operator.mul, self._loading)) if self.adjustments else prices
 
     def _source(self) -> RowSource | None:
-        question = _ALONE if self.severity is None else _FREQUENCY
+        question = ALONE if self.severity is None else FREQUENCY
         return rows_of(self.frequency, question) if has_rows(self.frequency) else None
 
     def _product(self, frequency: _LogEstimate, severity: _LogEstimate = (0.0, 0.0)) -> dict[str, np.ndarray]:
@@ -698,47 +697,6 @@ def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
     )
 
 
-def _predicted_cost(frequency: Fit, severity: Model, effects: list[Effect], doubts: list[str]) -> float:
-    policies = rows_of(frequency, _FREQUENCY)
-    request = adjusting(effects, "severity", Request("rate", unseen="nan"))
-    try:
-        sizes = unchecked_predictions(severity, policies.table, request)
-    except InputError as error:
-        doubts.append(
-            f"The total cost was not checked, as the severity fit cannot price the frequency's table. {error}"
-        )
-        return np.nan
-
-    def cost(rows: Rows, size: np.ndarray) -> np.ndarray:
-        size = rows.frame.keep(size)
-        claims = rows.expected * np.exp(log_effect(effects, "frequency", rows.frame))
-        columns = (claims * size, np.isnan(size), np.where(np.isnan(size), rows.claims, 0))
-        return np.array([np.nansum(rows.frame.counted(column)) for column in columns])
-
-    predicted, unpriced, their_claims = policies.sum(cost, sizes)
-    if unpriced:
-        doubts.append(
-            f"The severity fit cannot price {unpriced:,.0f} of the frequency fit's rows, with "
-            f"{counted(their_claims, 'claim')}, for a level it did not see or a missing value. "
-            "They are left out of the predicted cost."
-        )
-    return float(predicted)
-
-
-def _totals_alone(fit: Fit, effects: list[Effect]) -> tuple[float, float]:
-    """The predicted and the actual total of a tariff's only fit."""
-    totals = totals_of(fit)
-    is_scaled = model_of(fit).recipe.roles.scale_totals
-    actual = np.nan if totals is None else totals.weighted if is_scaled else totals.response
-    if not has_rows(fit):
-        return np.nan, actual
-
-    def predicted(rows: Rows) -> float:
-        return rows.frame.counted(rows.expected * np.exp(log_effect(effects, "frequency", rows.frame))).sum()
-
-    return float(rows_of(fit, _ALONE).sum(predicted)), actual
-
-
 def tariff(
     frequency: Fit,
     severity: Fit | None = None,
@@ -789,7 +747,7 @@ def tariff(
     >>> round(prices.base_premium, 2), prices.relativities.relativity.round(2).tolist()
     (200.0, [1.0, 6.0])
     """
-    counts = as_product(model_of(frequency, _ALONE if severity is None else _FREQUENCY))
+    counts = as_product(model_of(frequency, ALONE if severity is None else FREQUENCY))
     if severity is not None:
         model_of(severity, "tariff(severity=)")
     normal_quantile(level)
@@ -803,7 +761,7 @@ def tariff(
         own_notes = tuple(model_notes([counts], posterior))
         if counts.unit is None and counts.recipe.weights is not None:
             own_notes += (f"The weights `{counts.recipe.weights}` are taken as the exposure.",)
-        predicted, actual = _totals_alone(frequency, effects)
+        predicted, actual = totals_alone(frequency, effects)
         return Tariff(frequency, None, level, values, predicted, actual, own_notes, ranges, bool(posterior))
     amounts = _per_claim(frequency, severity)
     models = [counts, amounts.model]
@@ -817,7 +775,7 @@ def tariff(
             f"{totals.weighted / amounts.claims - 1:+.1%}. Count the same claims in both, and weight an "
             "average claim by its number of claims."
         )
-    predicted = _predicted_cost(frequency, amounts.model, effects, doubts) if has_rows(frequency) else np.nan
+    predicted = predicted_cost(frequency, amounts.model, effects, doubts) if has_rows(frequency) else np.nan
     for doubt in (*doubts, *infinite_notes(models)):
         warn(doubt)
     notes = [*doubts, *model_notes(models, posterior)]
