@@ -25,6 +25,7 @@ from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
 from jaxglm.actuarial.tariff.experience import experience
 from jaxglm.actuarial.tariff.notes import infinite_notes, is_coarse, model_notes, row_notes, warn_of_gaps
 from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
+from jaxglm.actuarial.tariff.pricing import Pricer
 from jaxglm.actuarial.tariff.product import as_product
 from jaxglm.actuarial.tariff.random_effect import (
     Effect,
@@ -49,7 +50,7 @@ from jaxglm.display import Document, Printable, format_number
 from jaxglm.errors import InputError, check_choice, warn
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
 from jaxglm.models.model import Model
-from jaxglm.models.predict import Request, normal_quantile, predict_blocks, unchecked_predictions
+from jaxglm.models.predict import Request, normal_quantile, unchecked_predictions
 from jaxglm.models.questions import check_suits
 from jaxglm.models.rows import Rows, RowSource
 from jaxglm.runtime.parts import Parts
@@ -313,18 +314,13 @@ class Tariff(Printable):
             raise InputError("An adjusted tariff has no standard errors. Leave out `se`.")
         for model in self._models if se else []:
             check_suits("predict(se=True)", model)
-        table = as_table(data)
         if se and self.posterior:
             raise InputError("A tariff with `posterior=True` has no standard errors. Leave out `se`.")
-        return table.assemble(self._premiums(table, type, se, unseen), lambda premium: premium)
+        return self._pricer.predict(data, type, se, unseen)
 
-    def _premiums(self, table: Table, type: str, se: bool, unseen: str) -> Parts[Any]:
-        of_claims = adjusting(self._effects, "frequency", Request(type, se, unseen))
-        of_sizes = adjusting(self._effects, "severity", Request("rate", se, unseen))
-        claims = predict_blocks(self._models[0], table, of_claims)
-        sizes = [predict_blocks(model, table, of_sizes) for model in self._models[1:]]
-        premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), *sizes)
-        return self._adjusted(premiums, table)
+    @functools.cached_property
+    def _pricer(self) -> Pricer:
+        return Pricer(self._models, self._effects, self.level, self._adjusted if self.adjustments else None)
 
     def adjust(
         self,
@@ -389,7 +385,7 @@ class Tariff(Printable):
         """
         table = as_table(data)
         wanted = total if isinstance(total, str) else positive("`total`", total)
-        loading, reached = loading_to(wanted, self._premiums(table, "response", False, "raise"), table)
+        loading, reached = loading_to(wanted, self._pricer.premiums(table, "response", False, "raise"), table)
         step = Adjustment(loading=loading)
         return self._after(
             step, [f"The premiums were rebalanced to a total of {reached:,.2f}.", *step.notes()]
@@ -649,30 +645,12 @@ class Tariff(Printable):
         return Document("Tariff", self._facts(), [("Relativities", table)], notes)
 
 
-def _premium(
-    quantile: float, claims: pd.Series | pd.DataFrame, size: pd.Series | pd.DataFrame | None = None
-) -> pd.Series | pd.DataFrame:
-    if size is None:
-        if claims.ndim == 1:
-            return claims.rename("premium")
-        size = claims.assign(estimate=1.0, se=0.0)
-    if claims.ndim == 1:
-        return (claims * size).rename("premium")
-    spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
-    premium = claims.estimate * size.estimate
-    spread = spread.where(premium != 0, claims.se)  # no exposure, or a level with no claims
-    factor = np.exp(quantile * spread)
-    return claims.assign(
-        estimate=premium, se=premium * spread, lower=premium / factor, upper=premium * factor
-    )
-
-
 def _as_lists(points: Mapping[str, Any] | None) -> dict[str, list[float]] | None:
     return None if points is None else {name: list(map(float, own)) for name, own in points.items()}
 
 
 def premiums_of(prices: Tariff, table: Table, unseen: str) -> Parts[pd.Series]:
-    return prices._premiums(table, "response", False, unseen)  # noqa: SLF001  (its own module's)
+    return prices._pricer.premiums(table, "response", False, unseen)  # noqa: SLF001  (its own module's)
 
 
 def rating_of(prices: Tariff) -> Rating:
