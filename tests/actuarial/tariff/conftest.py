@@ -2,6 +2,23 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests import databases
+
+
+@pytest.fixture(scope="session", params=databases.DIALECTS)
+def database(request):
+    with databases.opened(request.param) as opened:
+        yield opened
+
+
+@pytest.fixture
+def priced(database):
+    """`priced(tariff, policies)` gives the premiums of `to_sql`.
+
+    A test that uses it runs in each database.
+    """
+    return database.priced
+
 
 @pytest.fixture
 def eight():

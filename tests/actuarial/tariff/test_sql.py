@@ -1,12 +1,7 @@
 """The query of `to_sql`, run in each database and compared with `predict`."""
 
 import contextlib
-import glob
-import os
-import shutil
 import sqlite3
-import subprocess
-import tempfile
 
 import numpy as np
 import pandas as pd
@@ -18,75 +13,6 @@ pytestmark = pytest.mark.xdist_group("sql")
 
 ODD = 'zone "a"; --'
 ZONES = ["it's", 'a "b"', "back\\", "100% ?\n:x", "é=1", "01", "1"]
-TYPES = {"f": "DOUBLE PRECISION", "i": "BIGINT", "b": "BOOLEAN", "M": "TIMESTAMP", "O": "TEXT"}
-
-
-@contextlib.contextmanager
-def postgresql():
-    """A server of the test's own, which listens only on a socket in its temporary folder."""
-    psycopg = pytest.importorskip("psycopg")
-    found = sorted(glob.glob("/usr/lib/postgresql/*/bin/initdb")) or [shutil.which("initdb")]
-    if found[-1] is None:
-        pytest.skip("PostgreSQL's server is not installed")
-    programs = os.path.dirname(found[-1])
-    # The server refuses to run as root.
-    user = "nobody" if os.geteuid() == 0 else None
-    # Not pytest's folder, which is closed to other users and too long a path for a socket.
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *arguments):
-            command = [f"{programs}/{program}", "-D", f"{folder}/data", *arguments]
-            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-
-        run("initdb", "--no-sync", "--auth=trust", "--username=test", "--encoding=UTF8", "--locale=C")
-        options = f"-c listen_addresses='' -k {folder} -p 5432 -F"
-        run("pg_ctl", "-w", "-l", f"{folder}/log", "-o", options, "start")
-        try:
-            with psycopg.connect(
-                host=folder, port=5432, user="test", dbname="postgres", autocommit=True
-            ) as db:
-                yield db
-        finally:
-            run("pg_ctl", "-w", "-m", "immediate", "stop")
-
-
-@pytest.fixture(scope="module", params=["sqlite", "duckdb", "postgresql"])
-def priced(request):
-    """A function that loads policies into the database, and gives the query's premiums."""
-    dialect = request.param
-    if dialect == "postgresql":
-        opened = postgresql()
-    else:
-        driver = sqlite3 if dialect == "sqlite" else pytest.importorskip("duckdb")
-        opened = contextlib.closing(driver.connect(":memory:"))
-
-    def premiums(tariff, policies):
-        policies = policies.assign(id=np.arange(len(policies)))
-        names = [name.replace('"', '""') for name in policies]
-        types = [f'"{name}" {TYPES[dtype.kind]}' for name, dtype in zip(names, policies.dtypes, strict=True)]
-        db.execute('DROP TABLE IF EXISTS "my ""book"')
-        db.execute(f'CREATE TABLE "my ""book" ({", ".join(types)})')
-        marks = ", ".join(["%s" if dialect == "postgresql" else "?"] * len(names))
-        rows = [
-            [str(cell) if isinstance(cell, pd.Timestamp) else cell for cell in row.values()]
-            for row in policies.to_dict("records")
-        ]
-        for row in rows:
-            cells = [
-                None if dtype.kind == "O" and pd.isna(cell) else cell
-                for cell, dtype in zip(row, policies.dtypes, strict=True)
-            ]
-            db.execute(f'INSERT INTO "my ""book" VALUES ({marks})', cells)
-        result = db.execute(tariff.to_sql('my "book', dialect) + " ORDER BY id")
-        assert [column[0] for column in result.description] == [*policies, "premium"]
-        found = [row[-1] for row in result.fetchall()]
-        assert all(premium is None or np.isfinite(premium) for premium in found)
-        return np.array(found, float)
-
-    with opened as db:
-        yield premiums
 
 
 @pytest.fixture(scope="module")
