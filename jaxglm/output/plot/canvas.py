@@ -35,8 +35,10 @@ def axes_for(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
 
 
 def literal(label: object, most: int = 40) -> str:
-    """A user's text, shortened, that matplotlib will not read as mathematics."""
+    """A user's text, shortened, that matplotlib will not read as mathematics or leave out of a legend."""
     text = label_text(label)
+    if text.startswith("_"):
+        text = "\N{ZERO WIDTH SPACE}" + text
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 

@@ -14,15 +14,10 @@ from jaxglm.actuarial.tariff.two_way import as_grid, check_two_factors
 from jaxglm.actuarial.tariff.validation import Validation, compared_by, source_of, validate
 from jaxglm.errors import InputError, nearest
 from jaxglm.models.fit import Fit, rows_of
-from jaxglm.output.plot.canvas import BLUE, ORANGE, axes_for, expect, literal
-from jaxglm.output.plot.levels import (
-    MOST_DISTINCT_COLOURS,
-    MOST_LINES,
-    MOST_ROOMY_LEVELS,
-    legend_above,
-    line_colours,
-    over_exposure,
-)
+from jaxglm.output.plot.canvas import BLUE, ORANGE, axes_for, expect
+from jaxglm.output.plot.cells import cells_in
+from jaxglm.output.plot.interactions import draw_rates, draw_relativities, rate_lines
+from jaxglm.output.plot.levels import MOST_LINES, MOST_ROOMY_LEVELS, legend_above, over_exposure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,15 +31,26 @@ def _one_term(table: pd.DataFrame, term: str | None) -> tuple[str, pd.DataFrame]
         term = terms[0]
     if term not in set(terms):
         raise InputError(f"There is no term `{term}` to draw. {nearest(term, terms.unique())}")
-    return table.attrs.get("axes", {}).get(term, term), table[terms == term].droplevel(0)
+    return str(term), table[terms == term].droplevel(0)
+
+
+def _axis_name(table: pd.DataFrame, term: str) -> str:
+    return table.attrs.get("axes", {}).get(term, term)
 
 
 def relativities(
-    result: Fit | Tariff | pd.DataFrame, term: str | None = None, *, ax: Axes | None = None
+    result: Fit | Tariff | pd.DataFrame,
+    term: str | None = None,
+    *,
+    ax: Axes | None = None,
+    combined: bool = True,
 ) -> Axes:
     """Draw one term's relativities with their intervals, over bars of exposure.
 
     The one-way relativities are drawn too, where the table has them and they are comparable.
+
+    An interaction has its longest factor or number along the axis, and a line for each level or cell of the
+    others. If that would take more than 8 lines, it is a heat map, in which red is above 1 and blue below.
 
     Parameters
     ----------
@@ -54,6 +60,9 @@ def relativities(
         The term, as that table names it. By default it is the first.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default they are those of a new pyplot figure.
+    combined : bool, default True
+        Whether an interaction is multiplied by its main effects, to show each cell's whole effect. Otherwise
+        it is only the correction to them, and its lines have intervals. The axis says which it is.
 
     Returns
     -------
@@ -77,7 +86,9 @@ def relativities(
         whole = result
     expect(whole, pd.DataFrame, "relativities")
     term, table = _one_term(whole, term)
-    ax, x, line = over_exposure(ax, term, table)
+    if len(cells := cells_in(table)):
+        return draw_relativities(ax, whole, term, cells, combined)
+    ax, x, line = over_exposure(ax, _axis_name(whole, term), table)
     ax.axhline(1, color="grey", linewidth=0.7)
     ax.plot(
         x,
@@ -118,6 +129,9 @@ def _rates(ax: Axes, x: np.ndarray | pd.Index, table: pd.DataFrame, line: str) -
 def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the actual and model rates at each level of one term, over bars of exposure.
 
+    An interaction is drawn as `two_way` draws it. If that would take more than 8 pairs of lines, it is a heat
+    map of the actual total over the model's.
+
     Parameters
     ----------
     result : Validation or Fit
@@ -142,8 +156,11 @@ def actual_vs_expected(result: Validation | Fit, term: str | None = None, *, ax:
     >>> ax.get_legend_handles_labels()[1]
     ['model', 'actual']
     """
-    term, table = _one_term(_validated(result).levels, term)
-    ax, x, line = over_exposure(ax, term, table)
+    whole = _validated(result).levels
+    term, table = _one_term(whole, term)
+    if len(cells := cells_in(table)):
+        return draw_rates(ax, whole, term, cells)
+    ax, x, line = over_exposure(ax, _axis_name(whole, term), table)
     return _rates(ax, x, table, line)
 
 
@@ -192,22 +209,7 @@ def two_way(result: Validation | Fit, by: Any, *, ax: Axes | None = None) -> Axe
     actual = as_grid(cells.actual_rate, np.nan)
     exposure = as_grid(cells.exposure, 0.0).sum(axis=1)
     ax, x, _ = over_exposure(ax, along, exposure.to_frame("exposure"))
-    handles = []
-    for place, colour in enumerate(line_colours(count)):
-        handles += ax.plot(x, model.to_numpy()[:, place], "o-", color=colour, markersize=3.5)
-        ax.plot(x, actual.to_numpy()[:, place], "x:", color=colour, markersize=5, linewidth=1)
-    ax.set(ylim=(min(0, cells.actual_rate.min()), 1.04 * ax.get_ylim()[1]), ylabel="rate")
-    ax.set_title("Model (solid) and actual (dotted)", loc="left", fontsize=10)
-    ax.legend(
-        handles,
-        [literal(level, 24) for level in model.columns],
-        title=literal(across, 24),
-        frameon=False,
-        fontsize=9 if count <= MOST_DISTINCT_COLOURS else 7,
-        loc="upper left",
-        bbox_to_anchor=(1.22, 1),  # clear of the exposure's scale
-    )
-    return ax
+    return rate_lines(ax, x, model.to_numpy().T, actual.to_numpy().T, model.columns.tolist(), across)
 
 
 def lift(result: Validation | Fit, *, ax: Axes | None = None) -> Axes:
