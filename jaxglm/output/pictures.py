@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 130
+_SHARP_DOTS_PER_INCH = 180
 _SHOWN_DOTS_PER_INCH = 92
 
 
@@ -51,17 +52,21 @@ class Picture:
         self._file = self._encoder.submit(_png, canvas.buffer_rgba())
         self._figure = None
 
-    def __str__(self) -> str:
+    def __html__(self) -> str:
         self.render()
         source = base64.b64encode(self._file.result()).decode()
         return f'<img {self._attributes} src="data:image/png;base64,{source}">'
 
 
 class Pictures(contextlib.ExitStack):
-    """Those of one page. Compressing them releases Python's lock, so a thread of its own does that."""
+    """Those of one page. Compressing them releases Python's lock, so a thread of its own does that.
 
-    def __init__(self) -> None:
+    `sharp` ones are for print and for a phone's screen.
+    """
+
+    def __init__(self, sharp: bool = False) -> None:
         super().__init__()
+        self._dots = _SHARP_DOTS_PER_INCH if sharp else _DOTS_PER_INCH
         self._encoder = self.enter_context(ThreadPoolExecutor(1, thread_name_prefix="jaxglm-pictures"))
         self._all: list[Picture] = []
 
@@ -70,7 +75,7 @@ class Pictures(contextlib.ExitStack):
         from matplotlib.figure import Figure
 
         width = min(max(5.4, 1.5 + 0.13 * levels), 14.5)
-        figure = Figure(figsize=(width, 3.6), dpi=_DOTS_PER_INCH, layout="none")
+        figure = Figure(figsize=(width, 3.6), dpi=self._dots, layout="none")
         draw(*arguments, ax=figure.subplots())
         picture = Picture(figure, caption, self._encoder)
         self._all.append(picture)

@@ -2,19 +2,35 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.double_lift import COLUMNS
-from jaxglm.actuarial.tariff.impact import NO_CHANGE, Impact
+from jaxglm.actuarial.tariff.impact import BANDS, NO_CHANGE, Impact
 from jaxglm.errors import InputError
 from jaxglm.output.plot.canvas import BLUE, GREY, ORANGE, axes_for, literal
-from jaxglm.output.plot.levels import legend_above, over_exposure
+from jaxglm.output.plot.levels import exposure_bars, legend_above, over_exposure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_SLATE = "#4a5568"
+# Each has its own marker and line, so that they differ in black and white too.
+_STYLES: dict[str, dict[str, Any]] = {
+    "actual": {"color": ORANGE, "marker": "x", "linestyle": "none", "markeredgewidth": 1.6, "zorder": 5},
+    "current": {"color": _SLATE, "marker": "s", "linestyle": "--", "markerfacecolor": "none"},
+    "proposed": {"color": BLUE, "marker": "o", "linestyle": "-", "zorder": 4},
+    "capped": {"color": "#2f855a", "marker": "^", "linestyle": ":", "zorder": 3},
+}
+_MOST_TICKS = 31
+_MOST_TICKS_ON_A_LINE = 20
+_MOST_LEVEL_CHARACTERS = 48
+_TALLEST_ACTUAL = 2.5
+"""Times the highest premium rate. One large claim must not flatten the picture."""
 
 
 def double_lift(
@@ -62,13 +78,17 @@ def double_lift(
     return legend_above(ax)
 
 
+def _colour(band: str) -> str:
+    place = BANDS.index(band)
+    return BLUE if place < NO_CHANGE else ORANGE if place > NO_CHANGE else GREY
+
+
 def _by_band(table: pd.DataFrame, ax: Axes | None) -> Axes:
     occupied = np.flatnonzero(table.rows)
     places = np.arange(occupied[0], occupied[-1] + 1)
     shares = 100 * table.rows.iloc[places] / table.rows.sum()
-    colours = [BLUE if place < NO_CHANGE else ORANGE if place > NO_CHANGE else GREY for place in places]
     ax = axes_for(ax)
-    bars = ax.barh(shares.index, shares, color=colours)
+    bars = ax.barh(shares.index, shares, color=list(map(_colour, shares.index)))
     ax.bar_label(bars, [f"{share:.1f}%" if share else "" for share in shares], padding=3, fontsize=9)
     ax.margins(x=0.1)
     ax.set(xlabel="share of rows (%)", ylabel="change in premium")
@@ -110,3 +130,84 @@ def impact(result: Impact, by: str | None = None, *, ax: Axes | None = None) -> 
     ax.plot(x, 100 * table.change, "o", linestyle=line, color=BLUE, markersize=4)
     ax.set_ylabel("change in premium (%)")
     return ax
+
+
+def draw_changes(shares: pd.DataFrame, *, ax: Axes) -> None:
+    """The share of `policies` in each band of change, and in outline that `before` the cap."""
+    ax = axes_for(ax)
+    percent = 100 * shares
+    ax.barh(percent.index, percent.policies, color=list(map(_colour, percent.index)))
+    if "before" in percent:
+        ax.barh(
+            percent.index,
+            percent.before,
+            fill=False,
+            edgecolor=_SLATE,
+            linestyle="--",
+            label="Without the cap",
+        )
+        legend_above(ax)
+    for place, (own, longest) in enumerate(zip(percent.policies, percent.max(axis=1), strict=True)):
+        if own:
+            text = f"{own:.1f}%"
+            ax.annotate(text, (longest, place), (3, 0), textcoords="offset points", va="center")
+    ax.margins(x=0.14, y=0.02)
+    ax.invert_yaxis()
+    ax.set(xlabel="Share of policies (%)", ylabel="Change in premium")
+
+
+def _name_levels(ax: Axes, levels: pd.Index, is_line: bool) -> None:
+    step = math.ceil(len(levels) / (_MOST_TICKS_ON_A_LINE if is_line else _MOST_TICKS))
+    texts = [literal(level, 26) for level in levels[::step]]
+    is_crowded = len(texts) * (max(map(len, texts)) + 1) > _MOST_LEVEL_CHARACTERS
+    is_dense = len(texts) > _MOST_TICKS_ON_A_LINE
+    slanted = (
+        {"rotation": 90, "fontsize": 8}
+        if is_dense
+        else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    )
+    ax.set_xticks(range(0, len(levels), step), texts, **(slanted if is_crowded else {}))
+    ax.set_xlim(-0.6, len(levels) - 0.4)
+
+
+def draw_rates(rates: pd.DataFrame, names: Mapping[str, str], title: str, is_line: bool, *, ax: Axes) -> None:
+    """Those of the actual, current, proposed and capped rates that `rates` has, over any exposure."""
+    ax = axes_for(ax)
+    x = np.arange(len(rates), dtype=float)
+    drawn = rates[[name for name in _STYLES if name in rates]]
+    highest = np.nan_to_num(drawn.drop(columns="actual", errors="ignore").max(axis=None))
+    top = 1.08 * min(np.nan_to_num(drawn.max(axis=None)), _TALLEST_ACTUAL * highest or np.inf) or 1
+    if "exposure" in rates and rates.exposure.any():
+        exposure_bars(ax, x, rates.exposure.to_numpy())
+        ax.figure.axes[-1].set_axis_off()  # the table has the figures, and a second scale would mislead
+    for name, rate in drawn.items():
+        style = _STYLES[name] if is_line else {**_STYLES[name], "linestyle": "none"}
+        ax.plot(x, rate, markersize=5.5 if len(x) <= _MOST_TICKS else 3, label=names[name], **style)
+    if "actual" in drawn and (is_above := (drawn.actual > top).to_numpy()).any():
+        tops = np.full(is_above.sum(), top)
+        ax.plot(
+            x[is_above],
+            tops,
+            linestyle="none",
+            marker=r"$\uparrow$",
+            markersize=9,
+            color=ORANGE,
+            clip_on=False,
+            label="Actual, off the scale",
+        )
+    _name_levels(ax, rates.index, is_line)
+    ax.set(
+        xlabel=literal(title, 60),
+        ylabel="Rate",
+        ylim=(min(0, 1.08 * np.nan_to_num(drawn.min(axis=None))), top),
+    )
+    ax.yaxis.set_major_formatter("{x:,.10g}")
+    ax.legend(
+        frameon=False,
+        ncols=3 if len(ax.lines) != 4 else 2,
+        loc="lower left",
+        bbox_to_anchor=(-0.1, 1),
+        columnspacing=1,
+        handletextpad=0.4,
+        fontsize=9.5,
+    )

@@ -1,0 +1,72 @@
+"""The end of a tariff's report: its relativities, and its fits' coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxglm.display import pvalue_text
+from jaxglm.models.fit import Fit
+from jaxglm.output.pages.by_level import LARGEST_LEVELS, MOST_LEVELS, largest
+from jaxglm.output.pages.tables import NOTHING, Grid, figure, grid, relativity, sized_for
+
+
+class Listing(NamedTuple):
+    """A table under its heading, with what to know of it."""
+
+    heading: str
+    notes: list[str]
+    table: Grid
+
+
+def _relativity(value: float) -> str:
+    return relativity(value) if 0 < value < np.inf else "no price"
+
+
+def _term(title: str, rows: pd.DataFrame) -> Listing:
+    notes = []
+    if len(rows) > MOST_LEVELS:
+        is_sized = rows.exposure.notna().any()
+        which = f"{LARGEST_LEVELS} with most exposure" if is_sized else f"first {LARGEST_LEVELS}"
+        notes.append(
+            f"Its {len(rows):,} relativities run from {relativity(rows.relativity.min())} to "
+            f"{relativity(rows.relativity.max())}. These are the {which}, and the rate table has them all."
+        )
+        rows = rows[largest(rows.exposure, LARGEST_LEVELS)]
+    columns = [
+        ("relativity", "Relativity", _relativity),
+        ("lower", "Lower limit", relativity),
+        ("upper", "Upper limit", relativity),
+        ("exposure", "Fitted exposure", sized_for(rows.exposure.sum())),
+    ]
+    is_known = [name == "relativity" or rows[name].notna().any() for name in rows]
+    return Listing(title, notes, grid(rows.loc[:, is_known], "Level", columns))
+
+
+def relativity_listings(relativities: pd.DataFrame) -> list[Listing]:
+    return [_term(title, rows.droplevel(0)) for title, rows in relativities.groupby(level=0, sort=False)]
+
+
+def coefficient_listing(name: str, fit: Fit) -> Listing:
+    table = fit.summary().table
+    notes = [
+        f"`{fit.formula}`",
+        f"The family is {fit.family}, with the {fit.link} link, on {fit.nobs:,} rows.",
+    ]
+    if table.se.isna().all():
+        table = table[["estimate"]]
+        notes.append("It has no standard errors.")
+    if fit.strength is not None and (is_zero := table.estimate == 0).any():
+        notes.append(
+            f"The penalty holds {is_zero.sum():,} of its {len(table):,} coefficients at 0. Here are the rest."
+        )
+        table = table[~is_zero]
+    if len(table) > 2 * MOST_LEVELS:
+        notes.append(f"These are the first {MOST_LEVELS} of {len(table):,}. The fit's summary has them all.")
+        table = table.head(MOST_LEVELS)
+    columns = [
+        ("estimate", "Estimate", figure("z#.4g")),
+        ("se", "Standard error", figure("#.3g")),
+        ("pvalue", "p-value", lambda value: NOTHING if np.isnan(value) else pvalue_text(value)),
+    ]
+    return Listing(f"The {name}", notes, grid(table, "Coefficient", columns))
