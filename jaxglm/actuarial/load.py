@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxglm.actuarial.tariff.adjustments import Adjustment, Setting
-from jaxglm.actuarial.tariff.saving import TARIFF_FORMAT, TARIFF_VERSION
+from jaxglm.actuarial.tariff.prior import TariffPrior
+from jaxglm.actuarial.tariff.saving import TARIFF_FORMAT, TARIFF_VERSION, restored_rates
 from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.data.json_values import from_json
 from jaxglm.errors import InputError
@@ -16,21 +17,31 @@ from jaxglm.models.restoring import Functions, read_body
 from jaxglm.models.saving import FORMAT, VERSION
 
 
+def _restored_fit(
+    path: str | os.PathLike[str],
+    version: int,
+    body: dict[str, Any],
+    env: Functions,
+    family: CustomFamily | None,
+) -> Fit:
+    if version > VERSION:
+        raise InputError(f"`{path}` holds a fit that is newer than this jaxglm reads. Upgrade jaxglm.")
+    prior = TariffPrior(_restored_tariff(path, body["prior"], env, family)) if "prior" in body else None
+    is_own = body["specification"]["family"] == CustomFamily.name
+    return restored_fit(path, version, body, env, family if is_own else None, prior)
+
+
 def _restored_tariff(
     path: str | os.PathLike[str], body: dict[str, Any], env: Functions, family: CustomFamily | None
 ) -> Tariff:
-    fits = []
-    for saved in body["fits"]:
-        if saved["version"] > VERSION:
-            raise InputError(f"`{path}` holds a fit that is newer than this jaxglm reads. Upgrade jaxglm.")
-        is_own = saved["model"]["specification"]["family"] == CustomFamily.name
-        fits.append(restored_fit(path, saved["version"], saved["model"], env, family if is_own else None))
+    fits = [_restored_fit(path, saved["version"], saved["model"], env, family) for saved in body["fits"]]
     fields = from_json(body["tariff"])
     fields["adjustments"] = tuple(
         Adjustment(tuple(Setting(*setting) for setting in settings), loading, digits)
         for settings, loading, digits in fields["adjustments"]
     )
-    return Tariff(fits[0], fits[1] if len(fits) > 1 else None, **fields)
+    frequency, severity = [*fits, None, None][:2]
+    return Tariff(frequency, severity, **fields, _rates=restored_rates(body))
 
 
 def load(
@@ -71,11 +82,13 @@ def load(
     {'Intercept': 1.3863}
     """
     format, version, body = read_body(path, {FORMAT: VERSION, TARIFF_FORMAT: TARIFF_VERSION})
-    if format == FORMAT:
-        return restored_fit(path, version, body, env or {}, family)
+    if format == FORMAT and not (isinstance(body, dict) and "prior" in body):
+        return restored_fit(path, version, body, env or {}, family, None)
     try:
+        if format == FORMAT:
+            return _restored_fit(path, version, body, env or {}, family)
         return _restored_tariff(path, body, env or {}, family)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise InputError(f"`{path}` is damaged: {error!r}. Save the tariff again.") from error
+        raise InputError(f"`{path}` is damaged: {error!r}. Save it again.") from error

@@ -46,6 +46,8 @@ class Findings:
     dropped: dict[str, int] = field(default_factory=dict)
     lost_total: float = 0.0
     repeated_rows: int = 0
+    unpriced: dict[str, Tally] = field(default_factory=dict)
+    """The rows for which a prior has no rate, by the error that says why."""
 
 
 def format_messages(messages: Mapping[str, Tally]) -> list[str]:

@@ -21,6 +21,7 @@ from jaxglm.design.findings import (
     Tally,
     format_messages,
 )
+from jaxglm.design.prior import MISSING_INPUT, NO_PRICE, PRIOR_RATE
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, is_whole
 from jaxglm.design.selection import MOST_REPEATS, is_count
@@ -139,6 +140,7 @@ class FrameMaker:
         self.refusals: list[tuple[str, np.ndarray]] = []
         self.drops: list[tuple[str, np.ndarray]] = []
         self.repeats: np.ndarray | None = None
+        self.unpriced: Factor | None = None
 
     def select(self) -> None:
         """Leave out the rows beyond the subset or with no repeats. Their values are then no one's concern."""
@@ -250,8 +252,20 @@ class FrameMaker:
             values |= {unit_key(node): at_unit.variable(node) for node in exposed}
         return values
 
+    def log_prior(self) -> np.ndarray:
+        gaps = self.block.converted.get(MISSING_INPUT)
+        if isinstance(gaps, Factor):
+            for place, name in enumerate(gaps.labels):
+                self.note(self.findings.missing, name, gaps.codes == place)
+            missing = ~is_missing(gaps)
+            self.absent = missing if self.absent is None else self.absent | missing
+            self.unpriced = factorize(self.block[NO_PRICE])
+        return np.log(self.evaluator.numbers(PRIOR_RATE))
+
     def offset(self, exposure: np.ndarray | None) -> np.ndarray | None:
         terms = [self.vector(node) for node in self.recipe.roles.imposed]
+        if self.recipe.prior is not None:
+            terms.append(self.log_prior())
         if exposure is not None:
             terms.append(np.log(exposure, out=room(len(exposure))))
         return sum(terms[1:], terms[0]) if terms else None
@@ -346,6 +360,10 @@ class FrameMaker:
                 gone |= rows
         for message, rows in self.refusals:
             self.note(self.findings.errors, message, rows & ~gone)
+        if self.unpriced is not None:
+            lacks_price = ~is_missing(self.unpriced)
+            self.note(self.findings.unpriced, self.unpriced.labels[0], lacks_price & ~gone)
+            gone |= lacks_price
         size = len(gone) - int(np.count_nonzero(gone))
         if self.repeats is not None:
             self.findings.repeated_rows = self.count(~gone)
@@ -371,6 +389,12 @@ def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame
     exposure = maker.amount(recipe.exposure, "exposure")
     response, weight = (None, None) if recipe.formula.response is None else maker.outcome(allowed, exposure)
     values = maker.formulas(recipe.grouping)
+    if recipe.prior is not None:
+        maker.refuse(
+            "The prior's rate is 0 or infinite in {rows}, and no change can move that. Give those levels a "
+            "rate in the prior, or drop the rows.",
+            np.isin(maker.evaluator.numbers(PRIOR_RATE), (0, np.inf)),
+        )
     frame = maker.finish(values, response, weight, exposure, maker.offset(exposure))
     if response is not None and maker.absent is not None:
         totals = recipe.roles.total(response, weight)
@@ -396,12 +420,16 @@ def prediction_frame(
     return frame
 
 
-def review(frames: Parts[Frame], missing: str = "drop", allow_empty: bool = False) -> tuple[int, Findings]:
+def review(
+    frames: Parts[Frame], missing: str = "drop", allow_empty: bool = False, unseen: str = "raise"
+) -> tuple[int, Findings]:
     """Raise and warn for what the frames found. Gives the number of rows kept."""
     rows, found = frames.sum(lambda frame: (frame.size, vars(frame.findings)))
     findings = Findings(**found)
     if findings.errors:
         raise InputError(format_messages(findings.errors)[0])
+    for reason, tally in findings.unpriced.items() if unseen == "raise" else ():
+        raise InputError(f"The rates have no price for {tally}. {reason}")
     if findings.repeated_rows > MOST_REPEATS:
         raise InputError(
             "`freq_weights` add up to more than 2^53 rows, too many to count. Check that column."

@@ -1,5 +1,6 @@
 """Each variable's levels: finding them in all frames, and coding a frame by them."""
 
+import dataclasses
 import functools
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxglm.data.columns import Factor, factorize, has_own_order, merge_levels
 from jaxglm.data.labels import label_text
+from jaxglm.data.matching import match_labels
 from jaxglm.design.coding import (
     Contrast,
     Variable,
@@ -15,6 +17,7 @@ from jaxglm.design.coding import (
 )
 from jaxglm.design.contrasts import with_contrast
 from jaxglm.design.frames import Frame
+from jaxglm.design.prior import Prior
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.formula.evaluate import Scope
 from jaxglm.formula.splines import State
@@ -163,6 +166,21 @@ def learn_variables(
         if level is not None:
             asked[node.key] = level
     return variables, asked
+
+
+def with_prior_levels(variable: Variable, prior: Prior) -> Variable:
+    """A factor with the prior's levels that have no rows, since a lasso leaves their rates as they are."""
+    node = variable.node
+    column = node.children[0] if node.calls("factor", "as.factor") and len(node.children) == 1 else node
+    if variable.levels is None or variable.contrast is not None or column.kind != "name":
+        return variable
+    labels = prior.labels(column.value)
+    places = match_labels(labels, variable.levels, column.value, lenient=True)
+    absent = [label for label, place in zip(labels, places, strict=True) if place < 0]
+    is_text = isinstance(variable.levels[0], str)
+    return dataclasses.replace(
+        variable, levels=[*variable.levels, *(map(label_text, absent) if is_text else absent)]
+    )
 
 
 def codes_of(

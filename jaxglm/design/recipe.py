@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 from jaxglm.data.table import Table
+from jaxglm.design.prior import PRIOR_RATE, Prior
 from jaxglm.design.roles import Roles, assign_roles, column_node, log_offsets, multiplier
 from jaxglm.design.selection import ALL_ROWS, Selection
 from jaxglm.errors import InputError
@@ -29,6 +30,7 @@ class Recipe:
     selection: Selection = ALL_ROWS
     further: tuple[tuple[str, Formula], ...] = ()
     """The formulas of the parts "zero" and "dispersion"."""
+    prior: Prior | None = None
 
     @staticmethod
     def resolve(
@@ -110,6 +112,7 @@ class Recipe:
             *self.variables,
             *self.further_offsets,
             *self.roles.imposed,
+            *([] if self.prior is None else [PRIOR_RATE]),
             *(self.grouping if grouping else ()),
         ]
         if response and self.formula.response is not None:

@@ -13,6 +13,7 @@ from jaxglm.data.matching import match_labels
 from jaxglm.data.schema import ColumnType, TypedTable, read_blocks
 from jaxglm.data.table import Block, Table
 from jaxglm.design.frames import Frame, FrameMaker
+from jaxglm.design.prior import Prior, with_prior
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node, multiplier
 from jaxglm.errors import is_number
@@ -74,7 +75,9 @@ class Schema:
         labels: Mapping[str, list[Any] | None] | None = None,
         extents: Mapping[str, Extent | None] | None = None,
         training: TrainingColumns | None = None,
+        prior: Prior | None = None,
     ) -> None:
+        self.prior = prior if training is None else training.recipe.prior
         self.types = dict(types)
         self.known_labels = dict(labels or {})
         self.known_extents = dict(extents or {})
@@ -89,7 +92,7 @@ class Schema:
 
         If `lenient`, text that may have lost its zeros is a new label, and no error.
         """
-        return TypedTable(table, self.types, self.labels, lenient)
+        return TypedTable(with_prior(table, self.prior), self.types, self.labels, lenient)
 
     def read_selected(self, table: Table, recipe: Recipe) -> Table:
         """As `read`, for the rows that the recipe selects. The others' labels are no one's concern."""
@@ -147,7 +150,7 @@ class Schema:
         }
         labels |= {name: self.labels(name) for name in _subset_columns(recipe)}
         extents = {node.key: self.extent(node) for node in self._rated_numbers(recipe)}
-        return Schema(self.types, labels, extents)
+        return Schema(self.types, labels, extents, prior=self.prior)
 
     def _rated_numbers(self, recipe: Recipe) -> Iterable[Node]:
         scope = recipe.scope

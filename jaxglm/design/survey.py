@@ -17,7 +17,7 @@ from jaxglm.design.coding import (
     term_name,
 )
 from jaxglm.design.frames import Frame
-from jaxglm.design.levels import codes_of, learn_variables
+from jaxglm.design.levels import codes_of, learn_variables, with_prior_levels
 from jaxglm.design.reading import ModelFrames
 from jaxglm.errors import InputError, listing, nearest
 from jaxglm.formula.terms import Formula
@@ -164,11 +164,14 @@ def learn_coding(
     boundaries: Boundaries,
     held: Collection[str] = (),
     formula: Formula | None = None,
+    penalised: Collection[str] = (),
 ) -> tuple[Coding, Survey]:
-    """For the mean's formula, unless another is given."""
+    """For the mean's formula, unless another is given. `penalised` has the keys of a lasso's variables."""
     frames = read.frames
     formula = formula or read.recipe.formula
     variables, asked = learn_variables(frames, formula.variables, read.rows, read.recipe.scope)
+    if read.recipe.prior is not None:
+        variables |= {key: with_prior_levels(variables[key], read.recipe.prior) for key in penalised}
     check_size(formula, variables)
     chosen = _chosen_bases(base, variables, asked)
     survey = Survey(frames, formula, variables, boundaries, held)

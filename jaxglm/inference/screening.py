@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxglm.data.columns import Factor, is_missing
 from jaxglm.data.dates import is_date
+from jaxglm.design.prior import PRIOR_RATE
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import column_node
 from jaxglm.display import explained
@@ -102,7 +103,7 @@ def _reserved(source: RowSource) -> dict[str, str]:
 
 def _chosen(columns: str | Iterable[str] | None, names: list[str], recipe: Recipe) -> list[str]:
     if columns is None:
-        used = recipe.scope.columns(recipe.formula.variables, learning=False)
+        used = [*recipe.scope.columns(recipe.formula.variables, learning=False), PRIOR_RATE.value]
         return [name for name in dict.fromkeys(names) if name not in used]
     if not isinstance(columns, Iterable):
         raise InputError(f"`columns` must be a column's name or a list of names, not {columns!r}.")

@@ -124,6 +124,8 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         A lasso, and constraints.
     zero, hurdle, dispersion : str, optional
         Further formulas.
+    prior : Tariff or Fit, optional
+        The current rates, from which the changes are fitted.
 
     Attributes
     ----------
@@ -176,6 +178,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         zero: str | None = None,
         hurdle: str | None = None,
         dispersion: str | None = None,
+        prior: Any = None,
     ) -> None:
         self.formula = formula
         self.family = family
@@ -201,6 +204,7 @@ class GLMRegressor(RegressorMixin, BaseEstimator):
         self.zero = zero
         self.hurdle = hurdle
         self.dispersion = dispersion
+        self.prior = prior
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -181,6 +181,7 @@ class Fit(Printable):
         options = self._model.options
         foreign = ("penalty", "monotone", "restrict") if self._model.is_mixed else ("mixing",)
         values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+        values["prior"] = options.prior and options.prior.prices
         return {
             name: dict(value) if isinstance(value, Mapping) else value
             for name, value in values.items()

@@ -50,6 +50,7 @@ def glm(
     zero: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    prior: Any = None,
 ) -> Fit:
     """Fit a generalized linear model from an R formula, by maximum likelihood.
 
@@ -129,6 +130,10 @@ def glm(
     dispersion : str, optional
         A formula for the log of `alpha` in a negative binomial, of the dispersion in a family that has one,
         or of the one parameter of another family. It is estimated by maximum likelihood.
+    prior : Tariff or Fit, optional
+        The current rates, whose logarithm joins the offset. The coefficients are then the changes from them,
+        while predictions and rate tables include them. With a lasso, a level keeps its relativity until its
+        own claims justify a move. It needs the log link.
 
     Returns
     -------
@@ -187,6 +192,7 @@ def glm(
         zero=zero,
         hurdle=hurdle,
         dispersion=dispersion,
+        prior=prior,
     )
     return Fit._from_data(formula, data, options)
 

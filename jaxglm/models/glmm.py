@@ -380,6 +380,7 @@ def glmm(
     zero: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    prior: Any = None,
 ) -> MixedFit:
     """Fit a model with random effects that the rows of each group share, by maximum likelihood.
 
@@ -445,6 +446,8 @@ def glmm(
         A formula for the chance of a zero, as in `glm`.
     dispersion : str, optional
         A formula for the dispersion, as in `glm`.
+    prior : Tariff or Fit, optional
+        The current rates, from which the changes are fitted, as in `glm`.
 
     Returns
     -------
@@ -491,5 +494,6 @@ def glmm(
         zero=zero,
         hurdle=hurdle,
         dispersion=dispersion,
+        prior=prior,
     )
     return MixedFit._from_data(formula, data, options)

@@ -268,7 +268,7 @@ def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
         columns = [name for name in columns if name not in unread]
     blocks = model.schema.read(table).blocks(columns)
     frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra_variables))
-    review(frames, allow_empty=True)
+    review(frames, allow_empty=True, unseen=request.unseen)
     return frames
 
 

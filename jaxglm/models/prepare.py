@@ -15,6 +15,7 @@ from jaxglm.design.column_types import learn_types
 from jaxglm.design.encoding import Encoded, encode
 from jaxglm.design.frames import Frame, ResponseRange
 from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
+from jaxglm.design.prior import with_prior
 from jaxglm.design.reading import ModelFrames, learn_frames, read_frames, with_new_terms, with_settled_weights
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.schema import Schema
@@ -32,6 +33,7 @@ from jaxglm.formula.terms import Formula, parse_formula
 from jaxglm.formula.usage import Use
 from jaxglm.models.joint.formulas import PARTS, density_of, further_formulas
 from jaxglm.models.penalties.options import Lasso, check_penalties, for_terms, free_terms, is_named
+from jaxglm.models.prior import as_prior, check_prior
 from jaxglm.runtime.parts import Parts
 
 
@@ -63,8 +65,10 @@ class Options:
     zero: str | None = None
     hurdle: str | None = None
     dispersion: str | None = None
+    prior: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "prior", as_prior(self.prior))
         check_penalties(self.penalty, self.monotone, self.restrict)
         for name in ("monotone", "restrict"):  # a later change to the caller's dict must not reach the fit
             object.__setattr__(self, name, copy.deepcopy(getattr(self, name)))
@@ -216,9 +220,13 @@ def _held(recipe: Recipe, options: Options) -> set[str]:
             for name in options.restrict or ()
         )
     }
-    if options.penalty is not None and options.penalty.strength != 0:
-        held |= {node.key for node in variables}.difference(*free_terms(options.penalty, recipe))
-    return held
+    return held | _penalised(recipe, options)
+
+
+def _penalised(recipe: Recipe, options: Options) -> set[str]:
+    if options.penalty is None or options.penalty.strength == 0:
+        return set()
+    return {node.key for node in recipe.formula.variables}.difference(*free_terms(options.penalty, recipe))
 
 
 def _further(formula: Formula, table: Table, options: Options) -> tuple[tuple[str, Formula], ...]:
@@ -264,7 +272,13 @@ def _coded(options: Options, table: Table, read: ModelFrames, before: Encoded | 
             learn_coding(read, _base_for(options.base, formula, formulas), (None, None), formula=formula)[0]
         )
     base = _base_for(options.base, recipe.formula, formulas)
-    coding, survey = learn_coding(read, base, options.choice.family.boundaries, _held(recipe, options))
+    coding, survey = learn_coding(
+        read,
+        base,
+        options.choice.family.boundaries,
+        _held(recipe, options),
+        penalised=_penalised(recipe, options),
+    )
     placement = _placement(options, read.frames) if before is None else before.design.placement
     encoded = encode(read.frames, coding, read.size, placement, before)
     further = {part: own for (part, _), own in zip(recipe.further, sides, strict=False)}
@@ -306,6 +320,10 @@ def prepare(formula: Formula, table: Table, options: Options) -> Prepared:
         selection,
         further,
     )
+    if options.prior is not None:
+        recipe = dataclasses.replace(recipe, prior=options.prior)
+        check_prior(recipe, table, family.link.name, [*(options.monotone or ()), *(options.restrict or ())])
+        table = with_prior(table, options.prior)
     read = learn_frames(recipe, table, options.response_range, options.missing)
     return _coded(options, table, with_settled_weights(read, family.counts_claims))
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxglm.data.json_values import from_json
 from jaxglm.data.schema import ColumnType
 from jaxglm.design.coding import Coding, Variable, check_size
+from jaxglm.design.prior import Prior
 from jaxglm.design.recipe import Recipe
 from jaxglm.design.roles import Roles, column_node, with_exposure_offset
 from jaxglm.design.schema import Extent, Schema
@@ -44,9 +45,10 @@ def _section(body: dict[str, Any], name: str) -> dict[str, Any]:
     return from_json({"fields": body[name]})
 
 
-def _schema(saved: dict[str, Any]) -> Schema:
+def _schema(saved: dict[str, Any], prior: Prior | None) -> Schema:
     types = {name: ColumnType(**fields) for name, fields in saved["types"].items()}
-    return Schema(types, saved["labels"], {key: Extent(**fields) for key, fields in saved["extents"].items()})
+    extents = {key: Extent(**fields) for key, fields in saved["extents"].items()}
+    return Schema(types, saved["labels"], extents, prior=prior)
 
 
 def _roles(saved: dict[str, Any], formula: Formula, exposure_column: str | None) -> Roles:
@@ -156,6 +158,7 @@ def restored_model(
     body: dict[str, Any],
     env: Functions,
     family: CustomFamily | None,
+    prior: Prior | None,
 ) -> tuple[Model, dict[str, Any], dict[str, Any] | None]:
     """The model, its statistics, and its groups' posteriors if they were saved."""
     try:
@@ -185,12 +188,19 @@ def restored_model(
         selection = Selection(_expression(options.subset), frequencies)
         further = further_formulas(options.further, None)
         recipe = Recipe(
-            formula, options.weights, options.exposure, scope, roles, selection=selection, further=further
+            formula,
+            options.weights,
+            options.exposure,
+            scope,
+            roles,
+            selection=selection,
+            further=further,
+            prior=prior,
         )
         if version > 1:
             recipe = recipe.with_outcomes(_section(body, "roles").get("outcomes"))
         scope.extended(recipe.nodes(), [], None)  # refuses a function that is not on the list
-        options = dataclasses.replace(options, env={**env, **scope.constants})
+        options = dataclasses.replace(options, env={**env, **scope.constants}, prior=prior)
         coding = _coding(formula, coded)
         if sides := coded.get("sides"):
             codings = list(map(_coding, recipe.sides, sides))
@@ -206,7 +216,7 @@ def restored_model(
         if version == 1:
             schema = schema_of_version_1(recipe, coding, saved["posterior"])
         else:
-            schema = _schema(_section(body, "schema"))
+            schema = _schema(_section(body, "schema"), prior)
         estimates = _estimates(saved, coding.size)
         if (joint := saved.get("joint")) is not None:
             facts["joint"] = Joint.restored(

@@ -135,10 +135,12 @@ def _sections(
 
 
 def model_body(model: Model, statistics: dict[str, Any], posterior: dict[str, Any] | None) -> dict[str, Any]:
-    return {
+    body = {
         name: {key: to_json(value) for key, value in section.items()}
         for name, section in _sections(model, statistics, posterior).items()
     }
+    prior = model.recipe.prior
+    return body if prior is None else {**body, "prior": prior.saved()}
 
 
 def write_body(path: str | os.PathLike[str], format: str, version: int, body: dict[str, Any]) -> None:

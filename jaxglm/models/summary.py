@@ -115,6 +115,7 @@ def _facts(model: Model, statistics: dict[str, float]) -> list[tuple[str, str]]:
         "Exposure": recipe.exposure_column,
         "Offset": model.options.offset,
         "Subset": model.options.subset,
+        "Prior": model.recipe.prior and "a tariff, so the coefficients are the changes from its rates",
     }
     facts += [(name, text) for name, text in arguments.items() if text]
     facts.append(("Rows", f"{model.nobs:,}{dropped}"))

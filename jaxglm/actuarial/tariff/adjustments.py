@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxglm.actuarial.tariff.axes import Axis, Curve
+from jaxglm.actuarial.tariff.inherited import Inherited
 from jaxglm.actuarial.tariff.random_effect import Effect
 from jaxglm.actuarial.tariff.rate_table import list_term
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm
@@ -73,6 +74,36 @@ class ChangedTerm(NamedTuple):
             total += changes[places] * np.prod(shares, axis=0)
         return total
 
+    def factors(self, table: Table, lenient: bool) -> Parts[np.ndarray]:
+        axes = self.term.listed
+        first, *others = (
+            axis.owner.schema.read(table, lenient).blocks(axis.owner.recipe.scope.columns([axis.node], False))
+            for axis in axes
+        )
+
+        def of(*blocks: Block) -> np.ndarray:
+            pairs = zip(axes, blocks, strict=True)
+            columns = [Evaluator(axis.owner.recipe.scope, block).column(axis.node) for axis, block in pairs]
+            return np.exp(self.log_change(columns))
+
+        return first.map(of, *others)
+
+
+class ChangedRows(NamedTuple):
+    """An inherited `term`, with each level's relativity as it is `now`."""
+
+    term: Inherited
+    now: np.ndarray
+
+    def _of(self, columns: Sequence[Column]) -> np.ndarray:
+        before = self.term.relativities
+        ratios = np.divide(self.now, before, out=np.ones(len(before)), where=_has_price(before))
+        tabled = self.term.tabled
+        return np.nan_to_num(tabled.applied(ratios[tabled.level_of_row], columns, hold_ends=True), nan=1.0)
+
+    def factors(self, table: Table, lenient: bool) -> Parts[np.ndarray]:
+        return self.term.tabled.map(self._of, table, lenient)
+
 
 def _neighbours(axis: Axis, column: Column) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each row's places on the axis, with their shares. Beyond a curve's end, the end has it all."""
@@ -100,7 +131,7 @@ def positive(what: str, value: object) -> float:
 
 def _title(name: object, rating: Rating, effects: Mapping[str, Effect]) -> str:
     """A term goes by its title, or by its column if it is the only term of that column alone."""
-    titles = [*(term.title for term in rating.terms), *effects]
+    titles = [*(term.title for term in rating.all_terms), *effects]
     if name in titles:
         return str(name)
     own = [
@@ -109,6 +140,7 @@ def _title(name: object, rating: Rating, effects: Mapping[str, Effect]) -> str:
         if len(term.axes) == 1
         and term.axes[0].owner.recipe.scope.columns([term.axes[0].node], learning=False) == [name]
     ]
+    own += [term.title for term in rating.inherited if term.tabled.columns == [name]]
     if len(own) == 1:
         return own[0]
     hint = f"Name one of {listing(f'`{title}`' for title in own)}." if own else nearest(str(name), titles)
@@ -180,14 +212,19 @@ def _lists_every_value(axis: Axis) -> bool:
     return axis.extent is not None and axis.extent.whole and bool((np.diff(axis.points) == 1).all())
 
 
-def changed_terms(rating: Rating, steps: Sequence[Adjustment]) -> dict[str, ChangedTerm]:
+def changed_terms(rating: Rating, steps: Sequence[Adjustment]) -> dict[str, ChangedTerm | ChangedRows]:
     named = {setting.term for step in steps for setting in step.settings}
     is_rounded = any(step.digits is not None for step in steps)
-    found = {}
-    for term in rating.terms:
+    found: dict[str, ChangedTerm | ChangedRows] = {}
+    for term in rating.all_terms:
         if term.title in named and term.is_imposed:
             raise InputError(f"`{term.title}` is an imposed offset. Change its column in the data instead.")
         if term.title not in named and (term.is_imposed or not is_rounded):
+            continue
+        if isinstance(term, Inherited):
+            found[term.title] = ChangedRows(
+                term, _replayed(term.title, term.labels, term.relativities, steps)
+            )
             continue
         listed = list_term(rating, term).term
         if term.title in named and not all(map(_lists_every_value, listed.listed)):
@@ -210,23 +247,8 @@ def changed_effect(title: str, effect: Effect, steps: Sequence[Adjustment]) -> E
 
 
 def row_factors(
-    changed: Sequence[ChangedTerm], loading: float, table: Table, lenient: bool = False
+    changed: Sequence[ChangedTerm | ChangedRows], loading: float, table: Table, lenient: bool = False
 ) -> Parts[np.ndarray]:
     """What the changes multiply each row's fitted premium by."""
-    axes = [axis for own in changed for axis in own.term.listed]
-    blocks = [
-        axis.owner.schema.read(table, lenient).blocks(
-            axis.owner.recipe.scope.columns([axis.node], learning=False)
-        )
-        for axis in axes
-    ]
-
-    def factors(*own_blocks: Block) -> np.ndarray:
-        columns = (
-            Evaluator(axis.owner.recipe.scope, block).column(axis.node)
-            for axis, block in zip(axes, own_blocks, strict=True)
-        )
-        logs = [own.log_change([next(columns) for _ in own.term.listed]) for own in changed]
-        return loading * np.exp(np.sum(logs, axis=0))
-
-    return blocks[0].map(factors, *blocks[1:])
+    first, *others = (own.factors(table, lenient) for own in changed)
+    return first.map(lambda *factors: loading * np.prod(factors, axis=0), *others)

@@ -1,11 +1,13 @@
 """The exposure and claims behind each cell of a rate table."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.axes import Axis
+from jaxglm.actuarial.tariff.inherited import Inherited
 from jaxglm.actuarial.tariff.rating import RatingTerm
 from jaxglm.data.table import Block
 from jaxglm.formula.evaluate import Evaluator
@@ -14,17 +16,37 @@ from jaxglm.models.rows import Rows, RowSource
 _SUMS = ["exposure", "claims", "expected"]
 
 
-def _unknown(term: RatingTerm) -> pd.DataFrame:
+def _unknown(term: RatingTerm | Inherited) -> pd.DataFrame:
     return pd.DataFrame(np.nan, range(term.size), _SUMS)
 
 
-def experience(terms: Sequence[RatingTerm], source: RowSource | None) -> list[pd.DataFrame]:
+def experience(terms: Sequence[RatingTerm | Inherited], source: RowSource | None) -> list[pd.DataFrame]:
     """For each term, each cell's `exposure`, `claims` and `expected` claims.
 
     NaN where the rows cannot say.
     """
     if source is None:
         return list(map(_unknown, terms))
+    fitted = iter(_of_fitted([term for term in terms if isinstance(term, RatingTerm)], source))
+    return [next(fitted) if isinstance(term, RatingTerm) else _of_inherited(term, source) for term in terms]
+
+
+def _level_sums(levels: np.ndarray, size: int, rows: Rows, nearest: np.ndarray) -> np.ndarray:
+    cells = levels[rows.frame.keep(nearest)]
+    return np.array([np.bincount(cells, rows.frame.counted(getattr(rows, name)), size + 1) for name in _SUMS])
+
+
+def _of_inherited(term: Inherited, source: RowSource) -> pd.DataFrame:
+    tabled = term.tabled
+    if not set(tabled.columns) <= set(source.table.names):
+        return _unknown(term)
+    nearest = tabled.map(tabled.nearest_rows, source.table, bool(source.model.recipe.selection.nodes))
+    levels = np.append(tabled.level_of_row, term.size)
+    sums = source.sum(functools.partial(_level_sums, levels, term.size), nearest)
+    return pd.DataFrame(sums[:, : term.size].T, columns=_SUMS)
+
+
+def _of_fitted(terms: Sequence[RatingTerm], source: RowSource) -> list[pd.DataFrame]:
     coding = source.model.coding
 
     def columns_to_read(axis: Axis) -> list[str]:

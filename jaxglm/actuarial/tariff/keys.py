@@ -10,6 +10,7 @@ from jaxglm.actuarial.tariff.axes import Axis, Curve, Steps, evaluate_on
 from jaxglm.actuarial.tariff.bands import DateScale, Scale, find_bands
 from jaxglm.data.columns import Column, Factor, factorize
 from jaxglm.data.dates import is_date, parse_dates
+from jaxglm.data.labels import label_text, plain
 from jaxglm.data.table import Block
 from jaxglm.design.roles import column_node
 from jaxglm.design.schema import common_input
@@ -19,6 +20,7 @@ from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.usage import Use, column_uses, constants_in
 from jaxglm.models.model import Model
 
+KEY_COLUMNS = ["column", "match", "label", "value", "from", "to", "closed"]
 _MOST_KEYS = 1_000_000
 
 
@@ -32,6 +34,37 @@ class Key(NamedTuple):
     low: Any = np.nan
     high: Any = np.nan
     closed: str | None = None
+
+    @property
+    def name(self) -> Any:
+        if self.match != "band":
+            return {"label": self.label, "value": self.value}.get(self.match, self.match)
+        left = "[" if self.closed in ("left", "both") else "("
+        right = "]" if self.closed in ("right", "both") else ")"
+        return f"{left}{label_text(self.low)},{label_text(self.high)}{right}"
+
+
+def _key(column: str, match: str, label: Any, value: float, low: Any, high: Any, closed: str) -> Key:
+    """Only the fields that the match uses, since a NaN would make equal keys differ."""
+    if match == "label":
+        return Key(column, match, plain(label))
+    if match == "band":
+        return Key(column, match, low=plain(low), high=plain(high), closed=closed)
+    return Key(column, match, value=float(value)) if match == "value" else Key(column, match)
+
+
+def keys_of(rows: pd.DataFrame) -> list[list[Key]]:
+    """From one term's rows of a rate table: for each of its columns, every row's key."""
+    suffixes = [
+        name.removeprefix("match")
+        for name in rows.columns
+        if name.startswith("match") and rows[name].notna().all()
+    ]
+    return [list(map(_key, *(rows[name + suffix].tolist() for name in KEY_COLUMNS))) for suffix in suffixes]
+
+
+def computing_note(expression: str) -> str:
+    return f"Compute {expression} from the policy first."
 
 
 class AxisKeys(NamedTuple):

@@ -69,6 +69,11 @@ def model_notes(models: list[Model], posterior: bool) -> list[str]:
             f"The {part}'s `offset({offset.text})` is an imposed relativity, and is in every price."
             for offset in model.recipe.roles.imposed
         ]
+        if model.recipe.prior is not None:
+            notes.append(
+                f"The {part} fit started from a prior, whose rates are in every price. Any interval takes "
+                "them as known."
+            )
         if model.options.penalty is not None:
             notes.append(
                 f"The {part} fit is penalised, so the tariff has no intervals. `jg.relax(fit)` refits what "

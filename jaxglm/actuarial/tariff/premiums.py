@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.tariff.tariff import Tariff
+from jaxglm.actuarial.tariff.tariff import Tariff, models_of
 from jaxglm.data.dask_table import DaskTable
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import MemoryTable, Table
@@ -49,6 +49,8 @@ def read_numbers(table: Table, name: object, argument: str) -> np.ndarray:
 
 def _fitted_model(prices: Prices) -> Model | None:
     """The model that knows the exposure and the frequency weights."""
+    if isinstance(prices, Tariff) and prices.frequency is None:
+        return models_of(prices)[0]
     fit = prices.frequency if isinstance(prices, Tariff) else prices
     return model_of(fit) if isinstance(fit, Fit) else None
 

@@ -58,13 +58,14 @@ def _name(node: Node) -> str:
 
 def _usual_actual(prices: Tariff) -> str:
     """The total that the last fit's response is made from, where the formula leaves no doubt of it."""
-    recipe = model_of(prices.frequency if prices.severity is None else prices.severity).recipe
-    response = recipe.formula.response
-    parts = ratio_parts(response)
-    if parts is not None and is_weighted_ratio(recipe.formula, recipe.weights):
-        return _name(parts[0])
-    if prices.severity is None and recipe.weights is None and response is not None:
-        return _name(response)
+    if prices.frequency is not None:
+        recipe = model_of(prices.severity or prices.frequency).recipe
+        response = recipe.formula.response
+        parts = ratio_parts(response)
+        if parts is not None and is_weighted_ratio(recipe.formula, recipe.weights):
+            return _name(parts[0])
+        if prices.severity is None and recipe.weights is None and response is not None:
+            return _name(response)
     raise InputError('`validate` needs the column of each row\'s actual total, as in actual="cost".')
 
 

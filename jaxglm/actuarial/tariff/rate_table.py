@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.axes import Axis, Curve, unknown_range, variable_on
-from jaxglm.actuarial.tariff.keys import Key, axis_keys, landmarks
+from jaxglm.actuarial.tariff.keys import KEY_COLUMNS, Key, axis_keys, computing_note, landmarks
 from jaxglm.actuarial.tariff.points import MOST_REFINED_CELLS, TOLERANCE, Grid, refine
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm
 from jaxglm.data.labels import label_text
@@ -19,7 +19,6 @@ from jaxglm.errors import is_number
 from jaxglm.models.model import Model
 
 FIGURES = ["relativity", "lower", "upper", "frequency", "severity", "exposure", "claims"]
-_KEY_COLUMNS = ["column", "match", "label", "value", "from", "to", "closed"]
 _MOST_CROSSED_WHOLE_NUMBERS = 150
 # A surface's cells times its columns bound the memory, and its cells times its knots the time.
 _MOST_SURFACE_ENTRIES = 3_000_000
@@ -128,7 +127,7 @@ def _shown(rating: Rating, term: RatingTerm, axis: Axis, listed: Axis) -> tuple[
 
 def key_columns(keys: Sequence[Key], slot: int = 1) -> pd.DataFrame:
     """The second column of a cell is in `column_2`, `label_2` and so on."""
-    table = pd.DataFrame(keys, columns=_KEY_COLUMNS, dtype=object)
+    table = pd.DataFrame(keys, columns=KEY_COLUMNS, dtype=object)
     return table if slot == 1 else table.add_suffix(f"_{slot}")
 
 
@@ -172,7 +171,7 @@ def term_rows(rating: Rating, listed: ListedTerm, figures: pd.DataFrame) -> pd.D
         key_columns(keys, slot).iloc[way].reset_index(drop=True) for slot, (keys, way) in enumerate(slots, 1)
     ]
     table = pd.concat([table, *keys], axis=1).assign(error=listed.error, note=_row_notes(table))
-    notes = [f"Compute {text} from the policy first." for own in found for text in own.computed]
+    notes = [computing_note(text) for own in found for text in own.computed]
     if listed.error > TOLERANCE:
         notes.append(f"Between its points, this term is up to {listed.error:.2g} from the model, as a share.")
     if notes:
@@ -183,8 +182,8 @@ def term_rows(rating: Rating, listed: ListedTerm, figures: pd.DataFrame) -> pd.D
 def joined(pieces: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The base row and the terms' rows as one table, with its columns in order and numbers as numbers."""
     slots = max(sum(name.startswith("match") for name in piece.columns) for piece in pieces)
-    further = [f"{name}_{slot}" for slot in range(2, slots + 1) for name in _KEY_COLUMNS]
-    names = ["term", "level", "rule", *FIGURES, *_KEY_COLUMNS, *further, "error", "exposure_column", "note"]
+    further = [f"{name}_{slot}" for slot in range(2, slots + 1) for name in KEY_COLUMNS]
+    names = ["term", "level", "rule", *FIGURES, *KEY_COLUMNS, *further, "error", "exposure_column", "note"]
     columns = {}
     for name in names:
         values = np.concatenate(

@@ -12,11 +12,14 @@ import pandas as pd
 from scipy import sparse
 
 from jaxglm.actuarial.tariff.axes import Axis, AxisFinder, Curve, surface_on, variable_on
+from jaxglm.actuarial.tariff.inherited import Absorbed, Inherited, absorbed_by
+from jaxglm.actuarial.tariff.tabled import terms_of
 from jaxglm.data.table import Block
 from jaxglm.design.coding import CodedTerm, Variable
 from jaxglm.errors import InputError, is_number
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.models.model import Model
+from jaxglm.models.penalties.all_levels import has_all_levels
 
 MOST_CELLS = 1_000_000
 
@@ -38,7 +41,8 @@ class RatingTerm:
     """The models' terms on the same axes, or their imposed offsets. The last axis varies fastest.
 
     `terms` and `offsets` have a list for each model. `listed` are the axes at the points to be listed.
-    `moved` is what the term has taken over from a larger one, or handed to a margin.
+    `moved` is what the term has taken over from a larger one, or handed to a margin. `absorbed` are the
+    priors' terms that it holds, and `shifts` the logs that it has taken from each model's base.
     """
 
     axes: tuple[Axis, ...]
@@ -47,6 +51,12 @@ class RatingTerm:
     offsets: list[list[Variable]]
     title: str = ""
     moved: list[Share] = dataclasses.field(default_factory=list)
+    absorbed: list[Absorbed] = dataclasses.field(default_factory=list)
+    shifts: dict[int, float] = dataclasses.field(default_factory=dict)
+
+    def prior_logs(self, number: int) -> np.ndarray:
+        logs = (own.logs(self.listed) for own in self.absorbed if own.number == number)
+        return sum(logs, np.zeros(self.size))
 
     @property
     def shares(self) -> list[Share]:
@@ -168,6 +178,47 @@ class Rating:
                 raise InputError(
                     f"`{term.title}` has over {MOST_CELLS:,} cells. Choose fewer points with `values=`."
                 )
+        self.inherited: list[Inherited] = []
+        self._prior_bases = [1.0] * len(models)
+        for number, model in enumerate(models):
+            if model.recipe.prior is not None:
+                self._inherit(number, model.recipe.prior.rate_table())
+
+    @property
+    def all_terms(self) -> list[RatingTerm | Inherited]:
+        return [*self.terms, *self.inherited]
+
+    def _inherit(self, number: int, rates: pd.DataFrame) -> None:
+        self._prior_bases[number] = float(rates.relativity.iloc[0])
+        fitted = [term for term in self.terms if not term.is_imposed]
+        for tabled in terms_of(rates):
+            for term in fitted:
+                if (absorbed := absorbed_by(term.axes, number, tabled)) is not None:
+                    term.absorbed.append(absorbed)
+                    break
+            else:
+                taken = {term.title for term in self.all_terms}
+                title = tabled.title
+                while title in taken:
+                    title += " (prior)"
+                self.inherited.append(Inherited(number, tabled, title))
+        for term in fitted:
+            term.shifts[number] = float(np.nan_to_num(self._shift(term, number), posinf=0, neginf=0))
+
+    def _shift(self, term: RatingTerm, number: int) -> float:
+        """Under a lasso, a level that did not move keeps the prior's relativity.
+
+        Else the base level has 1.
+        """
+        model = self.models[number]
+        own = term.terms[number]
+        if own and model.options.penalty is None:
+            return -term.prior_logs(number)[term.base]
+        if len(own) != 1 or len(own[0].variables) != 1 or not has_all_levels(own[0].variables[0]):
+            return 0.0
+        effects = None if model.penalisation is None else model.penalisation.effects.get(own[0].name)
+        place = variable_on(model, own[0].variables[0], term.axes[0])[term.base]
+        return 0.0 if effects is None or place < 0 else effects[place]
 
     def _title(self, term: RatingTerm, taken: set[str]) -> str:
         parts: list[Sequence[CodedTerm | Variable]] = [*term.terms, *term.offsets]
@@ -252,7 +303,21 @@ class Rating:
                 value[limit != 0] = np.inf * limit[limit != 0]
         if not model.estimates.estimable.all():
             unknown |= self._never_seen(term, number, inside, rows) & np.isfinite(value)
+        if model.recipe.prior is not None:
+            with np.errstate(invalid="ignore"):
+                value = value + self._from_prior(term, number, with_margins)
         return np.where(unknown, np.nan, value), np.where(unknown, np.nan, variance)
+
+    def _from_prior(self, term: RatingTerm, number: int, with_margins: bool) -> np.ndarray:
+        if not with_margins:
+            return term.prior_logs(number) + term.shifts[number]
+        places = term.places()
+        total = np.zeros(term.size)
+        for margin in (margin for margin in self.margins(term) if not margin.is_imposed):
+            listed, own = zip(*(places[axis] for axis in margin.axes), strict=True)
+            view = margin.at(listed)
+            total += self._from_prior(view, number, False)[np.ravel_multi_index(own, view.shape)]
+        return total
 
     def _is_outermost(self, term: RatingTerm, number: int) -> bool:
         return not any(set(term.axes) < set(other.axes) and other.terms[number] for other in self.terms)
@@ -312,6 +377,8 @@ class Rating:
         constant = sum(
             evaluator.numbers(node)[0] for node in model.recipe.roles.imposed if not scope.varies(node)
         )
+        with np.errstate(divide="ignore"):
+            constant += np.log(self._prior_bases[number]) - sum(t.shifts.get(number, 0.0) for t in self.terms)
         return (np.nan, np.nan) if unknown[0] else (value[0] + constant, variance[0])
 
 
@@ -339,9 +406,11 @@ def by_term(
     more: Mapping[str, tuple[list[Any], pd.DataFrame]] | None = None,
 ) -> pd.DataFrame:
     """`attrs["axes"]` says what each term's levels are values of."""
-    parts = {term.title: (term.labels, table) for term, table in zip(rating.terms, tables, strict=True)}
+    parts = {term.title: (term.labels, table) for term, table in zip(rating.all_terms, tables, strict=True)}
     table = stacked({**parts, **(more or {})}, columns)
     table.attrs["axes"] = {term.title: ":".join(axis.title for axis in term.axes) for term in rating.terms}
+    for own in rating.inherited:
+        table.attrs["axes"][own.title] = ":".join(slot.column for slot in own.tabled.slots)
     return table
 
 

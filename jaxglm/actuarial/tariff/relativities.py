@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxglm.actuarial.tariff.axes import steps_axis
 from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.inherited import Inherited
 from jaxglm.actuarial.tariff.rating import Rating, by_term, link_of, with_interval
 from jaxglm.actuarial.totals import CLAIM_COUNTS, read_columns, totals
 from jaxglm.data.opening import as_table
@@ -212,11 +213,16 @@ def relativities(
     else:
         rating = rating_on(dataclasses.replace(source, model=model), values)
     tables = []
-    for term, seen in zip(rating.terms, experience(rating.terms, source), strict=True):
+    for term, seen in zip(rating.all_terms, experience(rating.all_terms, source), strict=True):
+        if isinstance(term, Inherited):
+            own = {"relativity": term.relativities, "combined": term.relativities}
+        else:
+            own = with_interval(*rating.log_relativities(term, 0), quantile)
+            own["combined"] = np.exp(rating.log_relativities(term, 0, with_margins=True)[0])
         rate = seen.claims / seen.exposure
-        combined = np.exp(rating.log_relativities(term, 0, with_margins=True)[0])
-        own = with_interval(*rating.log_relativities(term, 0), quantile)
-        tables.append(seen.assign(**own, combined=combined, one_way=rate / (rate[term.base] or np.nan)))
+        # With a prior the base level's relativity need not be 1, and the two columns should agree there.
+        scale = 1.0 if model.recipe.prior is None or term.is_imposed else own["relativity"][term.base]
+        tables.append(seen.assign(**own, one_way=scale * rate / (rate[term.base] or np.nan)))
     columns = ["relativity", "lower", "upper", "combined", "one_way", "exposure", "claims"]
     if all(len(rating.margins(term)) == 1 for term in rating.terms):
         columns.remove("combined")
@@ -267,6 +273,11 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     a     b      0.333   0.15  0.742   0.007    True
     """
     model = model_of(fit, "compare_levels")
+    if model.recipe.prior is not None:
+        raise InputError(
+            "`compare_levels` would compare only the changes from the `prior`. Ask it of "
+            "`fit.update(prior=None)`."
+        )
     quantile = normal_quantile(level)
     terms = {t.name: t for t in model.coding.terms if t.has_only_factors}
     if term not in terms:

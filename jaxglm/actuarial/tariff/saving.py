@@ -1,22 +1,32 @@
-"""Writing a tariff as one file, around its fits' own sections. `docs/saving.md` describes the format."""
+"""A tariff as the sections of one file, around its fits' own. `docs/saving.md` describes the format."""
 
-import os
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from jaxglm.data.json_values import to_json
+import pandas as pd
+
+from jaxglm.actuarial.tariff.rate_table import joined
+from jaxglm.data.json_values import from_json, to_json
 from jaxglm.models.fit import Fit
 from jaxglm.models.load import fit_body
-from jaxglm.models.saving import VERSION, write_body
+from jaxglm.models.saving import VERSION
 
 TARIFF_FORMAT = "jaxglm tariff"
 TARIFF_VERSION = 1
 
 
-def save_tariff(
-    path: str | os.PathLike[str], fits: Sequence[Fit], posterior: bool, settings: Mapping[str, object]
-) -> None:
-    body = {
+def tariff_body(
+    fits: Sequence[Fit], rates: pd.DataFrame | None, posterior: bool, settings: Mapping[str, object]
+) -> dict[str, Any]:
+    body: dict[str, Any] = {
         "fits": [{"version": VERSION, "model": fit_body(fit, posterior)} for fit in fits],
         "tariff": to_json(settings),
     }
-    write_body(path, TARIFF_FORMAT, TARIFF_VERSION, body)
+    if rates is not None:
+        cells = rates.astype(object).where(rates.notna(), None)
+        body["rates"] = to_json({name: column.tolist() for name, column in cells.items()})
+    return body
+
+
+def restored_rates(body: Mapping[str, Any]) -> pd.DataFrame | None:
+    return joined([pd.DataFrame(from_json(body["rates"]), dtype=object)]) if "rates" in body else None

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxglm.actuarial.tariff.adjustments import (
     Adjustment,
+    ChangedRows,
     ChangedTerm,
     adjustment,
     changed_effect,
@@ -22,25 +23,25 @@ from jaxglm.actuarial.tariff.adjustments import (
     row_factors,
 )
 from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
-from jaxglm.actuarial.tariff.experience import experience
-from jaxglm.actuarial.tariff.notes import infinite_notes, is_coarse, model_notes, row_notes, warn_of_gaps
+from jaxglm.actuarial.tariff.keys import computing_note
+from jaxglm.actuarial.tariff.listing import Listing, RateTable
+from jaxglm.actuarial.tariff.notes import infinite_notes, model_notes, row_notes, warn_of_gaps
 from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
 from jaxglm.actuarial.tariff.pricing import Pricer
 from jaxglm.actuarial.tariff.product import as_product
 from jaxglm.actuarial.tariff.random_effect import (
     Effect,
     adjusting,
-    effect_figures,
-    effect_rows,
     effects_of,
     log_effect,
     titled,
 )
-from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_rows
-from jaxglm.actuarial.tariff.rating import Rating, RatingTerm, by_term, with_interval
+from jaxglm.actuarial.tariff.rate_table import joined
+from jaxglm.actuarial.tariff.rating import Rating
 from jaxglm.actuarial.tariff.rebalancing import loading_to
-from jaxglm.actuarial.tariff.saving import save_tariff
+from jaxglm.actuarial.tariff.saving import TARIFF_FORMAT, TARIFF_VERSION, tariff_body
 from jaxglm.actuarial.tariff.sql import rates_to_sql
+from jaxglm.actuarial.tariff.tabled import carrier
 from jaxglm.actuarial.tariff.totals import ALONE, FREQUENCY, predicted_cost, totals_alone
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.opening import as_table
@@ -53,10 +54,8 @@ from jaxglm.models.model import Model
 from jaxglm.models.predict import Request, normal_quantile, unchecked_predictions
 from jaxglm.models.questions import check_suits
 from jaxglm.models.rows import Rows, RowSource
+from jaxglm.models.saving import write_body
 from jaxglm.runtime.parts import Parts
-
-_LogEstimate = tuple[np.ndarray | float, np.ndarray | float]
-"""Logarithms, and their variances."""
 
 _MOST_PRINTED_GROUPS = 100
 _HALF_A_CLAIM = 0.5
@@ -70,12 +69,12 @@ _OUTSIDE_THE_RANGE = (
 class Tariff(Printable):
     """A pure premium for one unit of exposure: `base_premium` times a relativity from each term.
 
-    `tariff` returns it. Intervals take the two fits as independent.
+    `tariff` and `read_tariff` return it. Intervals take the two fits as independent.
 
     Attributes
     ----------
-    frequency : Fit
-        The fit of claim counts, or the only fit.
+    frequency : Fit or None
+        The fit of claim counts, or the only fit. It is None in a tariff that was read from a table.
     severity : Fit or None
         The fit of claim amounts. It is None in a tariff from one fit.
     level : float
@@ -108,7 +107,7 @@ class Tariff(Printable):
     (5600, 5600)
     """
 
-    frequency: Fit
+    frequency: Fit | None
     severity: Fit | None
     level: float
     values: Mapping[str, Any] | None
@@ -118,13 +117,16 @@ class Tariff(Printable):
     ranges: Mapping[str, Any] | None = None
     posterior: bool = False
     adjustments: tuple[Adjustment, ...] = ()
+    _rates: pd.DataFrame | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which can hold rows that the fits leave behind."""
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _models(self) -> list[Model]:
+        if self.frequency is None:
+            return [carrier(self._rates)]
         first = as_product(model_of(self.frequency))
         if self.severity is None:
             return [_alone(first)]
@@ -136,7 +138,7 @@ class Tariff(Printable):
 
     @functools.cached_property
     def _effects(self) -> list[Effect]:
-        if not self.posterior:
+        if self.frequency is None or not self.posterior:
             return []
         fitted = effects_of(self.frequency, self.severity)
         if not self.adjustments:  # it then prices even if no table can list its terms
@@ -144,14 +146,14 @@ class Tariff(Printable):
         return [changed_effect(*pair, self.adjustments) for pair in self._titled(fitted).items()]
 
     def _titled(self, effects: list[Effect]) -> dict[str, Effect]:
-        return titled(effects, {term.title for term in self._rating.terms})
+        return titled(effects, {term.title for term in self._rating.all_terms})
 
     @property
     def _titled_effects(self) -> dict[str, Effect]:
         return self._titled(self._effects)
 
     @functools.cached_property
-    def _changed(self) -> dict[str, ChangedTerm]:
+    def _changed(self) -> dict[str, ChangedTerm | ChangedRows]:
         return changed_terms(self._rating, self.adjustments) if self.adjustments else {}
 
     @property
@@ -166,33 +168,21 @@ class Tariff(Printable):
         return prices.map(functools.partial(operator.mul, self._loading)) if self.adjustments else prices
 
     def _source(self) -> RowSource | None:
-        question = ALONE if self.severity is None else FREQUENCY
-        return rows_of(self.frequency, question) if has_rows(self.frequency) else None
+        if self.frequency is None or not has_rows(self.frequency):
+            return None
+        return rows_of(self.frequency, ALONE if self.severity is None else FREQUENCY)
 
-    def _product(self, frequency: _LogEstimate, severity: _LogEstimate = (0.0, 0.0)) -> dict[str, np.ndarray]:
-        with np.errstate(invalid="ignore", over="ignore"):
-            both = with_interval(
-                frequency[0] + severity[0], frequency[1] + severity[1], normal_quantile(self.level)
-            )
-            if self.adjustments:
-                both["lower"] = both["upper"] = np.nan * both["relativity"]
-            return {**both, "frequency": np.exp(frequency[0]), "severity": np.exp(severity[0])}
-
-    def _base_figures(self) -> dict[str, np.ndarray]:
-        figures = self._product(*map(self._rating.log_base, range(len(self._models))))
-        return {**figures, "relativity": figures["relativity"] * self._loading}
-
-    def _figures(self, terms: list[RatingTerm]) -> list[pd.DataFrame]:
-        rating = self._rating
-        numbers = range(len(self._models))
-        tables = [
-            seen.assign(**self._product(*(rating.log_relativities(term, number) for number in numbers)))
-            for term, seen in zip(terms, experience(terms, self._source()), strict=True)
-        ]
-        for term, table in zip(terms, tables, strict=True):
-            if term.title in self._changed:
-                table["relativity"] = self._changed[term.title].at(term)
-        return tables
+    @property
+    def _listing(self) -> Listing:
+        return Listing(
+            rating=self._rating,
+            changed=self._changed,
+            effects=self._titled_effects,
+            loading=self._loading,
+            quantile=np.nan if self.adjustments else normal_quantile(self.level),
+            source=self._source(),
+            read=self._rates,
+        )
 
     @property
     def relativities(self) -> pd.DataFrame:
@@ -222,10 +212,7 @@ class Tariff(Printable):
         zone a             1.0        1.0       1.0
              b             6.0        3.0       2.0
         """
-        more = {
-            title: effect_figures(effect, self._source()) for title, effect in self._titled_effects.items()
-        }
-        return by_term(self._rating, self._figures(self._rating.terms), FIGURES, more)
+        return self._listing.relativities()
 
     @property
     def base(self) -> pd.Series:
@@ -248,7 +235,7 @@ class Tariff(Printable):
         >>> prices.base[["estimate", "frequency", "severity"]].round(2).tolist()
         [200.0, 2.0, 100.0]
         """
-        return pd.Series(self._base_figures(), name="base").rename({"relativity": "estimate"})
+        return pd.Series(self._listing.base(), name="base").rename({"relativity": "estimate"})
 
     @property
     def base_premium(self) -> float:
@@ -310,6 +297,8 @@ class Tariff(Printable):
         [200.0, 1200.0]
         """
         check_choice("type", type, ("response", "rate"))
+        if se and self.frequency is None:
+            raise InputError("A tariff that was read from a table has no standard errors. Leave out `se`.")
         if se and self.adjustments:
             raise InputError("An adjusted tariff has no standard errors. Leave out `se`.")
         for model in self._models if se else []:
@@ -437,18 +426,7 @@ class Tariff(Printable):
         >>> jg.load("tariff.json").predict({"zone": ["b"], "t": [0.5]}).round(2).tolist()
         [3.0]
         """
-        fits = [self.frequency] if self.severity is None else [self.frequency, self.severity]
-        settings = {
-            "level": self.level,
-            "values": _as_lists(self.values),
-            "predicted_cost": self.predicted_cost,
-            "actual_cost": self.actual_cost,
-            "notes": self.notes,
-            "ranges": _as_lists(self.ranges),
-            "posterior": self.posterior,
-            "adjustments": self.adjustments,
-        }
-        save_tariff(path, fits, self.posterior, settings)
+        write_body(path, TARIFF_FORMAT, TARIFF_VERSION, body_of(self))
 
     def rate_table(self) -> pd.DataFrame:
         """The whole tariff as one table, which a rating engine can apply without jaxglm.
@@ -489,30 +467,22 @@ class Tariff(Printable):
         1          zone    lookup   zone     a         1.0
         2          zone    lookup   zone     b         6.0
         """
-        rating = self._rating
-        listed = [list_term(rating, term) for term in rating.terms]
-        figures = self._figures([item.term for item in listed])
-        pieces = [term_rows(rating, item, own) for item, own in zip(listed, figures, strict=True)]
-        pieces += [
-            effect_rows(title, effect, self._source()) for title, effect in self._titled_effects.items()
-        ]
-        unit = self._models[0].unit
-        base = {
-            "term": "base premium",
-            "level": "",
-            "rule": "multiply",
-            **self._base_figures(),
-            "exposure_column": None if unit is None else unit.title,
-            "note": " ".join(self._table_notes()) or None,
-        }
-        table = joined([pd.DataFrame([base]), *pieces])
-        warn_of_gaps(table, [item.term.title for item in listed if is_coarse(item.term, item.error)])
+        table, coarse = self._rate_table()
+        warn_of_gaps(table, coarse)
         return table
 
+    def _rate_table(self) -> RateTable:
+        return self._listing.rate_table(self._table_notes())
+
     def _table_notes(self) -> list[str]:
+        steps = [note for step in self.adjustments for note in step.notes()]
+        if self._rates is not None:
+            return [*self._rates.note[:1].dropna(), *steps]
+        notes = [*model_notes(self._models, self.posterior), *steps]
+        unit = self._models[0].unit
+        if unit is not None and unit.kind != "name":
+            notes.append(computing_note(unit.title))
         has_curves = any(isinstance(axis, Curve) for term in self._rating.terms for axis in term.axes)
-        notes = model_notes(self._models, self.posterior)
-        notes += [note for step in self.adjustments for note in step.notes()]
         return [*notes, _OUTSIDE_THE_RANGE] if has_curves else notes
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -577,6 +547,7 @@ class Tariff(Printable):
         >>> database.close()
         """
         columns = {column for model in self._models for column in model.schema.types}
+        columns.update(*(model.recipe.prior.columns for model in self._models if model.recipe.prior))
         return rates_to_sql(self.rate_table(), columns, table, dialect, name)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
@@ -614,7 +585,9 @@ class Tariff(Printable):
         write_workbook(path, {"Rates": table, "About": pd.DataFrame(about, columns=["item", "value"])})
 
     def _facts(self, with_base: bool = True) -> list[tuple[str, str]]:
-        if self.severity is None:
+        if self.frequency is None:
+            facts = [("Model", "none, as the rates were read from a table")]
+        elif self.severity is None:
             facts = [("Model", self.frequency.formula)]
         else:
             facts = [("Frequency", self.frequency.formula), ("Severity", self.severity.formula)]
@@ -638,6 +611,8 @@ class Tariff(Printable):
         notes = list(self.notes)
         if self.severity is None:
             table = table.drop(columns=["frequency", "severity"])
+        if self.frequency is None:
+            table = table.dropna(axis="columns", how="all")
         for title, effect in self._titled_effects.items():
             if (levels := len(effect.posterior.means)) > _MOST_PRINTED_GROUPS:
                 table = table[table.index.get_level_values(0) != title]
@@ -649,8 +624,37 @@ def _as_lists(points: Mapping[str, Any] | None) -> dict[str, list[float]] | None
     return None if points is None else {name: list(map(float, own)) for name, own in points.items()}
 
 
-def premiums_of(prices: Tariff, table: Table, unseen: str) -> Parts[pd.Series]:
-    return prices._pricer.premiums(table, "response", False, unseen)  # noqa: SLF001  (its own module's)
+def body_of(prices: Tariff) -> dict[str, Any]:
+    settings = {
+        "level": prices.level,
+        "values": _as_lists(prices.values),
+        "predicted_cost": prices.predicted_cost,
+        "actual_cost": prices.actual_cost,
+        "notes": prices.notes,
+        "ranges": _as_lists(prices.ranges),
+        "posterior": prices.posterior,
+        "adjustments": prices.adjustments,
+    }
+    fits = [fit for fit in (prices.frequency, prices.severity) if fit is not None]
+    return tariff_body(fits, prices._rates, prices.posterior, settings)  # noqa: SLF001  (its own module's)
+
+
+def premiums_of(prices: Tariff, table: Table, unseen: str, type: str = "response") -> Parts[pd.Series]:
+    return prices._pricer.premiums(table, type, False, unseen)  # noqa: SLF001
+
+
+def models_of(prices: Tariff) -> list[Model]:
+    return prices._models  # noqa: SLF001
+
+
+def rates_of(prices: Tariff) -> pd.DataFrame:
+    """As `rate_table`, with no warnings."""
+    return prices._rate_table().table  # noqa: SLF001
+
+
+def tariff_from_table(rates: pd.DataFrame, notes: Sequence[str] = ()) -> Tariff:
+    """From a rate table that has been checked."""
+    return Tariff(None, None, 0.95, None, np.nan, np.nan, tuple(notes), _rates=joined([rates]))
 
 
 def rating_of(prices: Tariff) -> Rating:

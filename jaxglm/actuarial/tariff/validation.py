@@ -191,6 +191,8 @@ def _as_tariff(fit: Fit | Tariff, posterior: bool | None) -> Tariff:
         return tariff(fit, posterior=bool(posterior))
     if posterior is None or posterior == fit.posterior:
         return fit
+    if fit.frequency is None:
+        raise InputError("A tariff that was read from a table has no random effect. Leave out `posterior`.")
     if fit.adjustments:
         raise InputError("An adjusted tariff is validated at its own prices. Leave out `posterior`.")
     return dataclasses.replace(fit, posterior=bool(posterior))
@@ -292,7 +294,7 @@ def validate(
         }
     )
     gini = 1 - 2 * np.trapezoid(claims, exposure) / (claims[-1] * exposure[-1]) if claims[-1] else np.nan
-    levels = by_term(rating, list(map(_compared, experience(rating.terms, source))), COLUMNS)
+    levels = by_term(rating, list(map(_compared, experience(rating.all_terms, source))), COLUMNS)
     lift = _compared(lift).set_axis(pd.RangeIndex(1, groups + 1, name="decile" if groups == 10 else "group"))
     return Validation(
         count,

@@ -78,7 +78,23 @@ def _merged_factor(model: Model, factor: Variable, effects: np.ndarray) -> Selec
         name = unused_name("+".join(texts) if is_short else f"{texts[0]}+{len(texts) - 1} others", old + new)
         for place in places:
             new[place] = name
-    return Selected([[factor.node.text if new == old else _grouped(factor.node.text, old, new)]], new)
+    rows = _have_rows(model, factor)
+    seen = list(itertools.compress(old, rows))
+    merged = list(itertools.compress(new, rows))
+    if len(set(merged)) < 2:
+        return Selected([])
+    if len(set(merged)) == len(seen):
+        return Selected([[factor.node.text]], list(old))
+    return Selected([[_grouped(factor.node.text, seen, merged)]], new)
+
+
+def _have_rows(model: Model, factor: Variable) -> list[bool]:
+    """A lasso also lists the prior's levels that had no rows, which a fit without it cannot."""
+    levels = factor.levels or []
+    seen = (
+        model.schema.labels(factor.name) if model.recipe.prior and factor.name in model.schema.types else None
+    )
+    return [seen is None or level in seen for level in levels]
 
 
 def _merged_steps(model: Model, steps: Variable, jumps: np.ndarray) -> Selected:

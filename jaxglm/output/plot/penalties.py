@@ -332,7 +332,7 @@ def bands(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
     heights = np.append(found.rates, found.rates[-1])
     ax.plot(edges, heights, drawstyle="steps-post", color=BLUE, linewidth=2, label="steps", zorder=3)
     ax.plot(x, seen.one_way, "x", color=ORANGE, markersize=4, label="one-way")
-    if len(source.model.coding.terms) > 1 or source.model.recipe.roles.imposed:
+    if len(source.model.coding.terms) > 1 or source.model.recipe.roles.imposed or source.model.recipe.prior:
         ax.plot(x, seen.adjusted, "o", color=BLUE, markersize=3, alpha=0.5, label="adjusted")
     solid = seen[seen.exposure >= _THIN * seen.exposure.sum()]
     rates = np.concatenate([found.rates, solid.one_way, solid.adjusted])
