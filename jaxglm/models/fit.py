@@ -812,6 +812,45 @@ class Fit(Printable):
         )
         return self._from_prepared(prepared, start)
 
+    def to_sql(
+        self, table: str | tuple[str, ...] = "policies", dialect: str = "sqlite", *, name: str = "prediction"
+    ) -> str:
+        """Write one SELECT that gives a table's rows with the means of `predict`, offsets included.
+
+        A number's curve is interpolated, usually to within 0.01%, and exactly at whole numbers. The
+        prediction is NULL for an unseen level, a missing value, or a number outside the fitted range. That of
+        a random-effect fit is a priori.
+
+        Parameters
+        ----------
+        table : str or tuple of str, default "policies"
+            The name of the table or view, or its schema and its name.
+        dialect : {"sqlite", "duckdb", "postgresql"}, default "sqlite"
+            The database that will run the query.
+        name : str, default "prediction"
+            The name of the new column. Choose one that the table does not have.
+
+        Returns
+        -------
+        str
+            The query, with no closing semicolon.
+
+        Examples
+        --------
+        >>> import sqlite3
+        >>> import jaxglm as jg
+        >>> fit = jg.glm("y ~ zone", {"y": [1, 2, 6, 7], "zone": list("aabb")})
+        >>> database = sqlite3.connect(":memory:")
+        >>> _ = database.execute("CREATE TABLE policies AS SELECT 'b' AS zone")
+        >>> round(database.execute(fit.to_sql()).fetchone()[-1], 4)
+        6.5
+        >>> database.close()
+        """
+        # The query applies a rate table, and those are built on this module.
+        from jaxglm.actuarial.tariff.sql_fit import fit_to_sql
+
+        return fit_to_sql(self, table, dialect, name)
+
     def save(self, path: str | os.PathLike[str], *, posterior: bool = False) -> None:
         """Write the model as JSON, with no rows in it. `load` reads it.
 

@@ -125,6 +125,15 @@ LOG_EFFECTS = Need(
     lambda model: not model.is_mixed or LOG_LINK.holds(model),
     LOG_LINK.advice,
 )
+PLAIN_MEAN = Need(
+    "the log link under any `zero`, and that or the identity under any random effect",
+    lambda model: (
+        LOG_LINK.holds(model)
+        or "zero" not in model.coding.further
+        and (not model.is_mixed or model.family.link.name == "identity")
+    ),
+    "Use `fit.predict`.",
+)
 _NAME_THE_EXPOSURE = "Fit with `exposure=` or with `offset(log(column))`."
 CLEAR_EXPOSURE = Need("offsets that show which is the exposure", _shows_exposure, _NAME_THE_EXPOSURE)
 EXPOSURE = Need("an exposure", lambda model: model.unit is not None, _NAME_THE_EXPOSURE)
@@ -258,6 +267,7 @@ QUESTIONS: dict[str, Question] = {
     "tariff(frequency=)": Question((FREQUENCY, *PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
     "tariff(severity=)": Question((SEVERITY, *PRODUCT), joint=True),
     "tariff(posterior=True)": Question((MIXED, *PRODUCT), "posterior", local=True, joint=True),
+    "to_sql": Question((*PRODUCT[1:], PLAIN_MEAN), joint=True),
     "report": Question(joint=True),
     "plot.qq": Question((FIXED, QUANTILES), "yes", local=True, joint=True),
     "plot.rootogram": Question((COUNT_DISTRIBUTION, LOG_EFFECTS), "yes", joint=True),

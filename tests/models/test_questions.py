@@ -120,6 +120,7 @@ def asking(frame, folder):
         "tariff(frequency=)": lambda fit, _: jg.tariff(fit, severity).rate_table(),
         "tariff(severity=)": lambda fit, _: jg.tariff(frequency, fit).rate_table(),
         "tariff(posterior=True)": lambda fit, _: jg.tariff(fit, severity, posterior=True).rate_table(),
+        "to_sql": lambda fit, _: fit.to_sql(),
         "report": lambda fit, data: [jg.report(fit, folder / "report.html", data)],
         "plot.qq": lambda fit, _: jg.plot.qq(fit, ax=axes()),
         "plot.rootogram": lambda fit, _: jg.plot.rootogram(fit, ax=axes()),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxglm.actuarial.tariff.capping import Cap, as_cap, rebalancing_factor
 from jaxglm.actuarial.tariff.premiums import Prices, read_premiums, rows_named
+from jaxglm.actuarial.tariff.sql_impact import impact_to_sql
 from jaxglm.actuarial.totals import sum_by
 from jaxglm.data.table import Block, Table
 from jaxglm.design.findings import Findings
@@ -86,6 +87,7 @@ class Impact(Printable):
     _data: Table
     _compared: np.ndarray
     _amounts: dict[str, np.ndarray]
+    _sides: tuple[Prices, Prices]
 
     def by(self, column: str, *others: str) -> pd.DataFrame:
         """The old and new premiums by any columns, in the tariffs or not.
@@ -116,6 +118,45 @@ class Impact(Printable):
         grouping = find_grouping(frames, nodes)
         sums = sum_by(np.concatenate(frames.gather(grouping.cells))[self._compared], self._amounts)
         return _with_change(sums).set_axis(grouping.index(sums.index.to_numpy(np.intp)))
+
+    def to_sql(
+        self, table: str | tuple[str, ...] = "policies", dialect: str = "sqlite", *, name: str = "premium"
+    ) -> str:
+        """One SELECT that gives a table's rows with their new premiums, after any cap.
+
+        The query holds `factor` as it was found on the data. It gives `premium`, to within the rate table's
+        `error` for a curve, and NULL for a number outside a curve's range in either set of prices. A column
+        of premiums must have been given to `impact` by its name.
+
+        Parameters
+        ----------
+        table : str or tuple of str, default "policies"
+            The name of the table or view, or its schema and its name.
+        dialect : {"sqlite", "duckdb", "postgresql"}, default "sqlite"
+            The database that will run the query.
+        name : str, default "premium"
+            The name of the new column. If `new` or `old` is a column of that name, the query lists the data's
+            columns one by one, and gives that one as `premium_before`, or likewise.
+
+        Returns
+        -------
+        str
+            The query, with no closing semicolon.
+
+        Examples
+        --------
+        >>> import sqlite3
+        >>> import jaxglm as jg
+        >>> rows = {"new": [70, 100, 130], "old": [100, 100, 100]}
+        >>> query = jg.impact("new", "old", rows, cap=(-0.1, 0.15)).to_sql()
+        >>> database = sqlite3.connect(":memory:")
+        >>> _ = database.execute("CREATE TABLE policies AS SELECT 130 AS new, 100 AS old")
+        >>> round(database.execute(query).fetchone()[-1], 2)
+        115.0
+        >>> database.close()
+        """
+        cap = None if self.cap is None else Cap(*self.cap)
+        return impact_to_sql(self._sides, cap, self.factor, self._data, table, dialect, name)
 
     def _document(self) -> Document:
         table = self.table
@@ -224,4 +265,5 @@ def impact(
         priced.table,
         compared,
         amounts,
+        (new, old),
     )

@@ -1,18 +1,17 @@
 """How SQLite, DuckDB and PostgreSQL write a name, a constant, and a column read as some type."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
-from jaxglm.errors import InputError
+from jaxglm.errors import InputError, check_choice
 
 DIALECTS = ("sqlite", "duckdb", "postgresql")
 ALIAS = "p"
-# The series of exp(x / 64) to this degree, to the power of 64, is right to 12 digits for |x| up to 32.
-_SERIES_DEGREE = 12
-_SERIES_POWER = 64
+_NUMBER = "^ *[-+]?(([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]{1,2})?|Infinity) *$"
 
 
 class Reading(NamedTuple):
@@ -42,9 +41,38 @@ def column(name: str) -> str:
     return f"{ALIAS}.{identifier(name)}"
 
 
-@dataclass(frozen=True)
+def case(branches: Sequence[tuple[str, str]], subject: str = "", otherwise: str | None = None) -> str:
+    """Each branch is a test and its result. With a `subject`, it has a value in place of the test."""
+    lines = [f"CASE {subject}".rstrip(), *(f"  WHEN {test} THEN {result}" for test, result in branches)]
+    return "\n  ".join([*lines, *([] if otherwise is None else [f"  ELSE {otherwise}"]), "END"])
+
+
 class Dialect:
-    name: str
+    """The writer of one query."""
+
+    def __init__(self, name: str) -> None:
+        check_choice("dialect", name, DIALECTS)
+        self.name = name
+        self._steps = itertools.count(1)
+
+    def let(self, result: Callable[..., str], *values: str) -> str:
+        """The `result` of some `values`, each of which is written and computed once."""
+        step = f"jaxglm_{next(self._steps)}"
+        named = {f"v{place}": value for place, value in enumerate(values)}
+        body = result(*(f"{step}.{name}" for name in named))
+        if self.name == "duckdb":
+            # It would turn a subquery into a join, which changes the order of the rows.
+            fields = ", ".join(f"'{name}': {value}" for name, value in named.items())
+            return f"[{body} FOR {step} IN [{{{fields}}}]][1]"
+        fields = ", ".join(f"{value} AS {name}" for name, value in named.items())
+        # Without an offset, PostgreSQL copies each value to every place where it is used.
+        fence = " OFFSET 0" if self.name == "postgresql" else ""
+        return f"(SELECT {body} FROM (SELECT {fields}{fence}) AS {step})"
+
+    def constant(self, value: str | float | pd.Timestamp) -> str:
+        if isinstance(value, str):
+            return self.text(value)
+        return self.date(value) if isinstance(value, pd.Timestamp) else self.number(value)
 
     def text(self, text: str) -> str:
         if self.name == "postgresql" and "\\" in text:
@@ -71,7 +99,35 @@ class Dialect:
         return f"julianday({text})" if self.name == "sqlite" else f"CAST({text} AS TIMESTAMP)"
 
     def as_text(self, source: str) -> Reading:
-        return Reading(f"CAST({source} AS TEXT)", f"{source} IS NOT NULL", f"{source} IS NULL")
+        # A column may be declared to ignore capitals.
+        exact = ' COLLATE "binary"' if self.name != "postgresql" else ""
+        return Reading(f"CAST({source} AS TEXT){exact}", f"{source} IS NOT NULL", f"{source} IS NULL")
+
+    def as_label(self, source: str) -> Reading:
+        """As text, where a float's NaN is missing."""
+        text = self.as_text(source)
+        if self.name == "sqlite":
+            return text
+        spelling = "'nan', '-nan'" if self.name == "duckdb" else "'NaN'"
+        is_missing = f"({text.is_missing} OR {text.value} IN ({spelling}) AND {self.holds_number(source)})"
+        return Reading(text.value, f"NOT {is_missing}", is_missing)
+
+    def holds_number(self, source: str) -> str:
+        """Whether the value's type is a number's."""
+        if self.name == "sqlite":
+            return f"typeof({source}) IN ('integer', 'real')"
+        if self.name == "duckdb":
+            return f"regexp_matches(typeof({source}), 'INT|FLOAT|DOUBLE|DECIMAL')"
+        return f"pg_typeof({source}) IN ('int2', 'int4', 'int8', 'float4', 'float8', 'numeric')"
+
+    def spelt_number(self, source: str) -> str:
+        """The number that a value of any type spells, or NULL."""
+        if self.name == "sqlite":
+            return self.as_number(source).or_null
+        text = f"CAST({source} AS TEXT)"
+        if self.name == "duckdb":
+            return f"TRY_CAST({text} AS DOUBLE)"
+        return f"CASE WHEN {text} ~ '{_NUMBER}' THEN CAST({text} AS DOUBLE PRECISION) END"
 
     def as_number(self, source: str) -> Reading:
         if self.name == "sqlite":
@@ -87,14 +143,3 @@ class Dialect:
             # A bare number would be read as a Julian day.
             return Reading(f"julianday({source})", f"{source} LIKE '____-__-__%'", f"{source} IS NULL")
         return self.as_text(source)._replace(value=f"CAST({source} AS TIMESTAMP)")
-
-    def exp(self, power: str) -> str:
-        """Plain arithmetic for SQLite, which may be built without its maths functions."""
-        if self.name != "sqlite":
-            return f"exp(CAST({power} AS DOUBLE PRECISION))"
-        series = "1"
-        for degree in range(_SERIES_DEGREE, 0, -1):
-            series = f"1 + x / {degree} * ({series})"
-        product = "*".join(["y"] * _SERIES_POWER)
-        scaled = f"SELECT ({power}) / {self.number(_SERIES_POWER)} AS x"
-        return f"(SELECT {product} FROM (SELECT {series} AS y FROM ({scaled})))"
