@@ -85,6 +85,11 @@ UNPENALISED = Need(
     "Ask it of the fit without them, with `ns()` for a smooth, `jg.relax(fit)` for a lasso, and no "
     "`monotone` or `restrict`.",
 )
+NO_PRIOR = Need(
+    "a fit without a `prior`",
+    lambda model: model.recipe.prior is None,
+    "Its coefficients are only the changes from the prior. Ask it of `fit.update(prior=None)`.",
+)
 SELECTED = Need(
     "a fit with a lasso", lambda model: model.options.penalty is not None, "Fit with `penalty=jg.lasso()`."
 )
@@ -261,7 +266,7 @@ QUESTIONS: dict[str, Question] = {
     "relativities(cluster=)": Question(
         (UNPENALISED, FIXED, LOG_LINK, CLEAR_EXPOSURE), "yes", local=True, compact=True
     ),
-    "compare_levels": Question((UNSELECTED, *PRODUCT), joint=True),
+    "compare_levels": Question((UNSELECTED, NO_PRIOR, *PRODUCT), joint=True),
     "validate": Question((CLEAR_EXPOSURE,), "data", compact=True, joint=True),
     "tariff(fit)": Question((*PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),
     "tariff(frequency=)": Question((FREQUENCY, *PRODUCT, CLEAR_EXPOSURE), compact=True, joint=True),

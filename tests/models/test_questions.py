@@ -35,6 +35,7 @@ KINDS = {
     "smooth": ('n ~ a + b + s(age, bs = "cr", k = 5)', {"exposure": "t"}),
     "lasso": ("n ~ a + b", {"exposure": "t", "penalty": jg.lasso(10)}),
     "constrained": ("n ~ a + b + x", {"exposure": "t", "monotone": {"x": "decreasing"}}),
+    "prior": ("n ~ a + b", {"exposure": "t", "prior": "n ~ a + log(age)"}),
     "poisson with an effect": ("n ~ a + b + (1 | policy)", {"exposure": "t", "mixing": "gamma"}),
     "nb2 with an effect": ("n ~ a + b + (1 | policy)", {"family": "nb2", "exposure": "t"}),
     "joint: zeros": ("n ~ a + b", {"exposure": "t", "zero": "~ 1"}),
@@ -138,6 +139,8 @@ def asking(frame, folder):
 def test_every_question_on_every_kind_of_fit(panel, tmp_path, kind):
     frame = panel.assign(cost=panel.n * panel.amount, squares=1.2 * panel.n * panel.amount**2)
     formula, options = KINDS[kind]
+    if "prior" in options:
+        options = {**options, "prior": jg.glm(options["prior"], frame, exposure="t")}
     is_mixed = "|" in formula
     fresh = (jg.glmm if is_mixed else jg.glm)(formula, frame, **options)
     fresh.save(tmp_path / "model", **({"posterior": True} if is_mixed else {}))

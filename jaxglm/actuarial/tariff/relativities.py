@@ -273,11 +273,6 @@ def compare_levels(fit: Fit, term: str, level: float = 0.95) -> pd.DataFrame:
     a     b      0.333   0.15  0.742   0.007    True
     """
     model = model_of(fit, "compare_levels")
-    if model.recipe.prior is not None:
-        raise InputError(
-            "`compare_levels` would compare only the changes from the `prior`. Ask it of "
-            "`fit.update(prior=None)`."
-        )
     quantile = normal_quantile(level)
     terms = {t.name: t for t in model.coding.terms if t.has_only_factors}
     if term not in terms:
