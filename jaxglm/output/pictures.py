@@ -71,11 +71,18 @@ class Pictures(contextlib.ExitStack):
         self._all: list[Picture] = []
 
     @collector_paused()
-    def add(self, draw: Callable[..., object], *arguments: object, caption: str, levels: int = 0) -> Picture:
+    def add(
+        self,
+        draw: Callable[..., object],
+        *arguments: object,
+        caption: str,
+        levels: int = 0,
+        height: float = 3.6,
+    ) -> Picture:
         from matplotlib.figure import Figure
 
         width = min(max(5.4, 1.5 + 0.13 * levels), 14.5)
-        figure = Figure(figsize=(width, 3.6), dpi=self._dots, layout="none")
+        figure = Figure(figsize=(width, height), dpi=self._dots, layout="none")
         draw(*arguments, ax=figure.subplots())
         picture = Picture(figure, caption, self._encoder)
         self._all.append(picture)

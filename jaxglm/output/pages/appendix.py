@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm.display import pvalue_text
 from jaxglm.models.fit import Fit
 from jaxglm.output.pages.by_level import LARGEST_LEVELS, MOST_LEVELS, largest
-from jaxglm.output.pages.tables import NOTHING, Grid, figure, grid, relativity, sized_for
+from jaxglm.output.pages.tables import Grid, figure, grid, relativity, sized_for
+
+_LEAST_FIXED = 0.001
 
 
 class Listing(NamedTuple):
@@ -47,6 +48,15 @@ def relativity_listings(relativities: pd.DataFrame) -> list[Listing]:
     return [_term(title, rows.droplevel(0)) for title, rows in relativities.groupby(level=0, sort=False)]
 
 
+def _coefficient(value: float) -> str:
+    """Fixed decimals, so that the points line up, unless that would hide a value's digits."""
+    return figure(".2e" if 0 < abs(value) < _LEAST_FIXED else "z,.4f")(value)
+
+
+def _pvalue(value: float) -> str:
+    return f"<{_LEAST_FIXED}" if value < _LEAST_FIXED else figure(".3f")(value)
+
+
 def coefficient_listing(name: str, fit: Fit) -> Listing:
     table = fit.summary().table
     notes = [
@@ -65,8 +75,8 @@ def coefficient_listing(name: str, fit: Fit) -> Listing:
         notes.append(f"These are the first {MOST_LEVELS} of {len(table):,}. The fit's summary has them all.")
         table = table.head(MOST_LEVELS)
     columns = [
-        ("estimate", "Estimate", figure("z#.4g")),
-        ("se", "Standard error", figure("#.3g")),
-        ("pvalue", "p-value", lambda value: NOTHING if np.isnan(value) else pvalue_text(value)),
+        ("estimate", "Estimate", _coefficient),
+        ("se", "Standard error", _coefficient),
+        ("pvalue", "p-value", _pvalue),
     ]
     return Listing(f"The {name}", notes, grid(table, "Coefficient", columns))

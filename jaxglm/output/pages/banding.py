@@ -12,6 +12,7 @@ _TAIL = 0.002
 _SKEWED = 0.1
 """A number is skewed if its median is in this first share of its range."""
 _LEAST_SPAN_OF_POWERS = 50
+_MONTHS = (1, 3, 6, 12, 60, 120)
 
 
 class Cut(NamedTuple):
@@ -40,6 +41,16 @@ def round_cuts(values: np.ndarray) -> list[Cut]:
     step = _round_numbers((high - low) / _BANDS, high - low)[0]
     multiples = range(math.ceil(low / step), math.ceil(high / step))
     return [Cut(float(f"{multiple * step:.12g}"), True) for multiple in multiples]
+
+
+def calendar_cuts(days: np.ndarray) -> list[Cut]:
+    """At the starts of months, quarters or years, for dates that count in days from 1970."""
+    first, last = (
+        np.array([days.min(), days.max()]).astype("datetime64[D]").astype("datetime64[M]").astype(int)
+    )
+    step = next((months for months in _MONTHS if last - first < _BANDS * months), _MONTHS[-1])
+    starts = np.arange(first - first % step, last + 1, step).astype("datetime64[M]").astype("datetime64[D]")
+    return [Cut(day, False) for day in starts.astype(float).tolist()]
 
 
 def thinned(cuts: Collection[Cut], values: np.ndarray, most: int) -> list[Cut]:

@@ -49,6 +49,12 @@ def gaps(review: Review, actual: str | None) -> Iterator[str]:
         outcome = "The comparison of premiums leaves these out"
         yield from note(priced & np.isnan(rows.second), "no current premium", outcome, proposed)
         yield from note(priced & (rows.second == 0), "a current premium of 0", outcome, proposed)
+        yield from note(
+            (rows.exposure == 0) & review.changes.compared,
+            "a current premium but no exposure",
+            "The tariff charges nothing for these, which counts as a cut",
+            {},
+        )
     if review.check is not None:
         outcome = "The check against actual results leaves these out"
         is_unknown = np.isnan(review.check.observed)

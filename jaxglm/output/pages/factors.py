@@ -1,6 +1,7 @@
 """The rating factors of some rate tables, and each policy's level or band of them."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,14 +17,15 @@ from jaxglm.design.column_types import learn_types
 from jaxglm.design.roles import column_node
 from jaxglm.errors import InputError
 from jaxglm.formula.evaluate import Evaluator, Scope
-from jaxglm.formula.syntax import Node, parse
+from jaxglm.formula.syntax import parse
 from jaxglm.formula.usage import Use, column_uses
-from jaxglm.output.pages.banding import Cut, band_names, band_of, round_cuts, thinned
+from jaxglm.output.pages.banding import Cut, band_names, band_of, calendar_cuts, round_cuts, thinned
 
 MISSING = "(missing)"
 _MOST_VALUES = 25
 """A curve's number with no more values than this is shown at each."""
 _MOST_CUTS = 99
+_CONVERTED = re.compile(r"as\.numeric\((?:([\w.]+)|`([^`]+)`)\)")
 _EPOCH = pd.Timestamp(0)
 _DAY = pd.Timedelta(days=1)
 _FIRST_YEAR = 1800
@@ -69,9 +71,10 @@ def _date_text(days: float) -> str:
     return label_text(pd.Timestamp(np.datetime64(round(days * _DAY.total_seconds()), "s")))
 
 
-def _number_text(number: float) -> str:
-    could_be_a_year = _FIRST_YEAR <= number <= _LAST_YEAR
-    return f"{number:.10g}" if could_be_a_year else f"{number:,.10g}"
+def _number_format(values: np.ndarray) -> Callable[[float], str]:
+    are_years = values.min() >= _FIRST_YEAR and values.max() <= _LAST_YEAR
+    spec = "z.15g" if are_years else "z,.15g"
+    return lambda number: format(number if number == np.rint(number) else float(f"{number:.7g}"), spec)
 
 
 def _keys(rates: pd.DataFrame) -> Iterable[Key]:
@@ -84,27 +87,27 @@ def _keys(rates: pd.DataFrame) -> Iterable[Key]:
             yield from map(Key._make, keys.itertuples(index=False))
 
 
+def _unconverted(column: str) -> str:
+    """A date reads better than its number of days, and is the same factor."""
+    converted = _CONVERTED.fullmatch(column)
+    return column if converted is None else converted[1] or converted[2]
+
+
 def rating_factors(rate_tables: dict[str, pd.DataFrame]) -> list[RatingFactor]:
     factors: dict[str, RatingFactor] = {}
     for user, rates in rate_tables.items():
         for key in _keys(rates):
-            if key.column not in factors:
-                factors[key.column] = RatingFactor(key.column)
-            factors[key.column].users.add(user)
-            factors[key.column].learn(key)
+            name = _unconverted(key.column)
+            if name not in factors:
+                factors[name] = RatingFactor(name)
+            factors[name].users.add(user)
+            factors[name].learn(key)
     return list(factors.values())
-
-
-def _node(name: str, table: Table) -> Node:
-    """A column, or the expression that stands for one. A date reads better than its number of days."""
-    node = column_node(name) if name in table.names else parse(name)
-    is_converted = node.calls("as.numeric") and node.children[0].kind == "name"
-    return node.children[0] if is_converted else node
 
 
 def _columns(factor: RatingFactor, table: Table) -> list[Column]:
     """The factor in each block of rows."""
-    node = _node(factor.name, table)
+    node = column_node(factor.name) if factor.name in table.names else parse(factor.name)
     scope = Scope().extended([node], table.names, None)
     uses = column_uses(scope, [node])
     if node.kind == "name":
@@ -149,18 +152,20 @@ def _numbers(column: Column) -> np.ndarray:
 def _by_band(factor: RatingFactor, columns: list[Column]) -> Levels:
     """At the edges of every tariff's bands, and for a curve at round numbers too."""
     is_date = any(isinstance(column, Factor) and column.kind == "date" for column in columns)
-    text = _date_text if is_date else _number_text
     values = np.concatenate(list(map(_numbers, columns)))
     finite = values[np.isfinite(values)]
     if not len(finite):
         raise InputError(f"`{factor.name}` has no finite value in these rows.")
+    text = _date_text if is_date else _number_format(finite)
     if factor.is_curve or factor.labels:
         distinct = pd.unique(values[~np.isnan(values)])
         if len(distinct) <= _MOST_VALUES:
             distinct = np.sort(distinct)
             places = np.where(np.isnan(values), -1, np.searchsorted(distinct, values))
             return _with_missing(places, list(map(text, distinct)), True)
-    wanted = [*factor.cuts, *(round_cuts(finite) if factor.is_curve or factor.labels else [])]
+    wanted = list(factor.cuts)
+    if factor.is_curve or factor.labels:
+        wanted += calendar_cuts(finite) if is_date else round_cuts(finite)
     cuts = thinned(wanted, finite, _MOST_CUTS)
     return _with_missing(band_of(values, cuts), band_names(finite, cuts, text), True)
 

@@ -11,7 +11,7 @@ from jaxglm.data.table import Block, Table
 from jaxglm.design.frames import Frame
 from jaxglm.errors import InputError
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of
-from jaxglm.output.pages.review import Review
+from jaxglm.output.pages.review import Check, Review
 
 _SAME_TOTAL = 1e-9
 
@@ -46,7 +46,7 @@ def _fitted_labels(frame: Frame) -> pd.Series:
     return pd.Series(0, frame.index if frame.mask is None else frame.index[frame.mask])
 
 
-def _shared_rows(fit: Fit, review: Review) -> float:
+def _shared_rows(fit: Fit, review: Review, check: Check) -> float:
     """Two tables can share labels by chance, so this counts only if every shared label has the same row."""
     source = rows_of(fit, "validate")
     if not source.frames.in_memory:
@@ -60,30 +60,28 @@ def _shared_rows(fit: Fit, review: Review) -> float:
         return 0
     ours = _hashes(model.schema.read(table), names)[is_shared]
     is_same = pd.Index(ours).isin(_hashes(model.schema.read(source.table), names))
-    return review.policies(is_shared) if is_same.all() else 0
+    return review.policies(is_shared & check.checked) if is_same.all() else 0
 
 
-def _has_the_fitted_totals(prices: Tariff, review: Review) -> bool:
+def _has_the_fitted_totals(prices: Tariff, review: Review, check: Check) -> bool:
     """A saved tariff has no rows, but it has their totals. So has a table that was shuffled or relabelled."""
     everything = np.ones(len(review.priced), bool)
-    if review.check is not None:
-        observed = review.total(review.check.observed, everything)
-        is_as_many = any(
-            review.policies(everything) == model_of(fit).nobs for fit in fits_of(prices).values()
-        )
-        if is_as_many and math.isclose(observed, prices.actual_cost, rel_tol=_SAME_TOTAL):
-            return True
-    return math.isclose(
-        review.total(review.rows.first, everything), prices.predicted_cost, rel_tol=_SAME_TOTAL
-    )
+    if not math.isclose(review.total(check.observed, everything), prices.actual_cost, rel_tol=_SAME_TOTAL):
+        return False
+    if np.isnan(prices.predicted_cost):
+        return any(review.policies(everything) == model_of(fit).nobs for fit in fits_of(prices).values())
+    premium = review.total(review.rows.first, everything)
+    return math.isclose(premium, prices.predicted_cost, rel_tol=_SAME_TOTAL)
 
 
 def fitted_policies(prices: Tariff, review: Review) -> float:
-    """How many of the policies are known to have been fitted. Some of them can go unnoticed."""
+    """How many of the policies that are checked are known to have been fitted. Some can go unnoticed."""
     fits = fits_of(prices).values()
-    if fits and _has_the_fitted_totals(prices, review):
-        return review.rows.repeats.sum()
+    if review.check is None or not fits:
+        return 0
+    if _has_the_fitted_totals(prices, review, review.check):
+        return review.policies(review.check.checked)
     try:
-        return max((_shared_rows(fit, review) for fit in fits if has_rows(fit)), default=0)
+        return max((_shared_rows(fit, review, review.check) for fit in fits if has_rows(fit)), default=0)
     except InputError:  # the rows cannot be read as the fit's were, so they are others
         return 0

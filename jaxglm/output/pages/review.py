@@ -87,6 +87,11 @@ class Review:
     def priced(self) -> np.ndarray:
         return ~np.isnan(self.rows.first)
 
+    @property
+    def left_out(self) -> float:
+        """The number of policies that are not in the total premium."""
+        return self.policies(~(self.priced if self.changes is None else self.changes.compared))
+
     def policies(self, chosen: np.ndarray) -> float:
         return float(self.rows.repeats[chosen].sum())
 

@@ -27,7 +27,7 @@ def figure(spec: str) -> Format:
 
 
 count = figure(",.0f")
-share = figure("z.1%")
+share = figure("z,.1%")
 relativity = figure(",.3f")
 
 

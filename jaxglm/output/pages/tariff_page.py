@@ -26,14 +26,16 @@ from jaxglm.output.pages.by_level import (
 )
 from jaxglm.output.pages.doubts import gaps, notes_of, policies
 from jaxglm.output.pages.engine import noting, render
-from jaxglm.output.pages.factors import RatingFactor, levels_of, rating_factors
+from jaxglm.output.pages.factors import MISSING, RatingFactor, levels_of, rating_factors
 from jaxglm.output.pages.fitted_rows import fits_of, fitted_policies
 from jaxglm.output.pages.review import Changes, Check, Review, review
 from jaxglm.output.pages.tables import Format, Grid, change, count, grid, share, sized_for, with_total
 from jaxglm.output.pictures import Picture, Pictures
 from jaxglm.output.plot.canvas import require_matplotlib
-from jaxglm.output.plot.review import draw_changes, draw_rates
+from jaxglm.output.plot.review import are_crowded, draw_changes, draw_rates
 
+_HEIGHT = 3.6
+_HEIGHT_WITH_SLANTED_NAMES = 4.4
 _MOVERS = 5
 _LEAST_MOVER_SHARE = 0.01
 """Of the policies. A smaller group's change would head the list without mattering."""
@@ -96,8 +98,14 @@ class _Exhibits:
             "capped": "Proposed, after cap",
         }
 
-    def _picture(self, draw: Callable[..., object], *arguments: object, caption: str) -> Picture | None:
-        return None if self.pictures is None else self.pictures.add(draw, *arguments, caption=caption)
+    def _picture(
+        self, draw: Callable[..., object], *arguments: object, caption: str, height: float = _HEIGHT
+    ) -> Picture | None:
+        return (
+            None
+            if self.pictures is None
+            else self.pictures.add(draw, *arguments, caption=caption, height=height)
+        )
 
     def _rates(self, rates: pd.DataFrame, corner: str, has_total: bool = False) -> Grid:
         columns = [
@@ -116,6 +124,7 @@ class _Exhibits:
         shares = both[["policies", "before"] if self._has_cap else ["policies"]] / both.policies.sum()
         table = with_total(both[both.policies + both.before > 0])
         table = table.assign(share=table.policies / both.policies.sum())
+        table.loc[table.policies == 0, ["policies", "share", "old", "new"]] = np.nan
         columns = [
             ("policies", "Policies", count),
             ("share", "Share", share),
@@ -129,9 +138,10 @@ class _Exhibits:
     def _tenths(self, totals: pd.DataFrame, order: str, caption: str) -> Exhibit:
         rates = totals.drop(columns="exposure").div(totals.exposure, axis=0)
         picture = self._picture(
-            draw_rates, rates, self.names, f"Tenth of exposure, {order}", True, caption=caption
+            draw_rates, rates, self.names, f"Tenth of exposure, {order}", len(rates), caption=caption
         )
-        rates = rates.assign(ratio=rates.actual / rates.proposed.where(rates.proposed > 0))
+        if "current" not in rates:  # beside two tariffs, it would not be plain whose it is
+            rates = rates.assign(ratio=rates.actual / rates.proposed.where(rates.proposed > 0))
         return Exhibit(picture, self._rates(rates, "Tenth"))
 
     def lift(self, check: Check) -> Exhibit:
@@ -179,11 +189,17 @@ class _Exhibits:
                 f"{rest}"
             )
         listed = level_rates(with_total(pooled(totals) if is_long else totals), self._has_cap)
-        if not listed.left_out.any():
+        if not is_lost.any():  # the column helps only at a factor that may be the cause
             listed = listed.drop(columns="left_out")
-        is_line = levels.ordered and not is_long
+        joined = (drawn.index != MISSING).sum() if levels.ordered and not is_long else 0
         picture = self._picture(
-            draw_rates, drawn, self.names, factor.name, is_line, caption=f"Rates by {factor.name}"
+            draw_rates,
+            drawn,
+            self.names,
+            "",
+            joined,
+            caption=f"Rates by {factor.name}",
+            height=_HEIGHT_WITH_SLANTED_NAMES if are_crowded(drawn.index) else _HEIGHT,
         )
         return part(notes, rates, Exhibit(picture, self._rates(listed, "Level", True)))
 
@@ -294,5 +310,6 @@ def tariff_page(
         rate=exhibits.rate,
         policies=policies,
         tables=tables,
+        infinity=np.inf,
         **values,
     )

@@ -26,6 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "proposed": {"color": BLUE, "marker": "o", "linestyle": "-", "zorder": 4},
     "capped": {"color": "#2f855a", "marker": "^", "linestyle": ":", "zorder": 3},
 }
+_APART = 0.16
 _MOST_TICKS = 31
 _MOST_TICKS_ON_A_LINE = 20
 _MOST_LEVEL_CHARACTERS = 48
@@ -156,23 +157,37 @@ def draw_changes(shares: pd.DataFrame, *, ax: Axes) -> None:
     ax.set(xlabel="Share of policies (%)", ylabel="Change in premium")
 
 
+def are_crowded(levels: pd.Index) -> bool:
+    """Whether their names need to be slanted."""
+    return len(levels) * (max(len(literal(level)) for level in levels) + 1) > _MOST_LEVEL_CHARACTERS
+
+
 def _name_levels(ax: Axes, levels: pd.Index, is_line: bool) -> None:
     step = math.ceil(len(levels) / (_MOST_TICKS_ON_A_LINE if is_line else _MOST_TICKS))
     texts = [literal(level, 26) for level in levels[::step]]
-    is_crowded = len(texts) * (max(map(len, texts)) + 1) > _MOST_LEVEL_CHARACTERS
     is_dense = len(texts) > _MOST_TICKS_ON_A_LINE
     slanted = (
         {"rotation": 90, "fontsize": 8}
         if is_dense
         else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     )
-    ax.set_xticks(range(0, len(levels), step), texts, **(slanted if is_crowded else {}))
+    ax.set_xticks(range(0, len(levels), step), texts, **(slanted if are_crowded(levels) else {}))
     ax.set_xlim(-0.6, len(levels) - 0.4)
 
 
-def draw_rates(rates: pd.DataFrame, names: Mapping[str, str], title: str, is_line: bool, *, ax: Axes) -> None:
-    """Those of the actual, current, proposed and capped rates that `rates` has, over any exposure."""
+def _mark_above(ax: Axes, x: np.ndarray, top: float) -> None:
+    if len(x):
+        arrow = {"marker": r"$\uparrow$", "markersize": 9, "color": ORANGE, "linestyle": "none"}
+        ax.plot(x, np.full(len(x), top), clip_on=False, label="Actual, off the scale", **arrow)
+
+
+def draw_rates(rates: pd.DataFrame, names: Mapping[str, str], xlabel: str, joined: int, *, ax: Axes) -> None:
+    """Those of the actual, current, proposed and capped rates that `rates` has, over any exposure.
+
+    A line runs through the first `joined` levels.
+    """
     ax = axes_for(ax)
+    is_line = joined > 0
     x = np.arange(len(rates), dtype=float)
     drawn = rates[[name for name in _STYLES if name in rates]]
     highest = np.nan_to_num(drawn.drop(columns="actual", errors="ignore").max(axis=None))
@@ -180,31 +195,29 @@ def draw_rates(rates: pd.DataFrame, names: Mapping[str, str], title: str, is_lin
     if "exposure" in rates and rates.exposure.any():
         exposure_bars(ax, x, rates.exposure.to_numpy())
         ax.figure.axes[-1].set_axis_off()  # the table has the figures, and a second scale would mislead
-    for name, rate in drawn.items():
-        style = _STYLES[name] if is_line else {**_STYLES[name], "linestyle": "none"}
-        ax.plot(x, rate, markersize=5.5 if len(x) <= _MOST_TICKS else 3, label=names[name], **style)
-    if "actual" in drawn and (is_above := (drawn.actual > top).to_numpy()).any():
-        tops = np.full(is_above.sum(), top)
-        ax.plot(
-            x[is_above],
-            tops,
-            linestyle="none",
-            marker=r"$\uparrow$",
-            markersize=9,
-            color=ORANGE,
-            clip_on=False,
-            label="Actual, off the scale",
-        )
+    # Side by side at a level, so that equal rates do not hide each other.
+    shifts = (
+        np.zeros(drawn.shape[1])
+        if is_line
+        else _APART * (np.arange(drawn.shape[1]) - (drawn.shape[1] - 1) / 2)
+    )
+    for shift, (name, rate) in zip(shifts, drawn.items(), strict=True):
+        style = {**_STYLES[name], "markersize": 5.5 if len(x) <= _MOST_TICKS_ON_A_LINE else 3.5}
+        ax.plot(x[:joined], rate.iloc[:joined], label=names[name] if is_line else None, **style)
+        apart = {**style, "linestyle": "none"}
+        ax.plot(x[joined:] + shift, rate.iloc[joined:], label=None if is_line else names[name], **apart)
+    if "actual" in drawn:
+        _mark_above(ax, (x + shifts[0])[drawn.actual > top], top)
     _name_levels(ax, rates.index, is_line)
     ax.set(
-        xlabel=literal(title, 60),
+        xlabel=xlabel,
         ylabel="Rate",
         ylim=(min(0, 1.08 * np.nan_to_num(drawn.min(axis=None))), top),
     )
     ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.legend(
         frameon=False,
-        ncols=3 if len(ax.lines) != 4 else 2,
+        ncols=2 if len(ax.get_legend_handles_labels()[1]) == 4 else 3,
         loc="lower left",
         bbox_to_anchor=(-0.1, 1),
         columnspacing=1,
