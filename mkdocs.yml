@@ -55,6 +55,7 @@ nav:
   - Pricing:
       - tariff.md
       - review.md
+      - report.md
       - variation.md
       - sample-size.md
       - experience-rating.md

@@ -105,6 +105,10 @@ def test_an_estimator(policies):
 def test_a_report(policies, tmp_path):
     jg.report(frequency(policies), tmp_path / "report.html")
     assert "data:image" in (tmp_path / "report.html").read_text("utf-8")
+    jg.report(
+        frequency(policies), tmp_path / "review.html", policies, current="t", actual="n", cap=(-1, None)
+    )
+    assert 'alt="Double lift"' in (tmp_path / "review.html").read_text("utf-8")
 
 
 @pytest.mark.skipif(

@@ -14,6 +14,7 @@ from pytest import approx
 
 import jaxglm as jg
 from jaxglm.actuarial.tariff.pricing import Pricer
+from jaxglm.actuarial.tariff.tariff import tariff_from_table
 from jaxglm.output.pages.banding import Cut, band_names, band_of, round_cuts
 from jaxglm.output.plot.review import draw_rates
 
@@ -81,7 +82,7 @@ class Page:
             list(map(unescape, re.findall("<t[hd](?: [^>]*)?>(.*?)</t[hd]>", row))) for row in rows
         ]
         table = pd.DataFrame(body, columns=head).set_index(head[0])
-        return table.map(lambda cell: float(re.sub("[,%]", "", cell.replace("–", "nan"))))
+        return table.map(lambda cell: float(re.sub("[,%<]", "", cell.replace("–", "nan"))))
 
 
 @pytest.fixture
@@ -214,8 +215,8 @@ def test_rows_without_a_figure_are_counted(write, proposed, test):
         checked = jg.validate(proposed, rows.drop(40), "cost", unseen="nan")
     assert f"Proposed premium {changes.table.new.sum():,.0f}" in page.text
     assert (
-        f"was {checked.actual:,.0f}, and the proposed tariff, before the cap, expected {checked.expected:,.0f}"
-        in page.text
+        f"was {checked.actual:,.0f}, and the proposed tariff, before the cap, "
+        f"expected {checked.expected:,.0f}" in page.text
     )
 
 
@@ -261,6 +262,26 @@ def test_a_lasso_is_reported_as_its_tariff(write, train, test):
     }
     assert "It has no standard errors" in page.text
     assert "Its rating factors cannot be listed" in page.text
+
+
+def test_a_tariff_that_is_only_a_table(write, proposed, current, test):
+    options = {"actual": "cost", "cap": CAP}
+    tabled = [tariff_from_table(prices.rate_table()) for prices in (proposed, current)]
+    rows = test[test.kw.between(41, 199)]
+    page = write(tabled[0], rows, current=tabled[1], **options)
+    fitted = write(proposed, rows, current=current, **options)
+    for factor in ("zone", "age", "fuel"):
+        assert page.table(factor).to_numpy() == approx(fitted.table(factor).to_numpy(), rel=2e-4, abs=0.11)
+    assert "Coefficients" not in page.html
+
+
+def test_a_prior_brings_its_factors(write, proposed, train, test):
+    fit = jg.glm("cost ~ fuel", train, "quasipoisson", exposure="t", prior=proposed)
+    page = write(fit, test, current=proposed)
+    assert "It adds fuel to the factors of the current tariff. Current" in page.text
+    assert "its coefficients are the changes" in page.text
+    by_age = jg.impact(fit, proposed, test).by(AGES)
+    assert page.table("age").Proposed[:-1].to_numpy() == printed(by_age.new / by_age.exposure)
 
 
 def test_thousands_of_levels_stay_short(write, train):
@@ -354,7 +375,8 @@ def test_the_page_in_a_browser(write, train, tmp_path):
     assert MARKUP in page.table("&lt;b&gt;").index
     # The page runs no script, so one around it does the measuring, at the width of a phone.
     (tmp_path / "phone.html").write_text(
-        '<iframe src="report.html" width="390" onload="const page = this.contentDocument, root = page.documentElement;'
+        '<iframe src="report.html" width="390" onload="'
+        "const page = this.contentDocument, root = page.documentElement;"
         "document.body.textContent = [page.title, root.scrollWidth - root.clientWidth,"
         "[...page.images].filter(image => image.naturalWidth).length,"
         "page.querySelectorAll('script, b, i, u, [src=x]').length].join('|')\"></iframe>"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxglm.models.fit import Fit
+from jaxglm.models.fit import Fit, model_of
 from jaxglm.output.pages.by_level import LARGEST_LEVELS, MOST_LEVELS, largest
 from jaxglm.output.pages.tables import Grid, figure, grid, relativity, sized_for
 
@@ -18,6 +18,7 @@ class Listing(NamedTuple):
     heading: str
     notes: list[str]
     table: Grid
+    formula: str | None = None
 
 
 def _relativity(value: float) -> str:
@@ -27,13 +28,14 @@ def _relativity(value: float) -> str:
 def _term(title: str, rows: pd.DataFrame) -> Listing:
     notes = []
     if len(rows) > MOST_LEVELS:
-        is_sized = rows.exposure.notna().any()
-        which = f"{LARGEST_LEVELS} with most exposure" if is_sized else f"first {LARGEST_LEVELS}"
-        notes.append(
-            f"Its {len(rows):,} relativities run from {relativity(rows.relativity.min())} to "
-            f"{relativity(rows.relativity.max())}. These are the {which}, and the rate table has them all."
-        )
-        rows = rows[largest(rows.exposure, LARGEST_LEVELS)]
+        span = f"from {relativity(rows.relativity.min())} to {relativity(rows.relativity.max())}"
+        notes.append(f"Its {len(rows):,} relativities run {span}, and the rate table has them all.")
+        if rows.exposure.notna().any():
+            notes.append(f"These are the {LARGEST_LEVELS} with most exposure.")
+            rows = rows[largest(rows.exposure, LARGEST_LEVELS)]
+        else:
+            notes.append(f"These {LARGEST_LEVELS} are taken at even steps.")
+            rows = rows.iloc[np.linspace(0, len(rows) - 1, LARGEST_LEVELS).round().astype(int)]
     columns = [
         ("relativity", "Relativity", _relativity),
         ("lower", "Lower limit", relativity),
@@ -59,10 +61,9 @@ def _pvalue(value: float) -> str:
 
 def coefficient_listing(name: str, fit: Fit) -> Listing:
     table = fit.summary().table
-    notes = [
-        f"`{fit.formula}`",
-        f"The family is {fit.family}, with the {fit.link} link, on {fit.nobs:,} rows.",
-    ]
+    notes = [f"The family is {fit.family}, with the {fit.link} link, on {fit.nobs:,} rows."]
+    if model_of(fit).recipe.prior is not None:
+        notes.append("It started from a prior tariff, so its coefficients are the changes from that.")
     if table.se.isna().all():
         table = table[["estimate"]]
         notes.append("It has no standard errors.")
@@ -79,4 +80,4 @@ def coefficient_listing(name: str, fit: Fit) -> Listing:
         ("se", "Standard error", _coefficient),
         ("pvalue", "p-value", _pvalue),
     ]
-    return Listing(f"The {name}", notes, grid(table, "Coefficient", columns))
+    return Listing(f"The {name}", notes, grid(table, "Coefficient", columns), fit.formula)
