@@ -54,6 +54,7 @@ nav:
       - zeros.md
   - Pricing:
       - tariff.md
+      - current-tariff.md
       - review.md
       - report.md
       - variation.md

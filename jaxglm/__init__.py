@@ -9,6 +9,7 @@ from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
 from jaxglm.actuarial.load import load
 from jaxglm.actuarial.tariff.double_lift import double_lift
 from jaxglm.actuarial.tariff.impact import impact
+from jaxglm.actuarial.tariff.reading.read_tariff import read_tariff
 from jaxglm.actuarial.tariff.relativities import compare_levels, one_way, relativities
 from jaxglm.actuarial.tariff.splitting import split
 from jaxglm.actuarial.tariff.tariff import tariff
@@ -81,6 +82,7 @@ __all__ = [
     "plot",
     "random_effects",
     "read_table",
+    "read_tariff",
     "relativities",
     "relax",
     "report",

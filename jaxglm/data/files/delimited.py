@@ -28,7 +28,8 @@ from jaxglm.data.files.streams import as_text, settle_encoding
 from jaxglm.data.files.totals import END_ROWS, warn_of_totals
 from jaxglm.errors import InputError
 
-_SEPARATORS = "\t;|,"
+SEPARATORS = "\t;|,"
+SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[\r\n]+')
 _SPACED_NAMES = re.compile(r'"[^"]*"( "[^"]*")+\n|"[^"]*"\n(?="[^"]*" )')
 """How R's `write.table` starts a file by default."""
 _SAMPLE_LINES = 300
@@ -53,7 +54,7 @@ class Delimited:
         self.encoding = settle_encoding(path, options.encoding)
         with as_text(path, self.encoding) as text:
             lines = list(itertools.islice(text, _SAMPLE_LINES + (options.header or 0)))
-        hint = re.fullmatch(r'"?sep=(.)"?\n', lines[0]) if lines else None
+        hint = SEPARATOR_HINT.fullmatch(lines[0]) if lines else None
         lines = [
             "\n" if number in options.skip or number == 1 and hint else line
             for number, line in enumerate(lines, 1)
@@ -77,7 +78,7 @@ class Delimited:
     def _layout(self, lines: list[str], given: str | None) -> tuple[str, Header, NumberedRows]:
         choices = []
         start = "".join(lines[(self.options.header or 1) - 1 :][:2])
-        for separator in given or (" " if _SPACED_NAMES.match(start) else _SEPARATORS):
+        for separator in given or (" " if _SPACED_NAMES.match(start) else SEPARATORS):
             reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
             try:
                 rows = filled([(reader.line_num, cells) for cells in reader])
@@ -108,7 +109,7 @@ class Delimited:
     def _check_single_column(self, choice: tuple[str, Header, NumberedRows]) -> None:
         name = choice[1].names[0]
         if (
-            any(mark in name for mark in _SEPARATORS)
+            any(mark in name for mark in SEPARATORS)
             or " " in name
             and all(len(cells[0].split()) == len(name.split()) for _, cells in choice[2])
         ):

@@ -133,13 +133,12 @@ def _find_encoding(path: Path) -> str | None:
 
 
 @contextlib.contextmanager
-def as_text(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
-    """With every kind of line ending as a newline."""
+def as_text(path: Path, encoding: str, newline: str | None = None) -> Iterator[io.TextIOWrapper]:
+    """With every kind of line ending as a newline, unless `newline` is empty."""
     try:
         with unpacked(path) as stream:
-            yield io.TextIOWrapper(
-                stream, "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
-            )
+            codec = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
+            yield io.TextIOWrapper(stream, codec, newline=newline)
     except UnicodeError as error:
         raise InputError(
             f"`{path.name}` is not {encoding} text ({error}). Name its code page in the `encoding` option."

@@ -1,5 +1,6 @@
 """The cells of one sheet of a workbook."""
 
+import contextlib
 import io
 import re
 import zipfile
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from jaxglm.data.files.cell_types import MARKS, restored
+from jaxglm.data.files.streams import damage_named
 from jaxglm.errors import InputError, counted, listing, missing_extra, nearest, warn
 
 _ERROR_TYPES = (b't="e"', b"t='e'")
@@ -83,7 +86,8 @@ def _restore_errors(rows: list[list[Any]], xml: bytes, source: str) -> None:
         )
 
 
-def sheet_cells(path: Path, sheet: str | int | None) -> list[list[Any]]:
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     try:
         import python_calamine as calamine
     except ImportError as error:
@@ -91,12 +95,59 @@ def sheet_cells(path: Path, sheet: str | int | None) -> list[list[Any]]:
     try:
         with open(path, "rb") as file:
             book = calamine.CalamineWorkbook.from_filelike(file)
-        if (name := _choose(book, sheet, path.name)) is None:
-            return []
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        _restore_errors(rows, _sheet_xml(path, name), path.name)
+        yield book
     except (calamine.CalamineError, ElementTree.ParseError, zipfile.BadZipFile) as error:
         raise InputError(
             f"Cannot read the workbook `{path.name}`: {error}. Save it again, without a password."
         ) from error
+
+
+def sheet_cells(path: Path, sheet: str | int | None) -> list[list[Any]]:
+    with _opened(path) as book:
+        if (name := _choose(book, sheet, path.name)) is None:
+            return []
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        _restore_errors(rows, _sheet_xml(path, name), path.name)
+    return rows
+
+
+def sheet_names(path: Path) -> list[str]:
+    with _opened(path) as book:
+        return book.sheet_names
+
+
+def sheet_tops(path: Path, sheet: str | int | None, rows: int) -> dict[str, list[list[Any]]]:
+    """The first rows of the chosen sheet, or else of each, by name."""
+    with _opened(path) as book:
+        names: list[Any] = book.sheet_names if sheet is None else [_choose(book, sheet, path.name)]
+        return {
+            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=rows) for name in names
+        }
+
+
+def _marked_styles(path: Path) -> dict[str, str]:
+    """The mark of each style that has one, by the style's number."""
+    if not zipfile.is_zipfile(path):
+        return {}
+    with zipfile.ZipFile(path) as archive:
+        if "xl/styles.xml" not in archive.namelist():
+            return {}
+        styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    codes = {item.get("numFmtId", ""): item.get("formatCode", "") for item in styles.iterfind(".//{*}numFmt")}
+    used = [codes.get(item.get("numFmtId", ""), "") for item in styles.iterfind("{*}cellXfs/{*}xf")]
+    return {str(number): code for number, code in enumerate(used) if code in MARKS}
+
+
+def typed_cells(path: Path, sheet: str) -> list[list[Any]]:
+    """The cells with the types that `write_workbook` was given. Any other whole number is an integer."""
+    rows = [
+        [int(cell) if type(cell) is float and cell.is_integer() else cell for cell in row]
+        for row in sheet_cells(path, sheet)
+    ]
+    with damage_named(path, "a workbook"):
+        marks = _marked_styles(path)
+        xml = _sheet_xml(path, sheet) if marks else b""
+        for row, column, cell in _xml_cells(xml) if xml else ():
+            if (mark := marks.get(cell.get("s"))) and row <= len(rows) and column <= len(rows[row - 1]):
+                rows[row - 1][column - 1] = restored(rows[row - 1][column - 1], mark)
     return rows

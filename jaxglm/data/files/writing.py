@@ -27,6 +27,7 @@ Writer = Callable[[str | os.PathLike[str], Iterable[pd.DataFrame]], None]
 # Apostrophes before such text are guarded too, so that taking one off always gives the text back.
 _STARTS_A_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _SIGNED_NUMBER = re.compile(r" *[+-]([.,]?[0-9][0-9.,]*([eE][+-]?[0-9]+)? ?%?)? *")
+_LOOKS_TYPED = re.compile(r"[-+]?[0-9]|(?i:true|false)$")
 
 _COMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
     # With no name of its own, gzip would record the draft's.
@@ -57,14 +58,17 @@ def writer_for(path: str | os.PathLike[str]) -> Writer:
             f"Cannot write `{Path(path).name}` in the format that its ending names. "
             "End it in .csv, .tsv, .csv.gz, .xlsx or .parquet."
         )
-    return functools.partial(write_csv, sep="\t" if ending in _TAB_ENDINGS else ",")
+    return functools.partial(write_csv, sep="\t" if ending in _TAB_ENDINGS else ",", typed=False)
 
 
-def write_csv(path: str | os.PathLike[str], tables: Iterable[pd.DataFrame], sep: str = ",") -> None:
+def write_csv(
+    path: str | os.PathLike[str], tables: Iterable[pd.DataFrame], sep: str = ",", typed: bool = True
+) -> None:
+    """If `typed`, quotes tell text such as "1" or "True" from the number, date or truth value."""
     with replacing(path) as draft, open(draft, "wb") as file:
         compressed = _COMPRESSORS.get(Path(path).suffix.lower(), contextlib.nullcontext)
         with compressed(file) as stream:
-            for text in _csv_pieces(tables, sep):
+            for text in _csv_pieces(tables, sep, typed):
                 stream.write(text.encode())
 
 
@@ -72,12 +76,12 @@ def print_csv(stream: IO[str], tables: Iterable[pd.DataFrame]) -> None:
     stream.writelines(_csv_pieces(tables, ","))
 
 
-def _csv_pieces(tables: Iterable[pd.DataFrame], sep: str) -> Iterable[str]:
+def _csv_pieces(tables: Iterable[pd.DataFrame], sep: str, typed: bool = False) -> Iterable[str]:
     """Python's own writer leaves a lone carriage return unquoted, and a spreadsheet starts a row there."""
     for number, table in enumerate(tables):
         if number == 0:
             yield _lines([[_text_cell(str(name), sep) for name in table.columns]], sep)
-        yield _lines(zip(*(_cells(column, sep) for _, column in table.items()), strict=True), sep)
+        yield _lines(zip(*(_cells(column, sep, typed) for _, column in table.items()), strict=True), sep)
 
 
 def _lines(rows: Iterable[Iterable[str]], sep: str) -> str:
@@ -85,10 +89,10 @@ def _lines(rows: Iterable[Iterable[str]], sep: str) -> str:
     return "".join([(sep.join(row) or '""') + "\n" for row in rows])
 
 
-def _cells(column: pd.Series, sep: str) -> list[str]:
+def _cells(column: pd.Series, sep: str, typed: bool) -> list[str]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.remove_unused_categories()
-        levels = np.array([*_cells(pd.Series(column.cat.categories), sep), ""], object)
+        levels = np.array([*_cells(pd.Series(column.cat.categories), sep, typed), ""], object)
         return levels.take(column.cat.codes).tolist()
     known = column.dropna()
     if column.dtype.kind == "f":
@@ -98,16 +102,16 @@ def _cells(column: pd.Series, sep: str) -> list[str]:
     elif column.dtype.kind == "M":
         cells = known.astype(str).tolist()
     else:
-        cells = [_cell(value, sep) for value in known.tolist()]
+        cells = [_cell(value, sep, typed) for value in known.tolist()]
     if len(known) == len(column):
         return cells
     remaining = iter(cells)
     return ["" if missing else next(remaining) for missing in column.isna().tolist()]
 
 
-def _cell(value: Any, sep: str) -> str:
+def _cell(value: Any, sep: str, typed: bool) -> str:
     if isinstance(value, str):
-        return _text_cell(value, sep)
+        return _text_cell(value, sep, quoted=typed and _LOOKS_TYPED.match(value) is not None)
     if isinstance(value, Decimal):
         return f"{value:f}"
     if isinstance(value, Number):
@@ -115,12 +119,17 @@ def _cell(value: Any, sep: str) -> str:
     return _text_cell(as_text(value) if isinstance(value, bytes) else str(value), sep)
 
 
-def _text_cell(text: str, sep: str) -> str:
+def _text_cell(text: str, sep: str, quoted: bool = False) -> str:
     if _STARTS_A_FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text):
         text = f"'{text}"
-    if sep in text or '"' in text or "\n" in text or "\r" in text:
+    if quoted or sep in text or '"' in text or "\n" in text or "\r" in text:
         return '"' + text.replace('"', '""') + '"'
     return text
+
+
+def unguarded(text: str) -> str:
+    """A cell of a CSV file, without the apostrophe that keeps a spreadsheet from running it."""
+    return text[1:] if text.startswith("'") and _STARTS_A_FORMULA.match(text, 1) else text
 
 
 def _write_sheet(path: str | os.PathLike[str], tables: Iterable[pd.DataFrame]) -> None:

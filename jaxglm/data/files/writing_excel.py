@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxglm.data.atomic import replacing
 from jaxglm.data.columns import as_text, widen
+from jaxglm.data.files.cell_types import DATE_AS_TEXT, INTEGER_AS_TEXT, WHOLE_FLOAT
 from jaxglm.errors import InputError, missing_extra
 
 _SHEET_ROWS = 1_048_575
@@ -68,6 +69,10 @@ class _Sheet:
         self.title_format = book.add_format({"bold": True, "bottom": 1})
         self.date_format = book.add_format({"num_format": "yyyy-mm-dd"})
         self.time_format = book.add_format({"num_format": _TIME_FORMAT})
+        self.type_formats = {
+            code: book.add_format({"num_format": code})
+            for code in (DATE_AS_TEXT, INTEGER_AS_TEXT, WHOLE_FLOAT)
+        }
         self.titles: list[str] = []
         self.date_columns: set[int] = set()
 
@@ -79,26 +84,30 @@ class _Sheet:
             rows = np.flatnonzero(values.notna()) + 1
             cells = widen(known.to_numpy()) if known.dtype.kind == "f" else known
             for row, value in zip(rows.tolist(), cells.tolist(), strict=True):
-                self._cell(row, column, value)
+                self._cell(row, column, value, is_mixed=values.dtype == object)
         self.sheet.freeze_panes(1, 0)
         self.sheet.autofit()
         for column in self.date_columns:  # `autofit` leaves them so narrow that they show ####
             self.sheet.set_column(column, column, len(_TIME_FORMAT))
 
-    def _cell(self, row: int, column: int, value: Any) -> None:
+    def _cell(self, row: int, column: int, value: Any, is_mixed: bool) -> None:
         if isinstance(value, bool | np.bool_):
             self.sheet.write_boolean(row, column, bool(value))
         elif isinstance(value, datetime.date | np.datetime64):
             self._date(row, column, pd.Timestamp(value))
         elif _fits_a_number_cell(value):
-            self.sheet.write_number(row, column, float(value))
+            is_whole_float = is_mixed and isinstance(value, float) and value.is_integer()
+            style = self.type_formats[WHOLE_FLOAT] if is_whole_float else None
+            self.sheet.write_number(row, column, float(value), style)
+        elif isinstance(value, Integral):
+            self._text(row, column, str(value), self.type_formats[INTEGER_AS_TEXT])
         else:
             self._text(row, column, as_text(value))
 
     def _date(self, row: int, column: int, stamp: pd.Timestamp) -> None:
         """A date cell has no time zone and counts in milliseconds. What it cannot hold becomes text."""
         if stamp.tz is not None or stamp < _FIRST_DATE or stamp.microsecond % 1000 or stamp.nanosecond:
-            self._text(row, column, str(stamp))
+            self._text(row, column, str(stamp), self.type_formats[DATE_AS_TEXT])
             return
         style = self.date_format if stamp.time() == datetime.time() else self.time_format
         self.sheet.write_datetime(row, column, stamp.to_pydatetime(), style)

@@ -1,5 +1,6 @@
 """Every route from two fits to a premium gives the same one."""
 
+import contextlib
 import shutil
 import warnings
 
@@ -10,7 +11,7 @@ from pytest import approx
 from scipy.interpolate import RegularGridInterpolator
 
 import jaxglm as jg
-from tests import rating_engine
+from tests import databases, rating_engine
 from tests.shared import portfolio, shared_path
 from tests.test_docs import ROOT, examples
 
@@ -55,8 +56,27 @@ def looked_up(prices, frame, folder):
     return np.array(from_csv)
 
 
+def read_back(frame, folder):
+    """The premiums of the two exports that `looked_up` wrote."""
+    from_csv = jg.read_tariff(folder / "rates.csv")
+    from_workbook = jg.read_tariff(folder / "rates.xlsx")
+    pd.testing.assert_frame_equal(from_csv.rate_table(), from_workbook.rate_table(), check_exact=True)
+    return from_csv.predict(frame)
+
+
+@pytest.fixture(scope="module")
+def three_databases():
+    """Those that are installed. The tests of `to_sql` skip any other, and say why."""
+    with contextlib.ExitStack() as stack:
+        found = []
+        for dialect in databases.DIALECTS:
+            with contextlib.suppress(pytest.skip.Exception):
+                found.append(stack.enter_context(databases.opened(dialect)))
+        yield found
+
+
 @pytest.mark.parametrize("seed", range(24))
-def test_one_premium_by_every_route(policies, tmp_path, seed):
+def test_one_premium_by_every_route(policies, three_databases, tmp_path, seed):
     generator = np.random.default_rng(seed)
     choices = EXACT + CURVED if seed % 2 else EXACT
 
@@ -96,8 +116,14 @@ def test_one_premium_by_every_route(policies, tmp_path, seed):
     ].term.nunique()
     premiums = looked_up(loaded if seed % 4 else fresh, sample, tmp_path)
     np.testing.assert_allclose(premiums, expected, rtol=1e-4 * interpolated or 1e-10)
+    np.testing.assert_allclose(read_back(sample, tmp_path), premiums, rtol=1e-12)
+    saved = reloaded(fresh, tmp_path / "t")
+    np.testing.assert_array_equal(saved.predict(sample), fresh.predict(sample))
+    routes = [fresh, saved, jg.read_tariff(tmp_path / "rates.csv")]
+    for number, database in enumerate(three_databases):
+        queried = database.priced(routes[(seed // 3 + number) % 3], sample)
+        np.testing.assert_allclose(queried, premiums, rtol=1e-10, err_msg=database.dialect)
 
-    np.testing.assert_array_equal(reloaded(fresh, tmp_path / "t").predict(sample), fresh.predict(sample))
     checked = jg.validate(fresh, sample, "cost")
     assert (checked.actual, checked.expected) == approx((sample.cost.sum(), expected.sum()))
     if seed in (0, 3, 6):
@@ -113,6 +139,7 @@ def check_adjusted(prices, policies, folder, tolerance):
     adjusted.to_csv(folder / "rates.csv")
     found = rating_engine.premiums(rating_engine.read_csv(folder / "rates.csv"), sample)
     np.testing.assert_allclose(found, premiums, rtol=tolerance)
+    np.testing.assert_allclose(jg.read_tariff(folder / "rates.csv").predict(sample), found, rtol=1e-12)
     np.testing.assert_array_equal(reloaded(adjusted, folder / "t").predict(sample), premiums)
     shown = adjusted.relativities.relativity
     np.testing.assert_allclose(shown, prices.relativities.relativity, atol=0.005 + 1e-12)
@@ -138,6 +165,7 @@ def test_awkward_terms_can_be_looked_up(policies, tmp_path, terms):
     expected = frequency.fitted * policies.cost.sum() / policies.N.sum()
     found = looked_up(jg.tariff(frequency, severity), policies[:300], tmp_path)
     np.testing.assert_allclose(found, expected[:300], rtol=1e-9)
+    np.testing.assert_allclose(read_back(policies[:300], tmp_path), expected[:300], rtol=1e-9)
 
 
 def test_a_column_that_must_be_computed_says_so(policies, tmp_path):

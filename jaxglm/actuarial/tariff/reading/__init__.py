@@ -1,0 +1,1 @@
+"""A file or a typed table becomes a checked rate table."""
