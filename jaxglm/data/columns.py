@@ -60,6 +60,8 @@ class Factor:
 
     def codes_in(self, levels: Sequence[Any]) -> np.ndarray:
         """Each row's place among `levels`, or -1."""
+        if self.labels is levels or self.labels == levels:
+            return self.codes
         places = positions(self.labels, levels)
         return self.codes if (places == np.arange(len(places))).all() else self.lookup(places, -1)
 

@@ -22,6 +22,9 @@ from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.terms import Formula, Term, term_keys
 
 _MOST_TERMS_TO_COMPARE = 100  # every pair of terms is compared
+# Leading factors are summed by cell, if their cells fit in 16 bits and are far fewer than the rows.
+_MOST_SUMMED_CELLS = 2**15 - 1
+_ROWS_PER_SUMMED_CELL = 4
 MAX_COEFFICIENTS = 100_000
 INTERCEPT = "Intercept"
 
@@ -129,13 +132,14 @@ Codes = Mapping[str, np.ndarray]
 """For each variable's key: a factor's places among its levels, or the numbers."""
 
 
-def cell_of(factors: tuple[Variable, ...], codes: Codes, rows: int) -> np.ndarray:
-    """The first factor varies fastest, as in R."""
-    cell = np.zeros(rows, np.intp)
-    stride = 1
-    for factor in factors:
-        cell += codes[factor.key].astype(np.intp) * stride
-        stride *= factor.size
+def cell_of(factors: tuple[Variable, ...], codes: Codes, rows: int, type: Any = np.intp) -> np.ndarray:
+    """The first factor varies fastest, as in R. A narrow `type` is quicker, and must hold every cell."""
+    if not factors:
+        return np.zeros(rows, type)
+    cell = codes[factors[-1].key].astype(type)
+    for factor in reversed(factors[:-1]):
+        cell *= type(factor.size)
+        cell += codes[factor.key].astype(type, copy=False)
     return cell
 
 
@@ -161,11 +165,11 @@ class CodedTerm:
     base_cell: int | None
     columns: np.ndarray
 
-    @property
+    @functools.cached_property
     def factors(self) -> tuple[Variable, ...]:
         return tuple(variable for variable in self.variables if not variable.is_numeric)
 
-    @property
+    @functools.cached_property
     def numerics(self) -> tuple[Variable, ...]:
         return tuple(variable for variable in self.variables if variable.is_numeric)
 
@@ -210,9 +214,10 @@ class CodedTerm:
             return BlockProduct(
                 np.append(0.0, padded[self.columns[0]].cumsum())[:, None], codes[first.key], None
             )
+        type = np.int16 if len(self.columns) <= _MOST_SUMMED_CELLS else np.intp
         return BlockProduct(
             padded[self.columns],
-            cell_of(self.factors, codes, count) if self.factors else None,
+            cell_of(self.factors, codes, count, type) if self.factors else None,
             product_of(self.numerics, codes, count) if self.numerics else None,
         )
 
@@ -401,11 +406,19 @@ class Coding:
 
     def multiply(self, coefficients: np.ndarray, codes: Codes, count: int) -> np.ndarray:
         """X b. Each row's sum has one order, whatever rows come with it."""
-        intercept = np.full(count, coefficients[0] if self.formula.intercept else 0.0)
         padded = np.append(coefficients, 0)
-        return np.asarray(
-            linear_predictor(intercept, (term.product(padded, codes, count) for term in self.terms))
-        )
+        by_cell = np.array([coefficients[0] if self.formula.intercept else 0.0], float)
+        most_cells = min(_MOST_SUMMED_CELLS, count // _ROWS_PER_SUMMED_CELL)
+        summed: list[CodedTerm] = []
+        for term in self.terms:
+            if term.numerics or len(by_cell) * len(term.columns) > most_cells:
+                break
+            by_cell = (by_cell + padded[term.columns]).ravel()
+            summed.append(term)
+        factors = tuple(factor for term in summed for factor in term.factors)
+        start = by_cell.take(cell_of(factors, codes, count, np.int16))
+        others = self.terms[len(summed) :]
+        return np.asarray(linear_predictor(start, (term.product(padded, codes, count) for term in others)))
 
     def rows(self, codes: Codes, count: int, terms: list[CodedTerm] | None = None) -> sparse.csr_array:
         """`count` rows of the design matrix, sparse; or only the part that `terms` make."""

@@ -11,10 +11,11 @@ import pandas as pd
 from jax import Array
 from scipy import special
 
-from jaxglm.data.table import Table
+from jaxglm.data.table import Block, Table
 from jaxglm.design.findings import Tally, format_messages
 from jaxglm.design.frames import Frame, prediction_frame, review
 from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
+from jaxglm.design.recipe import Recipe
 from jaxglm.design.unit_exposure import exposure_columns
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.engine.matrix.rowwise import apply_rows
@@ -54,19 +55,17 @@ def _through_link(link: Link, eta: np.ndarray, se: np.ndarray, quantile: float) 
     if link.breaks_at_zero:
         ends = np.where(ends * eta < 0, 0 * eta, ends)
     lower, upper = np.sort(link.invert(ends), axis=0)
-    return {
-        "estimate": link.invert(eta),
-        "se": np.abs(apply_rows(_Slope(link), eta)) * se,
-        "lower": lower,
-        "upper": upper,
-    }
+    mean = link.invert(eta)
+    slope = mean if link.name == "log" else apply_rows(_Slope(link), eta)  # so a price compiles nothing
+    return {"estimate": mean, "se": np.abs(slope) * se, "lower": lower, "upper": upper}
 
 
 @dataclass(frozen=True)
 class Request:
     """`adjust` gives a further term of the link for each row of a frame, from the `extra_variables`.
 
-    For a joint model, `spread` does so with the effects' posterior.
+    For a joint model, `spread` does so with the effects' posterior. `inspect` gives further warnings of a
+    block of new data, once its columns are read.
     """
 
     type: str = "response"
@@ -76,6 +75,7 @@ class Request:
     adjust: Callable[[Frame], np.ndarray] | None = None
     extra_variables: tuple[Node, ...] = ()
     spread: Callable[[Frame], Spread] | None = None
+    inspect: Callable[[Block], dict[str, Tally]] | None = None
 
     def __post_init__(self) -> None:
         check_choice("type", self.type, ("response", "link", "rate", "count", "zero", "dispersion"))
@@ -84,10 +84,20 @@ class Request:
 
 
 @dataclass
-class _Piece:
-    values: pd.Series | pd.DataFrame
+class Piece:
+    """One block's predictions. `columns` has their `estimate`, and any errors and limits."""
+
+    type: str
+    index: pd.Index
+    columns: dict[str, np.ndarray]
     unseen: dict[str, dict[str, int]]
     doubts: dict[str, Tally]
+
+    @property
+    def values(self) -> pd.Series | pd.DataFrame:
+        if "se" in self.columns:
+            return pd.DataFrame(self.columns, self.index)
+        return pd.Series(self.columns["estimate"], self.index, name=self.type, copy=False)
 
 
 def _doubts(
@@ -146,7 +156,7 @@ def _with_limits(link: Link, request: Request, eta: np.ndarray, se: np.ndarray) 
     return {"estimate": eta, "se": se, "lower": eta - quantile * se, "upper": eta + quantile * se}
 
 
-def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame) -> _Piece:
+def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame) -> Piece:
     rows = JointRows(model, frame, request.type == "rate", request.spread and request.spread(frame))
     known = np.ones(frame.size, bool)
     unseen: dict[str, dict[str, int]] = {}
@@ -179,7 +189,7 @@ def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame)
     return _piece(request, all_rows, frame, columns, unseen, doubts)
 
 
-def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame) -> _Piece:
+def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame) -> Piece:
     if model.joint is not None:
         return _predict_joint(model, request, all_rows, frame)
     coding = model.coding
@@ -195,10 +205,12 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
     offset = frame.offset
     if request.type == "rate" and frame.exposure is not None:
         offset = offset - np.log(frame.exposure)
-    eta = np.where(known, model.predictor(codes, frame.size, offset), np.nan)
+    eta = model.predictor(codes, frame.size, offset)
+    eta = np.where(known, eta, np.nan) if unseen else eta
     eta = eta if request.adjust is None else eta + request.adjust(frame)
-    design = coding.rows(codes, frame.size) if request.se or not estimates.estimable.all() else None
-    doubts = {} if estimates.estimable.all() else _doubts(model, design, known, index)
+    is_estimable = estimates.estimable.all()
+    design = coding.rows(codes, frame.size) if request.se or not is_estimable else None
+    doubts = {} if is_estimable else _doubts(model, design, known, index)
     columns = {"estimate": eta if request.type == "link" else link.invert(eta)}
     if request.type != "link":
         doubts |= _range_doubts(model, eta, frame, columns["estimate"])
@@ -217,30 +229,26 @@ def _piece(
     columns: dict[str, np.ndarray],
     unseen: dict[str, dict[str, int]],
     doubts: dict[str, Tally],
-) -> _Piece:
+) -> Piece:
     if all_rows and frame.kept is not None:
         for name, values in columns.items():
             columns[name] = np.full(len(frame.kept), np.nan)
             columns[name][frame.kept] = values
     index = frame.index if all_rows else frame.keep(frame.index)
-    return _Piece(
-        pd.DataFrame(columns, index)
-        if request.se
-        else pd.Series(columns["estimate"], index, name=request.type),
-        unseen,
-        doubts,
-    )
+    return Piece(request.type, index, columns, unseen, doubts)
 
 
 def _range_doubts(model: Model, eta: np.ndarray, frame: Frame, mean: np.ndarray) -> dict[str, Tally]:
     support = model.family.support
     link = model.family.link
+    if link.name == "log" and support.low <= 0 and support.high == np.inf:
+        return {}
     outside = (mean < support.low) | (mean > support.high) | (eta < link.least_predictor)
     message = f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."
     return {message: Tally(outside, frame.keep(frame.index))} if outside.any() else {}
 
 
-def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[_Piece]:
+def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[Piece]:
     with on_device(model.options.device):
         pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
     unseen, doubts = pieces.sum(lambda piece: (piece.unseen, piece.doubts))
@@ -255,6 +263,13 @@ def predict_fitted(model: Model, table: Table, frames: Parts[Frame], request: Re
     return table.assemble(_checked_pieces(model, frames, request, False), lambda piece: piece.values)
 
 
+def _new_frame(recipe: Recipe, request: Request, block: Block) -> Frame:
+    frame = prediction_frame(recipe, request.type != "rate", request.extra_variables, block)
+    if request.inspect is not None:
+        frame.findings.warnings |= request.inspect(block)
+    return frame
+
+
 def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
     recipe = model.recipe
     with_exposure = request.type != "rate"
@@ -267,19 +282,22 @@ def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
         )
         columns = [name for name in columns if name not in unread]
     blocks = model.schema.read(table).blocks(columns)
-    frames = blocks.map(functools.partial(prediction_frame, recipe, with_exposure, request.extra_variables))
+    frames = blocks.map(functools.partial(_new_frame, recipe, request))
     review(frames, allow_empty=True, unseen=request.unseen)
     return frames
 
 
+def predict_pieces(model: Model, table: Table, request: Request) -> Parts[Piece]:
+    """For each block, with all its rows."""
+    return _checked_pieces(model, _frames_for(model, table, request), request, True)
+
+
 def predict_blocks(model: Model, table: Table, request: Request) -> Parts[Any]:
-    """A Series or an estimate table for each block, with all its rows."""
-    return _checked_pieces(model, _frames_for(model, table, request), request, True).map(
-        lambda piece: piece.values
-    )
+    """The same, as a Series or an estimate table."""
+    return predict_pieces(model, table, request).map(lambda piece: piece.values)
 
 
 def unchecked_predictions(model: Model, table: Table, request: Request) -> Parts[np.ndarray]:
     """Each row's prediction, or NaN where it has none, with no warning of either."""
     frames = _frames_for(model, table, request)
-    return frames.map(lambda frame: _predict_frame(model, request, True, frame).values.to_numpy())
+    return frames.map(lambda frame: _predict_frame(model, request, True, frame).columns["estimate"])

@@ -1,56 +1,94 @@
 """A tariff's premiums for the rows of a table."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxglm.actuarial.tariff.plausible import far_numbers, plausible_numbers
 from jaxglm.actuarial.tariff.random_effect import Effect, adjusting
+from jaxglm.data.one_row import OneRow
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import Table
+from jaxglm.errors import check_choice
 from jaxglm.models.model import Model
-from jaxglm.models.predict import Request, normal_quantile, predict_blocks
+from jaxglm.models.predict import Piece, Request, normal_quantile, predict_pieces
+from jaxglm.models.quoting import Quoter
 from jaxglm.runtime.parts import Parts
 
 
 @dataclass(frozen=True)
 class Pricer:
-    """`adjusted` applies the changes made by hand to each block's fitted premiums, if there are any."""
+    """`adjusted` applies the changes made by hand to each block's fitted premiums, if there are any.
+
+    A number within the tariff's own `ranges` gets no warning, however far it is from the fitted rows.
+    """
 
     models: Sequence[Model]
     effects: Sequence[Effect]
     level: float
     adjusted: Callable[[Parts[Any], Table], Parts[Any]] | None
+    ranges: Mapping[str, Any] | None = None
+
+    @functools.cached_property
+    def _quoters(self) -> list[Quoter]:
+        return list(map(Quoter, self.models, self._requests))
+
+    @functools.cached_property
+    def _requests(self) -> list[Request]:
+        """What each model is asked, whatever the options."""
+        numbers = plausible_numbers(self.models, self.ranges)
+        return [
+            adjusting(self.effects, part, Request(inspect=functools.partial(far_numbers, own)))
+            for part, own in zip(("frequency", "severity"), numbers, strict=False)
+        ]
 
     def predict(self, data: Any, type: str, se: bool, unseen: str) -> pd.Series | pd.DataFrame:
         table = as_table(data)
         return table.assemble(self.premiums(table, type, se, unseen), lambda premium: premium)
 
     def premiums(self, table: Table, type: str, se: bool, unseen: str) -> Parts[Any]:
-        of_claims = adjusting(self.effects, "frequency", Request(type, se, unseen))
-        of_sizes = adjusting(self.effects, "severity", Request("rate", se, unseen))
-        claims = predict_blocks(self.models[0], table, of_claims)
-        sizes = [predict_blocks(model, table, of_sizes) for model in self.models[1:]]
-        premiums = claims.map(functools.partial(_premium, normal_quantile(self.level)), *sizes)
+        check_choice("unseen", unseen, ("raise", "nan"))
+        types = (type, "rate")
+        quoted = self._quoted(table, types) if isinstance(table, OneRow) and not se else None
+        premiums = self._predicted(table, types, se, unseen) if quoted is None else quoted
         return premiums if self.adjusted is None else self.adjusted(premiums, table)
 
+    def _quoted(self, row: OneRow, types: Sequence[str]) -> Parts[pd.Series] | None:
+        means = []
+        for quoter, type in zip(self._quoters, types, strict=False):
+            if (mean := quoter.mean(row, type)) is None:
+                return None
+            means.append(mean)
+        return Parts([pd.Series(np.array([math.prod(means)]), row.index, name="premium", copy=False)])
 
-def _premium(
-    quantile: float, claims: pd.Series | pd.DataFrame, size: pd.Series | pd.DataFrame | None = None
-) -> pd.Series | pd.DataFrame:
-    if size is None:
-        if claims.ndim == 1:
-            return claims.rename("premium")
-        size = claims.assign(estimate=1.0, se=0.0)
-    if claims.ndim == 1:
-        return (claims * size).rename("premium")
-    spread = np.hypot(claims.se / claims.estimate, size.se / size.estimate)
-    premium = claims.estimate * size.estimate
-    spread = spread.where(premium != 0, claims.se)  # no exposure, or a level with no claims
+    def _predicted(self, table: Table, types: Sequence[str], se: bool, unseen: str) -> Parts[Any]:
+        claims, *sizes = (
+            predict_pieces(model, table, dataclasses.replace(request, type=type, se=se, unseen=unseen))
+            for model, request, type in zip(self.models, self._requests, types, strict=False)
+        )
+        premium = functools.partial(_with_interval, normal_quantile(self.level)) if se else _premium
+        return claims.map(premium, *sizes)
+
+
+def _premium(claims: Piece, size: Piece | None = None) -> pd.Series:
+    premium = claims.columns["estimate"] * (1.0 if size is None else size.columns["estimate"])
+    return pd.Series(premium, claims.index, name="premium", copy=False)
+
+
+def _with_interval(quantile: float, claims: Piece, size: Piece | None = None) -> pd.DataFrame:
+    count = claims.columns
+    amount = {"estimate": np.ones(1), "se": np.zeros(1)} if size is None else size.columns
+    spread = np.hypot(count["se"] / count["estimate"], amount["se"] / amount["estimate"])
+    premium = count["estimate"] * amount["estimate"]
+    spread = np.where(premium != 0, spread, count["se"])  # no exposure, or a level with no claims
     factor = np.exp(quantile * spread)
-    return claims.assign(
-        estimate=premium, se=premium * spread, lower=premium / factor, upper=premium * factor
+    return pd.DataFrame(
+        {"estimate": premium, "se": premium * spread, "lower": premium / factor, "upper": premium * factor},
+        claims.index,
     )
