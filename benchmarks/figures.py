@@ -19,7 +19,7 @@ from PIL import Image
 
 PAGES = ("README.md", "docs/speed.md")
 JOINT_FILES = ("joint", "joint_panel", "joint_growth")
-MEASURED_ALONE = ("penalties", *JOINT_FILES)
+MEASURED_ALONE = ("penalties", *JOINT_FILES, "quotes", "portfolios")
 """Their sections have their own notes on the machine."""
 FILES = ("speed", "first_calls", "first_questions", "scaling", "panel", *MEASURED_ALONE)
 BLOCK = re.compile(r"(<!-- figures: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -58,6 +58,10 @@ def peer_of(result: dict) -> str:
 def ratio_of(result: dict, ratio: dict) -> str:
     """A ratio to a different answer is no claim."""
     return with_range(ratio) if result["agrees"] else "the answers differ"
+
+
+def turns_of(result: dict) -> list[str]:
+    return [ratio_of(result, result["ratio"]), str(result["ratio"]["turns"])]
 
 
 def gaps_of(result: dict) -> str:
@@ -142,8 +146,7 @@ def warm(speed: dict) -> str:
             median(result["jaxglm"]["warm"]),
             peer_of(result),
             median(result["peer"]["warm"]),
-            ratio_of(result, result["ratio"]),
-            str(result["ratio"]["turns"]),
+            *turns_of(result),
         ]
         for result in in_order(speed)
     )
@@ -226,8 +229,7 @@ def work(results: dict) -> str:
             median(result["jaxglm"]["warm"]),
             peer_of(result),
             median(result["peer"]["warm"]),
-            ratio_of(result, result["ratio"]),
-            str(result["ratio"]["turns"]),
+            *turns_of(result),
         ]
         for result in results.values()
     )
@@ -268,6 +270,22 @@ def growth(joint_growth: dict) -> str:
         for r in joint_growth.values()
     )
     return table(["Work", ">Rows", ">Seconds", ">More rows", ">Seconds", ">Growth", ">Turns"], rows)
+
+
+def quote_times(quotes: dict) -> str:
+    revision = next(iter(quotes.values()))["revision"]
+    rows = (
+        [title, *(median([1000 * time for time in side]) for side in r["times"]), *turns_of(r)]
+        for title, r in quotes.items()
+    )
+    return table(["Tariff", f">Row at `{revision}`, ms", ">Quote, ms", ">Times as fast", ">Turns"], rows)
+
+
+def portfolio_times(portfolios: dict) -> str:
+    rows = (
+        [title, f"{r['rows']:,}", *map(median, r["times"]), *turns_of(r)] for title, r in portfolios.items()
+    )
+    return table(["Tariff", ">Rows", ">Two fits, s", ">Pricing, s", ">Times as fast", ">Turns"], rows)
 
 
 def chart(speed: dict, path: Path) -> None:
@@ -318,6 +336,12 @@ BLOCKS = {
     "joint_panel": (crossed_panel, ("joint_panel",)),
     "joint_growth": (growth, ("joint_growth",)),
     "joint_machine": (lambda results: machine(joint=results), ("joint",)),
+    "quotes": (quote_times, ("quotes",)),
+    "portfolios": (portfolio_times, ("portfolios",)),
+    "pricing_machine": (
+        lambda quotes, rows: machine(quotes=quotes, portfolios=rows),
+        ("quotes", "portfolios"),
+    ),
 }
 
 

@@ -8,16 +8,17 @@ have no peer. Each case and peer replaces its own entry in benchmarks/output/joi
 """
 
 import argparse
-import statistics
 import time
 
 import harness
+import joint_tools
 import numpy as np
 import pandas as pd
 import worker
-from joint_tools import PEERS, TITLES, Answer, InR, Jaxglm
+from joint_tools import PEERS, TITLES, Answer, Jaxglm
 from memory import PeakMemory
-from speed import SETTLING_SECONDS, Ask, Trial, best_of, own_process
+from peer_turns import Contest, beside_peers, try_in_order, turn, verdict
+from speed import Ask, Trial, own_process
 
 import jaxglm as jg
 
@@ -33,11 +34,6 @@ def gap(measure: str, found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.abs(found - expected if measure == "coefficients" else found / expected - 1).max())
 
 
-def verdict(trial: Trial) -> str:
-    gaps = ", ".join(f"{measure} {size:.0e}" for measure, size in trial.gaps.items())
-    return f"{'agrees' if trial.agrees else 'DIFFERS'} ({gaps})"
-
-
 def try_setting(ask: Ask, setting: dict, ours: Answer) -> Trial:
     seconds, memory, theirs = ask(worker.attempt, setting)
     gaps = {measure: gap(measure, found, ours[measure]) for measure, found in theirs.items()}
@@ -47,74 +43,9 @@ def try_setting(ask: Ask, setting: dict, ours: Answer) -> Trial:
     return trial
 
 
-def try_settings(peer: str, ask: Ask, ours: Answer) -> list[Trial]:
+def try_settings(case: str, peer: str, ask: Ask, ours: Answer, arguments: argparse.Namespace) -> list[Trial]:
     tool = PEERS[peer]
-    tolerances = tool.tolerances
-    trials = []
-    for variant in tool.variants:
-        for position, tolerance in enumerate(tolerances):
-            trials.append(try_setting(ask, {**variant, "tolerance": tolerance}, ours))
-            if trials[-1].agrees:
-                tolerances = tolerances[position:]
-            # A tighter tolerance would only be slower.
-            if any(trial.agrees and trial.seconds <= trials[-1].seconds for trial in trials):
-                break
-    return trials
-
-
-def turn(ask: Ask, setting: dict) -> float:
-    time.sleep(SETTLING_SECONDS)
-    return ask(worker.turn, setting)
-
-
-def beside_peers(case: str, peers: list[str], arguments: argparse.Namespace) -> bool:
-    """Print and save a result for each peer. True if all of them agree."""
-    all_agree = True
-    with harness.empty_cache(), own_process() as ask:
-        rows = ask(worker.hold, Jaxglm, case, arguments.shrink)
-        first, memory, ours = ask(worker.attempt, {})
-        print(f"{case}: {rows:,} rows, first call {first:.2f} s, adding {memory:.0f} MB", flush=True)
-        if not peers:
-            times = [turn(ask, {}) for _ in range(arguments.turns)]
-            print(f"  jaxglm alone: {statistics.median(times):.3f} s", flush=True)
-        for peer in peers:
-            tool = PEERS[peer]
-            print(f"  {peer}", flush=True)
-            with own_process() as ask_peer:
-                ask_peer(worker.hold, tool, case, arguments.shrink)
-                trials = try_settings(peer, ask_peer, ours)
-                best = best_of(trials, ask_peer)
-                own = []
-                theirs = []
-                for number in range(arguments.turns):
-                    is_timed = number == 0 and peer in arguments.no_warm_up
-                    theirs.append(best.seconds if is_timed else turn(ask_peer, best.setting))
-                    own.append(turn(ask, {}))
-            result = {
-                "title": TITLES[case],
-                "rows": rows,
-                "jaxglm": {"warm": own, "first": first, "memory": memory},
-                "peer": {
-                    "name": peer,
-                    "warm": theirs,
-                    "first": trials[0].seconds,
-                    "memory": None if issubclass(tool, InR) else trials[0].memory,
-                    "setting": best.setting,
-                },
-                "ratio": harness.ratios(theirs, own),
-                "gaps": best.gaps,
-                "agrees": best.agrees,
-                "trials": [trial._asdict() for trial in trials],
-                **harness.setup(tool.module),
-            }
-            harness.save("joint", f"{case}/{peer}", result, arguments.shrink)
-            print(
-                f"  {statistics.median(own):.3f} s against {statistics.median(theirs):.3f} s for {peer}: "
-                f"{harness.with_range(result['ratio'])} times as fast; {best.setting}; {verdict(best)}",
-                flush=True,
-            )
-            all_agree &= best.agrees
-    return all_agree
+    return try_in_order(tool.variants, tool.tolerances, lambda setting: try_setting(ask, setting, ours))
 
 
 def whole_panel(shrink: int) -> dict:
@@ -188,7 +119,9 @@ def main() -> None:
         else:
             peers = [peer for peer in asked if peer not in absent and case in PEERS[peer].cases]
             if peers or not asked:
-                verdicts.append(beside_peers(case, peers, arguments))
+                verdicts.append(
+                    beside_peers(Contest("joint", joint_tools, try_settings), case, peers, arguments)
+                )
     raise SystemExit(not all(verdicts))
 
 

@@ -8,14 +8,14 @@ that was saved for the path. Each case and peer replaces its own entry in benchm
 """
 
 import argparse
-import statistics
-import time
 
 import harness
 import numpy as np
+import penalty_tools
 import worker
-from penalty_tools import PEERS, TITLES, Answer, InR, Jaxglm
-from speed import SETTLING_SECONDS, Ask, Trial, best_of, own_process
+from peer_turns import Contest, beside_peers, try_in_order, verdict
+from penalty_tools import PEERS, TITLES, Answer
+from speed import Ask, Trial
 
 MEANS_TOLERANCE = 0.01
 """For a lasso, of the largest relative difference. The peers round a smooth's column and place its knots in
@@ -53,11 +53,6 @@ def try_setting(ask: Ask, setting: dict, ours: Answer) -> Trial:
     return trial
 
 
-def verdict(trial: Trial) -> str:
-    gaps = ", ".join(f"{measure} {gap:.0e}" for measure, gap in trial.gaps.items())
-    return f"{'agrees' if trial.agrees else 'DIFFERS'} ({gaps})"
-
-
 def saved_setting(case: str, peer: str, shrink: int) -> dict:
     results = harness.load("penalties", harness.OUTPUT if shrink == 1 else harness.TRIAL)
     return results.get(f"{case}/{peer}", {}).get("peer", {}).get("setting", {})
@@ -75,72 +70,7 @@ def try_settings(case: str, peer: str, ask: Ask, ours: Answer, arguments: argpar
         if setting := saved_setting(case, peer, arguments.shrink):
             return [try_setting(ask, setting, ours)]
         variants = variants[:1]
-    trials = []
-    for variant in variants:
-        for position, tolerance in enumerate(tolerances):
-            setting = variant if tolerance is None else {**variant, "tolerance": tolerance}
-            trials.append(try_setting(ask, setting, ours))
-            if trials[-1].agrees:
-                tolerances = tolerances[position:]
-            # A tighter tolerance would only be slower.
-            if any(trial.agrees and trial.seconds <= trials[-1].seconds for trial in trials):
-                break
-    return trials
-
-
-def turn(ask: Ask, setting: dict) -> float:
-    time.sleep(SETTLING_SECONDS)
-    return ask(worker.turn, setting)
-
-
-def run_case(case: str, peers: list[str], arguments: argparse.Namespace) -> bool:
-    """Print and save a result for each peer. True if all of them agree."""
-    all_agree = True
-    with harness.empty_cache(), own_process() as ask:
-        rows = ask(worker.hold, Jaxglm, case, arguments.shrink, None)
-        first, memory, (ours, path) = ask(worker.attempt, {})
-        print(f"{case}: {rows:,} rows, first call {first:.2f} s, adding {memory:.0f} MB", flush=True)
-        if not peers:
-            times = [turn(ask, {}) for _ in range(arguments.turns)]
-            print(f"  jaxglm alone: {statistics.median(times):.3f} s", flush=True)
-        for peer in peers:
-            tool = PEERS[peer]
-            print(f"  {peer}", flush=True)
-            with own_process() as ask_peer:
-                ask_peer(worker.hold, tool, case, arguments.shrink, path)
-                trials = try_settings(case, peer, ask_peer, ours, arguments)
-                best = best_of(trials, ask_peer)
-                own = []
-                theirs = []
-                for number in range(arguments.turns):
-                    is_timed = number == 0 and peer in arguments.no_warm_up
-                    theirs.append(best.seconds if is_timed else turn(ask_peer, best.setting))
-                    own.append(turn(ask, {}))
-            result = {
-                "title": TITLES[case],
-                "rows": rows,
-                "jaxglm": {"warm": own, "first": first, "memory": memory},
-                "peer": {
-                    "name": peer,
-                    "warm": theirs,
-                    "first": trials[0].seconds,
-                    "memory": None if issubclass(tool, InR) else trials[0].memory,
-                    "setting": best.setting,
-                },
-                "ratio": harness.ratios(theirs, own),
-                "gaps": best.gaps,
-                "agrees": best.agrees,
-                "trials": [trial._asdict() for trial in trials],
-                **harness.setup(tool.module),
-            }
-            harness.save("penalties", f"{case}/{peer}", result, arguments.shrink)
-            print(
-                f"  {statistics.median(own):.3f} s against {statistics.median(theirs):.3f} s for {peer}: "
-                f"{harness.with_range(result['ratio'])} times as fast; {best.setting}; {verdict(best)}",
-                flush=True,
-            )
-            all_agree &= best.agrees
-    return all_agree
+    return try_in_order(variants, tolerances, lambda setting: try_setting(ask, setting, ours))
 
 
 def main() -> None:
@@ -164,11 +94,12 @@ def main() -> None:
     asked = list(PEERS) if arguments.peers is None else arguments.peers
     if absent := [peer for peer in asked if not PEERS[peer].is_installed()]:
         print(f"Not installed, so left out: {', '.join(absent)}")
+    contest = Contest("penalties", penalty_tools, try_settings, shares_setup=True)
     verdicts = []
     for case in arguments.cases or TITLES:
         peers = [peer for peer in asked if peer not in absent and case in PEERS[peer].cases]
         if peers or not asked:
-            verdicts.append(run_case(case, peers, arguments))
+            verdicts.append(beside_peers(contest, case, peers, arguments))
     raise SystemExit(not all(verdicts))
 
 

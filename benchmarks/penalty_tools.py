@@ -57,7 +57,7 @@ class Tool:
     fold_variants: tuple[dict, ...] = ({},)
     tolerances: tuple[float | None, ...] = (None,)
 
-    def __init__(self, case: str, shrink: int, path: LassoPath | None) -> None:
+    def __init__(self, case: str, shrink: int, path: LassoPath | None = None) -> None:
         self.case = case
         self.path = path
         self.factors = SMOOTH_FACTORS if case == "smooths" else LASSO_FACTORS
