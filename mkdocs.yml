@@ -64,6 +64,7 @@ nav:
   - Data in and out:
       - files.md
       - saving.md
+      - quotes.md
       - production.md
       - command-line.md
       - large-portfolios.md

@@ -5,7 +5,7 @@ repeat the ages, zones and classes of earlier ones.
 """
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,8 +19,20 @@ from jaxglm.formula.syntax import Node
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Request
 
+T = TypeVar("T")
+
 MOST_REMEMBERED = 4096
 """Values of one term."""
+
+
+class Memory(dict[Hashable, T]):
+    """What was worked out, by the fingerprints of the values that gave it."""
+
+    def keep(self, key: tuple[Hashable, ...], value: T) -> None:
+        if None not in key:
+            if len(self) >= MOST_REMEMBERED:
+                self.clear()
+            self[key] = value
 
 
 class _Share(NamedTuple):
@@ -40,17 +52,11 @@ class _Summand:
         self.model = model
         self.nodes = list(nodes)
         self.columns = model.recipe.scope.columns(nodes, learning=False)
-        self.shares: dict[Hashable, _Share] = {}
+        self.shares = Memory[_Share]()
 
     def evaluate(self, maker: FrameMaker) -> _Share | None:
         """None for a row that has no share."""
         raise NotImplementedError
-
-    def remember(self, key: tuple[Hashable, ...], share: _Share) -> None:
-        if None not in key:
-            if len(self.shares) >= MOST_REMEMBERED:
-                self.shares.clear()
-            self.shares[key] = share
 
 
 class _Term(_Summand):
@@ -77,8 +83,7 @@ class _Term(_Summand):
 class _Offset(_Summand):
     def __init__(self, model: Model, exposure: Node | None) -> None:
         self.exposure = exposure
-        nodes = [*model.recipe.roles.imposed, exposure, model.recipe.prior and PRIOR_RATE]
-        super().__init__(model, [node for node in nodes if node is not None])
+        super().__init__(model, [*model.recipe.roles.imposed, *([] if exposure is None else [exposure])])
 
     def evaluate(self, maker: FrameMaker) -> _Share:
         offset = maker.offset(maker.amount(self.exposure, "exposure"))
@@ -115,22 +120,25 @@ class Quoter:
             "rate": [*terms, _Offset(model, None), adjustment],
         }
 
-    def mean(self, row: OneRow, type: str) -> float | None:
-        """None for a row that must go the way of a table."""
+    def mean(self, row: OneRow, type: str, prior_rate: float = 1.0) -> float | None:
+        """None for a row that must go the way of a table. `prior_rate` is the row's in the model's prior."""
         if not self.serves:
             return None
         with np.errstate(all="ignore"):
             try:
-                shares = self._shares(row, self.summands[type])
+                shares = self._shares(row, self.summands[type], prior_rate)
             except InputError:
                 return None
             return None if shares is None or self._is_in_doubt(shares) else self._mean(shares)
 
-    def _shares(self, row: OneRow, summands: list[_Summand]) -> list[_Share] | None:
+    def _shares(self, row: OneRow, summands: list[_Summand], prior_rate: float) -> list[_Share] | None:
         keys = {own: tuple(map(row.fingerprint, own.columns)) for own in summands}
+        *_, offset, _ = summands
+        keys[offset] += (prior_rate,)
         shares = {own: own.shares.get(key) for own, key in keys.items()}
         if new := [own for own, share in shares.items() if share is None]:
             block = self.model.schema.read(row).blocks(name for own in new for name in own.columns).load(0)
+            block.converted[PRIOR_RATE.value] = np.array([prior_rate])
             maker = FrameMaker(self.model.recipe, block)
             shares |= {own: own.evaluate(maker) for own in new}
             is_extrapolated = any(rows.any() for rows in maker.evaluator.beyond.values())
@@ -140,7 +148,7 @@ class Quoter:
             for own in new:
                 if (share := shares[own]) is None:
                     return None
-                own.remember(keys[own], share)
+                own.shares.keep(keys[own], share)
         return [share for share in shares.values() if share is not None]
 
     def _is_in_doubt(self, shares: list[_Share]) -> bool:

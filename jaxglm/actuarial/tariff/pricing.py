@@ -12,10 +12,13 @@ import pandas as pd
 
 from jaxglm.actuarial.tariff.plausible import far_numbers, plausible_numbers
 from jaxglm.actuarial.tariff.random_effect import Effect, adjusting
+from jaxglm.actuarial.tariff.tabled import TabledRates
+from jaxglm.actuarial.tariff.tabled_quotes import TableQuoter
 from jaxglm.data.one_row import OneRow
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import Table
-from jaxglm.errors import check_choice
+from jaxglm.design.prior import Prior
+from jaxglm.errors import InputError, check_choice
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Piece, Request, normal_quantile, predict_pieces
 from jaxglm.models.quoting import Quoter
@@ -40,6 +43,10 @@ class Pricer:
         return list(map(Quoter, self.models, self._requests))
 
     @functools.cached_property
+    def _prior_rates(self) -> list[Callable[[OneRow], float | None]]:
+        return [_quoting(model.recipe.prior) for model in self.models]
+
+    @functools.cached_property
     def _requests(self) -> list[Request]:
         """What each model is asked, whatever the options."""
         numbers = plausible_numbers(self.models, self.ranges)
@@ -56,13 +63,26 @@ class Pricer:
         check_choice("unseen", unseen, ("raise", "nan"))
         types = (type, "rate")
         quoted = self._quoted(table, types) if isinstance(table, OneRow) and not se else None
-        premiums = self._predicted(table, types, se, unseen) if quoted is None else quoted
+        return self._after_changes(
+            self._predicted(table, types, se, unseen) if quoted is None else quoted, table
+        )
+
+    def rate(self, row: OneRow) -> float | None:
+        """For one unit of exposure. None unless the row has nothing to refuse or warn of."""
+        quoted = self._quoted(row, ("rate", "rate"))
+        try:
+            return None if quoted is None else self._after_changes(quoted, row).load(0).item()
+        except InputError:
+            return None
+
+    def _after_changes(self, premiums: Parts[Any], table: Table) -> Parts[Any]:
         return premiums if self.adjusted is None else self.adjusted(premiums, table)
 
     def _quoted(self, row: OneRow, types: Sequence[str]) -> Parts[pd.Series] | None:
         means = []
-        for quoter, type in zip(self._quoters, types, strict=False):
-            if (mean := quoter.mean(row, type)) is None:
+        for quoter, prior_rate, type in zip(self._quoters, self._prior_rates, types, strict=False):
+            rate = prior_rate(row)
+            if rate is None or not 0 < rate < math.inf or (mean := quoter.mean(row, type, rate)) is None:
                 return None
             means.append(mean)
         return Parts([pd.Series(np.array([math.prod(means)]), row.index, name="premium", copy=False)])
@@ -74,6 +94,15 @@ class Pricer:
         )
         premium = functools.partial(_with_interval, normal_quantile(self.level)) if se else _premium
         return claims.map(premium, *sizes)
+
+
+def _quoting(prior: Prior | None) -> Callable[[OneRow], float | None]:
+    if prior is None:
+        return lambda row: 1.0
+    if isinstance(prior, TabledRates):
+        return TableQuoter(prior).rate
+    prices: Any = prior.prices
+    return prices._pricer.rate  # noqa: SLF001  (tariff.py imports this module)
 
 
 def _premium(claims: Piece, size: Piece | None = None) -> pd.Series:

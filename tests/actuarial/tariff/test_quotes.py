@@ -10,6 +10,7 @@ import pytest
 
 import jaxglm as jg
 from jaxglm.actuarial.tariff import pricing
+from jaxglm.actuarial.tariff.tariff import tariff_from_table
 from jaxglm.models import quoting
 from tests.actuarial.tariff.test_one_price import CURVED, EXACT, FREQUENCIES, SEVERITIES, reloaded
 from tests.runtime.programs import run
@@ -109,6 +110,24 @@ def test_posterior_prices(policies, tmp_path):
         check_quotes(own, rows, 2, ["fleet", "zone", "t"], odd=15)
 
 
+@pytest.mark.parametrize("kind", ["table", "adjusted table", "from a table", "from an adjusted fit"])
+def test_tables_and_priors(policies, tmp_path, monkeypatch, kind):
+    terms = "zone * garage + ns(age, 3) + cut(kw / age, c(0, 2, Inf)) + I(start >= '2024-06-01')"
+    fitted = jg.tariff(jg.glm(f"N ~ {terms} + offset(log(ncd))", policies, exposure="t"))
+    prices = tariff_from_table(fitted.rate_table())
+    if kind == "adjusted table":
+        prices = prices.adjust(loading=1.1, digits=2)
+    elif kind != "table":
+        prior = prices if kind == "from a table" else fitted.adjust(digits=1)
+        frequency = jg.glm("N ~ cover + age", policies, exposure="t", prior=prior)
+        severity = jg.glm("cost / N ~ zone", policies, "gamma", weights="N")
+        prices = reloaded(jg.tariff(frequency, severity), tmp_path / "tariff.json")
+    check_quotes(prices, policies, 4, ["zone", "garage", "age", "kw", "start", "ncd", "t"], odd=30)
+    expected = prices.predict(policies[:5]).tolist()
+    monkeypatch.setattr(pricing, "predict_pieces", None)  # an ordinary quote needs no table
+    assert [prices.predict(row).item() for row in policies[:5].to_dict("records")] == expected
+
+
 @pytest.mark.parametrize("name", ["zone", "cover", "garage", "age", "start", "t"])
 def test_every_odd_value_in_every_kind_of_column(policies, name):
     fit = jg.glm("N ~ zone + cover + garage + bs(age, 4) + as.numeric(start)", policies, exposure="t")
@@ -202,6 +221,11 @@ def test_a_quote_in_a_new_process_compiles_nothing(policies, tmp_path):
     plain = jg.tariff(jg.glm("N ~ zone + s(age) + ns(kw, 3)", rows, exposure="t"), severity)
     mixed = jg.glmm("N ~ zone + log(kw) + (1 | fleet)", rows, exposure="t")
     tariffs = [plain, plain.adjust(digits=2), jg.tariff(mixed, severity, posterior=True)]
+    listed = tariff_from_table(plain.rate_table())
+    tariffs += [
+        listed,
+        jg.tariff(jg.glm("cost / t ~ garage", rows, "quasipoisson", weights="t", prior=listed)),
+    ]
     paths = [tmp_path / f"{number}.json" for number in range(len(tariffs))]
     for own, path in zip(tariffs, paths, strict=True):
         own.save(path)
