@@ -21,6 +21,7 @@ from jaxglm.data.long_integers import LARGEST_EXACT, LongIntegers, exact_values
 from jaxglm.errors import InputError
 
 _CLASS_RANGE = 120  # its codes fit in int8
+_SAMPLE_ROWS = 2048
 _NUMBER_KINDS = {"integer", "integer-na", "floating", "mixed-integer-float", "decimal", "empty"}
 _DATE_KINDS = {"date", "datetime", "datetime64"}
 
@@ -66,8 +67,14 @@ class Factor:
         return self.codes if (places == np.arange(len(places))).all() else self.lookup(places, -1)
 
     def present(self) -> list[Any]:
-        seen = np.bincount(self.codes.astype(np.intp) + 1, minlength=len(self.labels) + 1)[1:]
-        return list(itertools.compress(self.labels, seen.tolist()))
+        # A thin sample usually meets every label, which saves counting the rest.
+        step = len(self) // _SAMPLE_ROWS
+        if step > 1 and self._counts(self.codes[::step]).all():
+            return list(self.labels)
+        return list(itertools.compress(self.labels, self._counts(self.codes).tolist()))
+
+    def _counts(self, codes: np.ndarray) -> np.ndarray:
+        return np.bincount(codes.astype(np.intp) + 1, minlength=len(self.labels) + 1)[1:]
 
 
 Column = np.ndarray | Factor

@@ -30,7 +30,6 @@ from jaxglm.runtime.parts import Parts, total
 MAX_LEVELS = 50_000
 # With many levels and few rows for each, a column is an identifier or an amount, not a rating factor.
 _ROWS_NEEDED_PER_LEVEL = {1_000: 2, 10_000: 10}
-_SAMPLE_ROWS = 2048
 # When text looks like amounts.
 _FEWEST_AMOUNTS = 4
 _MANY_AMOUNTS = 50
@@ -59,9 +58,7 @@ def _look(nodes: list[Node], frame: Frame) -> list[VariableSummary] | None:
     for node in nodes:
         value = frame.values[node.key]
         if isinstance(value, Factor):
-            # A thin sample usually meets every label, which saves counting the rest.
-            present = value[:: max(1, len(value) // _SAMPLE_ROWS)].present()
-            present = present if len(present) == len(value.labels) else value.present()
+            present = value.present()
             if len(present) > MAX_LEVELS:
                 _check_text(node, present, value.kind)
                 raise _too_many_levels(node, len(present))
