@@ -25,9 +25,9 @@ if TYPE_CHECKING:
 
 _MOST_ROW_LABELS = 25
 _MOST_DOTS = 2_500
-_LEAST_SPAN = math.log(1.01)
-_SHARE_ON_THE_SCALE = 0.9
-"""Of the exposure. The ratios of thin cells are mostly chance, and must not set the colours of the rest."""
+_LEAST_SPAN = math.log(1.1)
+_SHARE_ON_THE_SCALE = 0.98
+"""Of the exposure. The figures of thin cells are mostly chance, and must not set the colours of the rest."""
 _DODGE = 0.4
 """The share of a level's width over which its intervals are spread."""
 
@@ -47,14 +47,14 @@ def _held(values: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (exposure != 0)
 
 
-def _span(values: np.ndarray, exposure: np.ndarray, share: float) -> float:
-    """How far from 1 the colours reach, as a logarithm, to cover this share of the exposure."""
+def _span(values: np.ndarray, exposure: np.ndarray) -> float:
+    """How far from 1 the colours reach, as a logarithm, to cover most of the exposure."""
     held = _held(values, exposure) & (values > 0)
     sizes = np.abs(np.log(values[held]))
     if not len(sizes):
         return _LEAST_SPAN
     weights = np.nan_to_num(exposure[held], nan=1)
-    return max(np.quantile(sizes, share, weights=weights, method="inverted_cdf"), _LEAST_SPAN)
+    return max(np.quantile(sizes, _SHARE_ON_THE_SCALE, weights=weights, method="inverted_cdf"), _LEAST_SPAN)
 
 
 def _places(labels: list[Any]) -> np.ndarray:
@@ -68,16 +68,14 @@ def _exposure_dots(ax: Axes, x: np.ndarray, y: np.ndarray, exposure: np.ndarray)
     ax.scatter(x[columns], y[rows], largest * sizes, color="black", alpha=0.35, linewidths=0)
 
 
-def _heat_map(
-    ax: Axes | None, grid: Grid, values: np.ndarray, exposure: np.ndarray, scale: str, share: float = 1
-) -> Axes:
+def _heat_map(ax: Axes | None, grid: Grid, values: np.ndarray, exposure: np.ndarray, scale: str) -> Axes:
     from matplotlib import colors, ticker
 
     named = 0 if is_curve(grid.columns) else len(grid.columns)
     ax = axes_for(ax, float(np.clip(2.5 + 0.13 * named, 6.4, 14.5)), 4.8)
     x = _places(grid.columns)
     y = _places(grid.rows)
-    span = _span(values, exposure, share)
+    span = _span(values, exposure)
     norm = colors.LogNorm(math.exp(-span), math.exp(span))
     # A logarithmic scale would leave a cell of 0 blank, as if it had no price.
     shown = np.ma.masked_invalid(np.clip(values, norm.vmin / 2, norm.vmax * 2))
@@ -146,7 +144,7 @@ def draw_rates(ax: Axes | None, whole: pd.DataFrame, term: str, table: pd.DataFr
     grid = _grid(whole, term, table)
     exposure = grid.of(table.exposure)
     if not grid.suits_lines:
-        return _heat_map(ax, grid, grid.of(table.ratio), exposure, "actual over model", _SHARE_ON_THE_SCALE)
+        return _heat_map(ax, grid, grid.of(table.ratio), exposure, "actual over model")
     ax, x, _ = _along(ax, grid, exposure)
     return rate_lines(ax, x, grid.of(table.model_rate), grid.of(table.actual_rate), grid.rows, grid.across)
 
