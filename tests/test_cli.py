@@ -81,9 +81,11 @@ def test_a_saved_tariff_gives_its_prices_as_csv_and_as_sql(run, panel):
         panel.to_sql("book", database)
         assert pd.read_sql(query, database).price.tolist() == expected
     fit.save("model.json")
-    code, _, message = run("sql", "model.json")
-    assert code == 1
-    assert "`model.json` holds a fit" in message
+    with closing(sqlite3.connect(":memory:")) as database:
+        panel.to_sql("policies", database)
+        priced = pd.read_sql(run("sql", "model.json")[1], database)
+    means = panel.groupby("a").n.transform("sum") / panel.groupby("a").t.transform("sum") * panel.t
+    assert priced.prediction.tolist() == approx(means.tolist())
     code, _, message = run("fit", "n ~ a", "panel.csv.gz", "--start", "tariff.json")
     assert code == 1
     assert "start" in message
@@ -128,7 +130,7 @@ def test_a_mistake_gives_one_line_and_no_file(run, arguments, message):
     assert message in err
 
 
-@pytest.mark.parametrize("command", ["fit", "predict", "claims-needed"])
+@pytest.mark.parametrize("command", ["fit", "predict", "claims-needed", "tariff", "impact", "sql"])
 def test_help_has_an_example(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

@@ -93,12 +93,12 @@ def _base(given: list[str] | None) -> str | dict[str, str]:
     return {name: levels[-1] for name, levels in named_levels("--base", base).items()}
 
 
-def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def model_options(arguments: argparse.Namespace, with_draws: bool = True) -> dict[str, Any]:
     """Those arguments of `glm` and `glmm` that the flags give."""
     return {
         **{name: getattr(arguments, name) for name in _AS_GIVEN},
         **row_options(arguments),
-        **penalty_options(arguments),
+        **penalty_options(arguments, with_draws),
         "start": _start(arguments.start),
         "base": _base(arguments.base),
     }

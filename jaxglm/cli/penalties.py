@@ -12,7 +12,8 @@ import jaxglm as jg
 from jaxglm.data.labels import label_text
 from jaxglm.models.penalties.options import Lasso
 
-_LASSO = ("strength", "l1_ratio", "rule", "folds", "group", "free", "seed")
+_LASSO = ("strength", "l1_ratio", "rule", "folds", "free")
+_DRAWS = ("group", "seed")
 _RESTRICTION = re.compile(r"(?P<name>.+?)(?:\[(?P<level>.*)\])?\s*=(?P<limits>[^=\]]*)")
 _NAMED_FILE = re.compile(r"(?P<name>[^\W\d]\w*)=(?P<path>.+)")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
@@ -20,16 +21,18 @@ _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 Limits = float | tuple[float | None, float | None]
 
 
-def add_penalty_flags(parser: argparse.ArgumentParser) -> None:
+def add_penalty_flags(parser: argparse.ArgumentParser, with_draws: bool = True) -> None:
+    """A command that draws a hold-out too has a --group and a --seed of its own, which imply no lasso."""
     add = parser.add_argument_group("lasso, ridge and elastic net; each flag implies --lasso").add_argument
     add("--lasso", action="store_true", help="penalise the coefficients")
     add("--strength", metavar="NUMBERS", help="one, or a path with commas between (default: a path of 100)")
     add("--l1-ratio", type=float, metavar="SHARE", help="1 is the lasso (the default), and 0 is ridge")
     add("--rule", choices=("min", "1se", "aic", "bic"), help="chooses from the path (default: min)")
     add("--folds", metavar="COUNT|COLUMN", help="random folds, or a column that holds them (default: 5)")
-    add("--group", metavar="COLUMN", help="keeps its rows together in a random fold")
     add("--free", action="append", metavar="TERM", help="a term that is not penalised; may be repeated")
-    add("--seed", type=int, help="of the random folds (default: 0)")
+    if with_draws:
+        add("--group", metavar="COLUMN", help="keeps its rows together in a random fold")
+        add("--seed", type=int, help="of the random folds (default: 0)")
     add = parser.add_argument_group("constraints and maps; each flag may be repeated").add_argument
     add(
         "--monotone", action="append", default=[], metavar="COLUMN=DIRECTION", help="increasing or decreasing"
@@ -50,9 +53,9 @@ def add_penalty_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _lasso(arguments: argparse.Namespace) -> Lasso | None:
-    given = {name: value for name in _LASSO if (value := getattr(arguments, name)) is not None}
-    if not given and not arguments.lasso:
+def _lasso(arguments: argparse.Namespace, with_draws: bool) -> Lasso | None:
+    given = {name: value for name in _LASSO + _DRAWS if (value := getattr(arguments, name)) is not None}
+    if not arguments.lasso and not (given if with_draws else given.keys() - _DRAWS):
         return None
     if "strength" in given:
         try:
@@ -156,10 +159,10 @@ def _neighbours(path: str) -> dict[Any, list[Any]]:
     return found
 
 
-def penalty_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def penalty_options(arguments: argparse.Namespace, with_draws: bool) -> dict[str, Any]:
     """Those arguments of `glm` that the flags give."""
     options = {
-        "penalty": _lasso(arguments),
+        "penalty": _lasso(arguments, with_draws),
         "monotone": _monotone(arguments.monotone),
         "restrict": _restrict(arguments.restrict),
         "env": {name: _neighbours(path) for name, path in neighbour_files(arguments).items()},

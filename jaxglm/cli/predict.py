@@ -1,11 +1,14 @@
 """`jaxglm predict`."""
 
 import argparse
+import os
 import sys
 from typing import Any
 
 import jaxglm as jg
+from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.cli.flags import new_command
+from jaxglm.cli.prices import IN_A_FILE, add_typed_exposure, is_rate_table, open_prices
 from jaxglm.cli.reading import add_file, open_file
 from jaxglm.cli.rows import add_row_output, with_kept
 from jaxglm.cli.writing import check_outputs
@@ -16,7 +19,8 @@ def add_command(commands: Any) -> None:
     purpose = "predict from a model or a tariff, as CSV with a line for each row"
     parser = new_command(commands, "predict", _run, purpose, "model.json new.csv --keep policy")
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a saved model or tariff")
+    add("model", metavar="MODEL", help=IN_A_FILE)
+    add_typed_exposure(parser)
     add(
         "--type",
         default="response",
@@ -30,10 +34,22 @@ def add_command(commands: Any) -> None:
     add_file(parser)
 
 
+def _open_model(name: str, exposure: str | None) -> jg.Fit | Tariff:
+    try:
+        return open_prices(name, exposure)
+    except jg.InputError as error:
+        if not (os.path.isfile(name) and is_rate_table(name)):
+            raise
+        # MODEL and FILE are easily swapped, and an error about a rate table's header would then puzzle.
+        raise jg.InputError(
+            f"`{name}` is not a saved jaxglm model, so it was read as a rate table. {error}"
+        ) from None
+
+
 def _run(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.file, arguments.model], arguments.output)
     write = writer_for(arguments.output) if arguments.output else None
-    fit = jg.load(arguments.model)
+    fit = _open_model(arguments.model, arguments.exposure)
     table = open_file(arguments)
     keep = table.require(arguments.keep)
     if arguments.posterior and not isinstance(fit, jg.MixedFit):

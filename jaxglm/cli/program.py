@@ -1,6 +1,7 @@
 """The `jaxglm` program. Results go to standard output, and messages to standard error."""
 
 import argparse
+import functools
 import io
 import os
 import re
@@ -10,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxglm as jg
-from jaxglm.cli import check_device, claims_needed, fit, predict, sql
+from jaxglm.cli import check_device, claims_needed, fit, impact, predict, sql, tariff
 
-_COMMANDS = (fit, predict, claims_needed, sql, check_device)
+_COMMANDS = (tariff, impact, fit, predict, sql, claims_needed, check_device)
 # A shell's exit statuses for SIGINT and SIGPIPE.
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
@@ -54,10 +55,12 @@ def _prepare_output() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     _prepare_output()
+    # A tariff's table, report and workbook can each raise the same warning.
+    warn_once = functools.cache(functools.partial(_tell, "warning"))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", jg.FitWarning)
-            warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             arguments.run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

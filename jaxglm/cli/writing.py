@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,23 @@ def check_outputs(inputs: Iterable[str | None], *outputs: str | None) -> None:
                 "Choose another name."
             )
         taken.append(path)
+
+
+@contextlib.contextmanager
+def folder_for_outputs(name: str | None) -> Iterator[None]:
+    """Make the folder if it is not there, and then take it away again if the command fails."""
+    if name is None or (folder := Path(name).expanduser()).is_dir():
+        yield
+        return
+    if folder.exists():
+        raise jg.InputError(f"-o takes a folder, and `{name}` is a file. Choose another name.")
+    output_path(name).mkdir()
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):  # someone else has put a file in it
+            folder.rmdir()
+        raise
 
 
 def write_together(writers: Mapping[str | None, Callable[[Path], Any]]) -> None:
