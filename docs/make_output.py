@@ -11,8 +11,10 @@ import argparse
 import contextlib
 import io
 import math
+import os
 import re
 import shlex
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -94,8 +96,22 @@ def _execute(block: re.Match[str], page: Path, names: dict) -> None:
             raise RuntimeError(f"{page.name}: `{command}` ended with status {status}.")
 
 
+def inputs(page: Path) -> list[Path] | None:
+    """The files that a page's examples read. None if one is a real portfolio that is not at hand."""
+    text = page.read_text(encoding="utf-8")
+    own = [path for path in DOCS.glob("*.csv") if f'"{path.name}"' in text]
+    real = re.findall(r'read_table\("(fremtpl2\w+\.csv\.gz)"', text)
+    shared = os.environ.get("JAXGLM_SHARED")
+    if real and not shared:
+        return None
+    return own + [Path(shared, "data", name).resolve() for name in real]
+
+
 def run(page: Path) -> list[Example]:
-    """Run a page's examples in an empty folder."""
+    """Run a page's examples in a folder that holds only their `inputs`."""
+    files = inputs(page)
+    if files is None:
+        raise SystemExit(f"{page.name} reads freMTPL2. Set JAXGLM_SHARED to the folder that has it.")
     matplotlib.use("Agg")
     pyplot.close("all")
     text = page.read_text(encoding="utf-8")
@@ -107,6 +123,8 @@ def run(page: Path) -> list[Example]:
         pd.option_context("display.width", 110, "display.max_columns", None),
         _printing_fit_warnings(),
     ):
+        for path in files:
+            shutil.copy(path, folder)
         for block in EXAMPLE.finditer(text):
             with contextlib.redirect_stdout(io.StringIO()) as stream:
                 _execute(block, page, names)

@@ -35,6 +35,8 @@ def examples(page, language="python"):
 
 @pytest.mark.parametrize("page", make_output.pages(), ids=lambda page: page.name)
 def test_the_output_is_current(page):
+    if make_output.inputs(page) is None:
+        pytest.skip("JAXGLM_SHARED is not set, and this page reads freMTPL2.")
     faults = make_output.faults(page)
     assert not faults, "\n\n".join([*faults, f"Run `python docs/make_output.py docs/{page.name}`."])
 
