@@ -55,7 +55,9 @@ nav:
   - Pricing:
       - tariff.md
       - current-tariff.md
+      - prior.md
       - review.md
+      - whole-review.md
       - report.md
       - variation.md
       - sample-size.md

@@ -9,8 +9,9 @@ import pytest
 from pytest import approx
 
 import jaxglm as jg
+from jaxglm.actuarial.tariff.saving import TARIFF_VERSION
 from jaxglm.models.saving import VERSION
-from tests.models.saved.make import FITS, JOINT, PENALISED, figures, rows
+from tests.models.saved.make import FITS, JOINT, PENALISED, TARIFFS, figures, rows, tariff_figures
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -42,6 +43,16 @@ def test_a_released_file_opens_whole(version, name, tmp_path):
     if (version, name) != (1, "severity"):  # that one was fitted to other costs
         assert fit.refit(rows()).coef.tolist() == approx(expected["coef"], rel=1e-5)
     assert jg.validate(fit, rows()).levels.actual.notna().all()
+
+
+@pytest.mark.parametrize(("version", "name"), list(product(range(1, TARIFF_VERSION + 1), TARIFFS)))
+def test_a_released_tariff_opens_whole(version, name, tmp_path):
+    path = SAVED / f"tariff-version-{version}" / f"{name}.json"
+    expected = json.loads(path.with_suffix(".expected.json").read_text())
+    jg.load(path).save(tmp_path / "again")
+    for prices in (jg.load(path), jg.load(tmp_path / "again")):
+        for key, found in tariff_figures(prices).items():
+            np.testing.assert_allclose(found, expected[key], rtol=1e-12, err_msg=key)
 
 
 @pytest.mark.parametrize("severity", ["severity", "indexed-severity", "total-severity"])

@@ -1,4 +1,4 @@
-"""Write the saved models of the installed jaxglm's format, with what they give.
+"""Write the saved models and tariffs of the installed jaxglm's format, with what they give.
 
     python tests/models/saved/make.py
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxglm as jg
+from jaxglm.actuarial.tariff.saving import TARIFF_VERSION
 from jaxglm.models.saving import VERSION
 
 FITS = {
@@ -86,6 +87,34 @@ def figures(fit):
     }
 
 
+TARIFFS = ["two-fits", "posterior", "typed", "model-with-prior"]
+TYPED = [
+    ("base premium", None, None, None, 0.2),
+    ("code", "01", None, None, 1.0),
+    ("code", "02", None, None, 1.2),
+    ("code", "None", None, None, 0.7),
+    ("seats", None, None, 40, 1.0),
+    ("seats", None, 40, None, 1.5),
+]
+
+
+def tariffs():
+    cells = rows()
+    frequency = jg.glm("claims ~ bus_age + ns(seats, 2)", cells, exposure="duration")
+    severity = jg.glm("cost / claims ~ code + offset(log(index))", cells, "gamma", weights="claims")
+    both = jg.tariff(frequency, severity).adjust({"bus_age": {1: 0.9}}, loading=1.1, digits=3)
+    mixed = jg.glmm("claims ~ bus_age + (1 | zone)", cells, exposure="duration")
+    table = pd.DataFrame(TYPED, columns=["term", "level", "from", "to", "relativity"])
+    typed = jg.read_tariff(table, exposure="duration").adjust({"code": {"02": 1.25}})
+    changes = jg.glm("claims ~ code + zone", cells, exposure="duration", prior=typed, penalty=jg.lasso(5))
+    return dict(zip(TARIFFS, [both, jg.tariff(mixed, posterior=True), typed, changes], strict=True))
+
+
+def tariff_figures(prices):
+    whole = jg.tariff(prices) if isinstance(prices, jg.Fit) else prices
+    return {"predicted": prices.predict(rows()).tolist(), "rates": whole.rate_table().relativity.tolist()}
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"version-{VERSION}"
     folder.mkdir(exist_ok=True)
@@ -95,3 +124,9 @@ if __name__ == "__main__":
             fit = (jg.glmm if is_mixed else jg.glm)(formula, rows(), **options)
             fit.save(folder / f"{name}.json", **({"posterior": True} if is_mixed else {}))
             (folder / f"{name}.expected.json").write_text(json.dumps(figures(fit)) + "\n")
+    folder = Path(__file__).parent / f"tariff-version-{TARIFF_VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, prices in tariffs().items():
+        if not (folder / f"{name}.json").exists():
+            prices.save(folder / f"{name}.json")
+            (folder / f"{name}.expected.json").write_text(json.dumps(tariff_figures(prices)) + "\n")
