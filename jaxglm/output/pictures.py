@@ -77,12 +77,12 @@ class Pictures(contextlib.ExitStack):
         *arguments: object,
         caption: str,
         levels: int = 0,
-        height: float = 3.6,
+        size: tuple[float, float] | None = None,
     ) -> Picture:
         from matplotlib.figure import Figure
 
         width = min(max(5.4, 1.5 + 0.13 * levels), 14.5)
-        figure = Figure(figsize=(width, height), dpi=self._dots, layout="none")
+        figure = Figure(figsize=size or (width, 3.6), dpi=self._dots, layout="none")
         draw(*arguments, ax=figure.subplots())
         picture = Picture(figure, caption, self._encoder)
         self._all.append(picture)

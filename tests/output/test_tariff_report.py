@@ -226,6 +226,8 @@ def test_a_level_that_only_the_proposed_tariff_prices_has_its_rate(write, propos
     shown = page.table("zone").loc["0950"]
     assert shown.Proposed == round(proposed.predict(own).sum() / own.t.sum(), 2)
     assert shown[["Current", "Change"]].isna().all()
+    others = test[test.zone != "0950"]
+    assert page.table("zone").Proposed["All"] == round(proposed.predict(others).sum() / others.t.sum(), 2)
 
 
 def test_fitted_rows_are_not_passed_off_as_a_hold_out(write, proposed, train, test, tmp_path):

@@ -47,11 +47,21 @@ def largest(sizes: pd.Series, count: int) -> np.ndarray:
     return (sizes.fillna(0).rank(method="first", ascending=False) <= count).to_numpy()
 
 
-def pooled(totals: pd.DataFrame) -> pd.DataFrame:
-    """The largest levels of a long table, and then one row for all the others."""
-    kept = largest(totals.exposure, LARGEST_LEVELS)
-    others = totals[~kept].sum().to_frame(f"({counted((~kept).sum(), 'other level')})").T
-    return pd.concat([totals[kept], others])
+def _summed(totals: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A level with no current premium is left out, so that the premiums stay of the same policies."""
+    is_apart = totals.current == 0 if "current" in totals and totals.current.any() else totals.policies == 0
+    sums = totals[~is_apart].sum()
+    sums["left_out"] += (totals.policies + totals.left_out)[is_apart].sum()
+    return sums.to_frame(name).T
+
+
+def as_listed(totals: pd.DataFrame) -> pd.DataFrame:
+    """With a last row for all. A long table has its largest levels, and one row for the others."""
+    rows = [totals]
+    if len(totals) > MOST_LEVELS:
+        kept = largest(totals.exposure, LARGEST_LEVELS)
+        rows = [totals[kept], _summed(totals[~kept], f"({counted((~kept).sum(), 'other level')})")]
+    return pd.concat([*rows, _summed(totals, "All")])
 
 
 def level_rates(totals: pd.DataFrame, has_cap: bool) -> pd.DataFrame:

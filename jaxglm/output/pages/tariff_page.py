@@ -19,10 +19,10 @@ from jaxglm.output.pages.appendix import coefficient_listing, relativity_listing
 from jaxglm.output.pages.by_level import (
     LARGEST_LEVELS,
     MOST_LEVELS,
+    as_listed,
     largest,
     level_rates,
     level_totals,
-    pooled,
 )
 from jaxglm.output.pages.doubts import gaps, notes_of, policies
 from jaxglm.output.pages.engine import noting, render
@@ -34,8 +34,10 @@ from jaxglm.output.pictures import Picture, Pictures
 from jaxglm.output.plot.canvas import require_matplotlib
 from jaxglm.output.plot.review import are_crowded, draw_changes, draw_rates
 
-_HEIGHT = 3.6
-_HEIGHT_WITH_SLANTED_NAMES = 4.4
+_WIDTH = 4.6
+"""In inches, and small, so that the lettering is still legible on a phone."""
+_HEIGHT = 3.3
+_TALL = 4.0
 _MOVERS = 5
 _LEAST_MOVER_SHARE = 0.01
 """Of the policies. A smaller group's change would head the list without mattering."""
@@ -104,7 +106,7 @@ class _Exhibits:
         return (
             None
             if self.pictures is None
-            else self.pictures.add(draw, *arguments, caption=caption, height=height)
+            else self.pictures.add(draw, *arguments, caption=caption, size=(_WIDTH, height))
         )
 
     def _rates(self, rates: pd.DataFrame, corner: str, has_total: bool = False) -> Grid:
@@ -128,11 +130,13 @@ class _Exhibits:
         columns = [
             ("policies", "Policies", count),
             ("share", "Share", share),
+            *([("before", "Policies without cap", count)] if self._has_cap else []),
             ("old", "Current premium", self.amount),
             ("new", "Proposed, after cap" if self._has_cap else "Proposed premium", self.amount),
-            *([("before", "Policies without cap", count)] if self._has_cap else []),
         ]
-        picture = self._picture(draw_changes, shares, caption="The share of policies in each band of change")
+        picture = self._picture(
+            draw_changes, shares, caption="The share of policies in each band of change", height=_TALL
+        )
         return Exhibit(picture, grid(table, "Change", columns, has_total=True))
 
     def _tenths(self, totals: pd.DataFrame, order: str, caption: str) -> Exhibit:
@@ -146,11 +150,11 @@ class _Exhibits:
 
     def lift(self, check: Check) -> Exhibit:
         totals = check.proposed.lift.rename(columns={"expected": "proposed"})
-        return self._tenths(totals, "from lowest proposed rate to highest", "Lift")
+        return self._tenths(totals, "by proposed rate", "Lift")
 
     def double_lift(self, totals: pd.DataFrame) -> Exhibit:
         totals = totals.rename(columns={"a": "proposed", "b": "current"})
-        return self._tenths(totals, "from lowest proposed / current to highest", "Double lift")
+        return self._tenths(totals, "by proposed over current", "Double lift")
 
     def scores(self, check: Check) -> Grid:
         scores = check.rivals or {"proposed": check.proposed}
@@ -180,6 +184,11 @@ class _Exhibits:
         notes = []
         if (is_lost := totals.policies == 0).any():
             notes.append(f"No policy has a proposed premium at {listing(totals.index[is_lost])}.")
+        if "current" in totals and (is_new := (totals.current == 0) & ~is_lost).any():
+            notes.append(
+                f"No policy has a current premium at {listing(totals.index[is_new])}, so the last row leaves "
+                "those out."
+            )
         is_long = len(totals) > MOST_LEVELS
         if is_long or len(totals) > LARGEST_LEVELS and not levels.ordered:
             drawn = rates[largest(rates.exposure, LARGEST_LEVELS)]
@@ -188,7 +197,7 @@ class _Exhibits:
                 f"Of its {len(totals):,} levels, the picture has the {LARGEST_LEVELS} with most exposure. "
                 f"{rest}"
             )
-        listed = level_rates(with_total(pooled(totals) if is_long else totals), self._has_cap)
+        listed = level_rates(as_listed(totals), self._has_cap)
         if not is_lost.any():  # the column helps only at a factor that may be the cause
             listed = listed.drop(columns="left_out")
         joined = (drawn.index != MISSING).sum() if levels.ordered and not is_long else 0
@@ -199,7 +208,7 @@ class _Exhibits:
             "",
             joined,
             caption=f"Rates by {factor.name}",
-            height=_HEIGHT_WITH_SLANTED_NAMES if are_crowded(drawn.index) else _HEIGHT,
+            height=_TALL if are_crowded(drawn.index) else _HEIGHT,
         )
         return part(notes, rates, Exhibit(picture, self._rates(listed, "Level", True)))
 

@@ -29,7 +29,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 _APART = 0.16
 _MOST_TICKS = 31
 _MOST_TICKS_ON_A_LINE = 20
-_MOST_LEVEL_CHARACTERS = 48
+_MOST_LEVEL_CHARACTERS = 42
+_MOST_SLANTED_CHARACTERS = 260
+_MOST_LEGEND_CHARACTERS = 36
 _TALLEST_ACTUAL = 2.5
 """Times the highest premium rate. One large claim must not flatten the picture."""
 
@@ -165,11 +167,11 @@ def are_crowded(levels: pd.Index) -> bool:
 def _name_levels(ax: Axes, levels: pd.Index, is_line: bool) -> None:
     step = math.ceil(len(levels) / (_MOST_TICKS_ON_A_LINE if is_line else _MOST_TICKS))
     texts = [literal(level, 26) for level in levels[::step]]
-    is_dense = len(texts) > _MOST_TICKS_ON_A_LINE
+    is_dense = len(texts) > _MOST_TICKS_ON_A_LINE or sum(map(len, texts)) > _MOST_SLANTED_CHARACTERS
     slanted = (
         {"rotation": 90, "fontsize": 8}
         if is_dense
-        else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        else {"rotation": 50, "fontsize": 9, "ha": "right", "rotation_mode": "anchor"}
     )
     ax.set_xticks(range(0, len(levels), step), texts, **(slanted if are_crowded(levels) else {}))
     ax.set_xlim(-0.6, len(levels) - 0.4)
@@ -208,6 +210,8 @@ def draw_rates(rates: pd.DataFrame, names: Mapping[str, str], xlabel: str, joine
         ax.plot(x[joined:] + shift, rate.iloc[joined:], label=None if is_line else names[name], **apart)
     if "actual" in drawn:
         _mark_above(ax, (x + shifts[0])[drawn.actual > top], top)
+    if not is_line:
+        ax.vlines(x[1:] - 0.5, 0, top, color=GREY, linewidth=0.4, zorder=0)
     _name_levels(ax, rates.index, is_line)
     ax.set(
         xlabel=xlabel,
@@ -217,7 +221,7 @@ def draw_rates(rates: pd.DataFrame, names: Mapping[str, str], xlabel: str, joine
     ax.yaxis.set_major_formatter("{x:,.10g}")
     ax.legend(
         frameon=False,
-        ncols=2 if len(ax.get_legend_handles_labels()[1]) == 4 else 3,
+        ncols=2 if len("".join(ax.get_legend_handles_labels()[1])) > _MOST_LEGEND_CHARACTERS else 3,
         loc="lower left",
         bbox_to_anchor=(-0.1, 1),
         columnspacing=1,
