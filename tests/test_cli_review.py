@@ -110,6 +110,11 @@ def test_rebalancing_comes_after_rounding_and_takes_every_row(run, book, total):
     assert prices.relativities.relativity.tolist() == approx(prices.relativities.relativity.round(1).tolist())
 
 
+def test_impact_says_when_a_typed_tariff_lacks_its_exposure(run):
+    assert "Name one with --exposure" in run("impact charged current.csv book.csv")[2]
+    assert run("impact charged current.csv book.csv --exposure t")[2] == ""
+
+
 def test_an_exported_tariff_keeps_its_own_exposure(run, book):
     book.assign(months=12 * book.t).to_csv("book.csv", index=False)
     run('tariff "N ~ zone" book.csv --exposure months --rates monthly.csv')

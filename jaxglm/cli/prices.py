@@ -10,7 +10,7 @@ import jaxglm as jg
 from jaxglm.actuarial.tariff.capping import Cap, as_cap
 from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.data.table import Table
-from jaxglm.errors import nearest
+from jaxglm.errors import nearest, warn
 
 IN_A_FILE = "a saved tariff or model, or a rate table as CSV or Excel"
 _START_BYTES = 64
@@ -61,9 +61,12 @@ def file_or_column(argument: str, name: str, table: Table, exposure: str | None)
             f"{argument} is `{name}`, which is neither a file nor a column. {nearest(name, known)}"
         )
     prices = open_prices(name)
-    if exposure is not None and is_rate_table(name) and _names_no_exposure(prices):
-        return open_prices(name, exposure)
-    return prices
+    if not (is_rate_table(name) and _names_no_exposure(prices)):
+        return prices
+    if exposure is None:
+        warn(f"`{name}` names no exposure, so it prices one unit for every row. Name one with --exposure.")
+        return prices
+    return open_prices(name, exposure)
 
 
 def share(text: str) -> float:
