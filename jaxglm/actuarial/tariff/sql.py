@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxglm.actuarial.tariff.sql_columns import Columns
 from jaxglm.actuarial.tariff.sql_dialect import ALIAS, Dialect, identifier
-from jaxglm.actuarial.tariff.sql_maths import exp
+from jaxglm.actuarial.tariff.sql_maths import exp, guarded_exp
 from jaxglm.actuarial.tariff.sql_terms import Cell, cells_by_term, is_curve, term_figure
 from jaxglm.errors import InputError
 
@@ -35,8 +35,13 @@ def _finite(relativity: float) -> float:
 def _relativity(columns: Columns, title: str, cells: Sequence[Cell]) -> str:
     if not is_curve(cells):
         return term_figure(columns, title, [Cell(keys, _finite(figure)) for keys, figure in cells])
-    logs = [Cell(keys, math.log(figure) if 0 < figure < math.inf else math.nan) for keys, figure in cells]
-    return exp(columns.dialect, term_figure(columns, title, logs))
+    dialect = columns.dialect
+    logs = [Cell(keys, -math.inf if figure == 0 else math.log(_finite(figure))) for keys, figure in cells]
+    power = term_figure(columns, title, logs)
+    if all(figure != 0 for _, figure in cells):
+        return exp(dialect, power)
+    infinity = dialect.number(math.inf)
+    return dialect.let(lambda x: f"CASE WHEN {x} < {infinity} THEN {guarded_exp(dialect, x)} END", power)
 
 
 def rate(columns: Columns, rates: pd.DataFrame) -> str:

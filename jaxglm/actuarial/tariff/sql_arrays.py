@@ -95,22 +95,29 @@ def cuts_passed(dialect: Dialect, cuts: Sequence[Cut], x: str) -> str:
     return dialect.let(search, x)
 
 
-def _sqlite_place(dialect: Dialect, texts: Sequence[str], x: str) -> str:
+def _sqlite_look_up(dialect: Dialect, places: dict[str, int], text: str) -> str:
     """The texts are in runs of fields of one width, each between two marks that none of them holds."""
-    used = set("".join(texts))
+    used = set("".join(places))
     marks = (mark for mark in map(chr, itertools.count(ord("["))) if mark not in used)
     opening = next(marks)
     closing = next(marks)
-    wanted = f"{dialect.text(opening)} || {x} || {dialect.text(closing)}"
-    starts = range(0, len(texts), _LABELS_IN_A_RUN)
-    results = []
-    for start in starts:
-        fields = [opening + text + closing for text in texts[start : start + _LABELS_IN_A_RUN]]
-        width = max(map(len, fields))
-        run = dialect.text("".join(field.ljust(width) for field in fields))
-        results.append(f"{start} + (NULLIF(instr({run}, {wanted}), 0) - 1) / {width}")
-    search = _first([f"{x} < {dialect.text(texts[start])}" for start in starts[1:]], results)
-    return f"CASE WHEN instr({x}, {dialect.text(closing)}) = 0 THEN {search} END"
+    fields = sorted(opening + label + closing for label in places)
+    starts = range(0, len(fields), _LABELS_IN_A_RUN)
+
+    def in_run(start: int, x: str) -> str:
+        own = fields[start : start + _LABELS_IN_A_RUN]
+        width = max(map(len, own))
+        run = dialect.text("".join(field.ljust(width) for field in own))
+        return f"{start} + (NULLIF(instr({run}, {x}), 0) - 1) / {width}"
+
+    def search(x: str) -> str:
+        # This collation sorts as Python does, even in a UTF-16 file.
+        tests = [f"{x} COLLATE RTRIM < {dialect.text(fields[start])}" for start in starts[1:]]
+        found = _first(tests, [in_run(start, x) for start in starts])
+        return f"CASE WHEN instr({x}, {dialect.text(closing)}) = length({x}) THEN {found} END"
+
+    found = dialect.let(search, f"{dialect.text(opening)} || {text} || {dialect.text(closing)}")
+    return pick_place(dialect, [places[field[1:-1]] for field in fields], found)
 
 
 def look_up(dialect: Dialect, places: dict[str, int], text: str) -> str:
@@ -124,6 +131,4 @@ def look_up(dialect: Dialect, places: dict[str, int], text: str) -> str:
         members = ", ".join(map(dialect.text, places))
         found = f"CAST(enum_code(TRY_CAST({text} AS ENUM({members}))) AS INTEGER)"
         return pick_place(dialect, list(places.values()), found)
-    texts = sorted(places)
-    found = dialect.let(lambda x: _sqlite_place(dialect, texts, x), text)
-    return pick_place(dialect, [places[text] for text in texts], found)
+    return _sqlite_look_up(dialect, places, text)

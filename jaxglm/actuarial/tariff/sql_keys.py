@@ -53,8 +53,14 @@ def _numbers_meant(labels: Sequence[Any]) -> dict[float, int]:
     return {number: place for place, number in meant.items() if counts[number] == 1}
 
 
+def _has_span(key: Key) -> bool:
+    return key.match == "band" or _is_number(key.label) or isinstance(key.label, pd.Timestamp)
+
+
 def _span(key: Key) -> tuple[Cut | None, Cut | None]:
     """The cuts that a band lies between. None stands for no end."""
+    if key.match == "label":
+        return Cut(key.label, False), Cut(key.label, True)
     is_dated = isinstance(key.low, pd.Timestamp) or isinstance(key.high, pd.Timestamp)
     low = Cut(key.low, key.closed not in ("left", "both"))
     high = Cut(key.high, key.closed in ("right", "both"))
@@ -73,14 +79,16 @@ def _place_in_spans(dialect: Dialect, spans: Sequence[tuple[Cut | None, Cut | No
 
 
 class Matcher:
-    """The `known` keys of a column are its labels and then its bands."""
+    """The `known` keys of a column are its labels and then its bands, among which a number is a band too."""
 
     def __init__(self, dialect: Dialect, source: str, keys: Sequence[Key]) -> None:
         self.dialect = dialect
         self.source = source
-        self.labels = [key.label for key in keys if key.match == "label"]
-        self.bands = [key for key in keys if key.match == "band"]
-        self.known = [*(key for key in keys if key.match == "label"), *self.bands]
+        has_bands = any(key.match == "band" for key in keys)
+        self.bands = [key for key in keys if has_bands and _has_span(key)]
+        labelled = [key for key in keys if key.match == "label" and not (has_bands and _has_span(key))]
+        self.labels = [key.label for key in labelled]
+        self.known = [*labelled, *self.bands]
         edges = [edge for key in self.bands for edge in (key.low, key.high)]
         self.has_dates = bool(self.labels) and all(isinstance(label, pd.Timestamp) for label in self.labels)
         self.reading: Reading
@@ -133,7 +141,7 @@ class Matcher:
                 subject,
             )
             return look_up(dialect, {str(int(label)): place for label, place in places.items()}, digits)
-        spans = [_span(Key("", "band", low=label, high=label, closed="both")) for label in places]
+        spans = [_span(Key("", "label", label)) for label in places]
         found = dialect.let(lambda x: _place_in_spans(dialect, spans, x), subject)
         return pick_place(dialect, list(places.values()), found)
 

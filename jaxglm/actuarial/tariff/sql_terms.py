@@ -45,10 +45,11 @@ def _key(row: dict[str, Any], suffix: str) -> Key:
 
 def cells_by_term(rates: pd.DataFrame) -> dict[str, list[Cell]]:
     """Each row after the base, with its relativity as the figure."""
-    suffixes = [name.removeprefix("match") for name in rates.columns if name.startswith("match")]
+    names = list(rates.columns)
+    suffixes = [name.removeprefix("match") for name in names if name.startswith("match")]
     terms = defaultdict(list)
-    for values in zip(*(rates[name].tolist()[1:] for name in rates.columns), strict=True):
-        row = dict(zip(rates.columns.tolist(), values, strict=True))
+    for values in zip(*(rates[name].tolist()[1:] for name in names), strict=True):
+        row = dict(zip(names, values, strict=True))
         keys = tuple(_key(row, suffix) for suffix in suffixes if isinstance(row[f"match{suffix}"], str))
         terms[row["term"]].append(Cell(keys, float(row["relativity"])))
     return terms
@@ -85,7 +86,10 @@ def _as_case(columns: Columns, cells: Sequence[Cell], otherwise: str | None = No
     for key in groups:
         if key.match == "otherwise":
             otherwise = _as_case(columns, groups[key], otherwise)
-    results = {key: _as_case(columns, own, otherwise) for key, own in groups.items()}
+    results = {
+        key: _as_case(columns, own, None if key.match == "missing" else otherwise)
+        for key, own in groups.items()
+    }
     if points := sorted((key.value, result) for key, result in results.items() if key.match == "value"):
         otherwise = case([_pieces(dialect, reading.value, points)], "", otherwise)
     branches = [(reading.is_missing, result) for key, result in results.items() if key.match == "missing"]
