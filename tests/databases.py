@@ -90,12 +90,10 @@ class Database:
         """
         numbered = policies.assign(row_number=np.arange(len(policies)))
         self.load(numbered, types)
-        result = self.connection.execute(
-            prices.to_sql(TABLE, self.dialect, **options) + " ORDER BY row_number"
-        )
+        result = self.connection.execute(prices.to_sql(TABLE, self.dialect, **options))
         assert [column[0] for column in result.description][:-1] == list(numbered)
         rows = result.fetchall()
-        assert [row[-2] for row in rows] == list(range(len(policies)))
+        assert [row[-2] for row in rows] == list(range(len(policies))), "a policy is lost, doubled or moved"
         assert all(row[-1] is None or np.isfinite(row[-1]) for row in rows)
         return np.array([row[-1] for row in rows], float)
 

@@ -38,11 +38,11 @@ def match_labels(
     if not len(unmatched):
         return places
     by_spelling = _grouped(levels, _spelling)
-    by_meaning = _grouped(levels, _meaning)
+    by_meaning = _grouped(levels, meaning_of)
     for position in unmatched.tolist():
         label = labels[position]
         spelt_alike = by_spelling.get(_spelling(label), [])
-        meant_alike = by_meaning.get(_meaning(label), [])
+        meant_alike = by_meaning.get(meaning_of(label), [])
         candidates = (spelt_alike or meant_alike) if isinstance(label, str) else (meant_alike or spelt_alike)
         if not candidates:
             continue
@@ -80,7 +80,7 @@ def _spelling(label: Any) -> str:
     return unicodedata.normalize("NFC", label_text(label).strip())
 
 
-def _meaning(label: Any) -> Any:
+def meaning_of(label: Any) -> Any:
     """The number, truth value or date that a label stands for. None for a word."""
     if isinstance(label, bool):
         return ("truth", label)

@@ -21,10 +21,13 @@ def check_names(table: str | Sequence[str], name: str) -> None:
         raise InputError(f"`name` must be the name of the new column, not {name!r}.")
 
 
-def select(value: str, table: str | Sequence[str], name: str, kept: str = f"{ALIAS}.*") -> str:
+def select(
+    dialect: Dialect, value: str, table: str | Sequence[str], name: str, kept: str = f"{ALIAS}.*"
+) -> str:
     source = ".".join(map(identifier, [table] if isinstance(table, str) else table))
     return (
-        f"SELECT {kept},\n  CAST({value} AS DOUBLE PRECISION) AS {identifier(name)}\nFROM {source} AS {ALIAS}"
+        f"SELECT {kept},\n  CAST({dialect.close(value)} AS DOUBLE PRECISION) AS {identifier(name)}\nFROM "
+        f"{source} AS {ALIAS}"
     )
 
 
@@ -63,4 +66,5 @@ def rates_to_sql(
 ) -> str:
     """`columns` are the fits' raw columns, which tell the expression `a / b` from a column of that name."""
     check_names(table, name)
-    return select(premium(Columns(Dialect(dialect), columns), rates), table, name)
+    language = Dialect(dialect)
+    return select(language, premium(Columns(language, columns), rates), table, name)

@@ -16,6 +16,9 @@ from jaxglm.actuarial.tariff.sql_dialect import Dialect
 # Halving would nest deeper than SQLite's parser goes.
 _BRANCHES = 40
 _LABELS_IN_A_RUN = 50
+_DUCKDB_BRANCHES = 8
+# SQLite checks each constant of a comparison against all earlier ones, but not a function's argument.
+_MOST_COMPARED = 2_500
 
 
 class Cut(NamedTuple):
@@ -73,23 +76,47 @@ def _first(tests: Sequence[str], results: Sequence[str]) -> str:
 
 
 def _threshold(dialect: Dialect, cut: Cut) -> str:
-    """The least value beyond a cut, as PostgreSQL reads it in an array."""
+    """The least value beyond a cut, as text for an array."""
     if isinstance(cut.edge, pd.Timestamp):
         dialect.date(cut.edge)  # which refuses a time that the database cannot hold
         return (cut.edge + pd.Timedelta(microseconds=int(cut.is_after))).isoformat()
     return _digits(math.nextafter(cut.edge, math.inf) if cut.is_after else cut.edge, "NaN", "Infinity")
 
 
+def _duckdb_search(dialect: Dialect, thresholds: Sequence[str], type: str, x: str) -> str:
+    """First among every eighth threshold, and so on. DuckDB is slow to run a large CASE within `let`."""
+    size = _DUCKDB_BRANCHES
+    listed = f"CAST('[{','.join(thresholds)}]' AS {type}[])"
+
+    def from_start(start: str) -> str:
+        is_passed = f"{listed}[{start} + jaxglm_next] <= {x}"
+        return f"{start} + len([1 FOR jaxglm_next IN range(1, {size}) IF {is_passed}])"
+
+    if len(thresholds) < size:
+        return f"({from_start('0')})"
+    coarse = _duckdb_search(dialect, thresholds[size - 1 :: size], type, x)
+    return dialect.let(from_start, f"{size} * {coarse}")
+
+
 def cuts_passed(dialect: Dialect, cuts: Sequence[Cut], x: str) -> str:
     """The number of the sorted `cuts` that lie below `x`, which is not NULL."""
     if not cuts:
         return "0"
-    if dialect.name == "postgresql":
+    if dialect.name != "sqlite":
         type = "TIMESTAMP" if isinstance(cuts[0].edge, pd.Timestamp) else "DOUBLE PRECISION"
-        return f"width_bucket({x}, {_postgresql_array([_threshold(dialect, cut) for cut in cuts], type)})"
+        thresholds = [_threshold(dialect, cut) for cut in cuts]
+        if dialect.name == "postgresql":
+            return f"width_bucket({x}, {_postgresql_array(thresholds, type)})"
+        return dialect.let(lambda x: _duckdb_search(dialect, thresholds, type, x), x)
+
+    def is_below(x: str, cut: Cut) -> str:
+        edge = dialect.constant(cut.edge)
+        if len(cuts) <= _MOST_COMPARED:
+            return f"{x} {'<=' if cut.is_after else '<'} {edge}"
+        return f"min({x}, {edge}) = {x}" if cut.is_after else f"max({x}, {edge}) > {x}"
 
     def search(x: str) -> str:
-        tests = [f"{x} {'<=' if cut.is_after else '<'} {dialect.constant(cut.edge)}" for cut in cuts]
+        tests = [is_below(x, cut) for cut in cuts]
         return _first(tests, list(map(str, range(len(cuts) + 1))))
 
     return dialect.let(search, x)

@@ -13,8 +13,8 @@ _ARITHMETIC = {"+", "-", "*", "/"}
 
 def cannot_express(title: str) -> InputError:
     return InputError(
-        f"SQL cannot express `{title}`: `to_sql` computes only +, -, *, / and log() of columns. Make it a "
-        "column of the data, and use that column in the formula."
+        f"SQL cannot express `{title}`: `to_sql` computes only +, -, * and / of columns, and their log in an "
+        "offset. Make it a column of the data, and use that column in the formula."
     )
 
 
@@ -34,6 +34,9 @@ class Columns:
         except InputError:
             return column(title)
         is_computed = node.kind != "name" and (not node.names or any(n in self.names for n in node.names))
+        # A log may differ in its last digit, which would move a policy on an edge into the next band.
+        if is_computed and any(inner.calls("log") for inner in node.walk()):
+            raise cannot_express(title)
         return self.number(node) if is_computed else column(title)
 
     def amount(self, source: str) -> str:

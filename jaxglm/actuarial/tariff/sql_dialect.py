@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -54,20 +55,47 @@ class Dialect:
         check_choice("dialect", name, DIALECTS)
         self.name = name
         self._steps = itertools.count(1)
+        self._names: dict[str, str] = {}
+        self._stages: dict[str, int] = {}
 
     def let(self, result: Callable[..., str], *values: str) -> str:
-        """The `result` of some `values`, each of which is written and computed once."""
+        """The `result` of some `values`, each of which is written and computed once. It needs `close`."""
+        if self.name == "sqlite":
+            return f"({result(*map(self._staged, values))})"
         step = f"jaxglm_{next(self._steps)}"
         named = {f"v{place}": value for place, value in enumerate(values)}
-        body = result(*(f"{step}.{name}" for name in named))
         if self.name == "duckdb":
             # It would turn a subquery into a join, which changes the order of the rows.
+            body = result(*(f"{step}['{name}']" for name in named))
             fields = ", ".join(f"'{name}': {value}" for name, value in named.items())
             return f"[{body} FOR {step} IN [{{{fields}}}]][1]"
+        body = result(*(f"{step}.{name}" for name in named))
         fields = ", ".join(f"{value} AS {name}" for name, value in named.items())
         # Without an offset, PostgreSQL copies each value to every place where it is used.
-        fence = " OFFSET 0" if self.name == "postgresql" else ""
-        return f"(SELECT {body} FROM (SELECT {fields}{fence}) AS {step})"
+        return f"(SELECT {body} FROM (SELECT {fields} OFFSET 0) AS {step})"
+
+    def _staged(self, value: str) -> str:
+        """SQLite's parser cannot nest deeply.
+
+        Each value is computed in the stage after those that it reads.
+        """
+        if value not in self._names:
+            name = self._names[value] = f"jaxglm_{next(self._steps)}"
+            read = re.findall(r"jaxglm_\d+", value)
+            self._stages[name] = 1 + max((self._stages.get(other, 0) for other in read), default=0)
+        return self._names[value]
+
+    def close(self, value: str) -> str:
+        """The query's last expression, with all that `let` has named for it."""
+        if not self._stages:
+            return value
+        stages = []
+        for stage in range(1, max(self._stages.values()) + 1):
+            own = [f"{text} AS {name}" for text, name in self._names.items() if self._stages[name] == stage]
+            # The offset keeps SQLite from copying a stage into the next.
+            rest = "" if stage == 1 else f", * FROM stage_{stage - 1} LIMIT 1 OFFSET 0"
+            stages.append(f"\n  stage_{stage} AS (SELECT {', '.join(own)}{rest})")
+        return f"(WITH{','.join(stages)}\n  SELECT {value} FROM stage_{len(stages)})"
 
     def constant(self, value: str | float | pd.Timestamp) -> str:
         if isinstance(value, str):

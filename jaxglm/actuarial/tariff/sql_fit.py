@@ -163,4 +163,5 @@ def fit_to_sql(fit: Fit, table: str | Sequence[str], dialect: str, name: str) ->
     recipe = model.recipe
     names = {*model.schema.types, *recipe.scope.columns(recipe.nodes(response=False), learning=False)}
     names.update([] if recipe.prior is None else recipe.prior.columns)
-    return select(prediction(Columns(Dialect(dialect), names), fit).value, table, name)
+    language = Dialect(dialect)
+    return select(language, prediction(Columns(language, names), fit).value, table, name)

@@ -143,4 +143,4 @@ def impact_to_sql(
     else:
         unlisted = [] if rates[1] is None else list(dict.fromkeys(_unlisted(columns, rates[1])))
         value = language.let(lambda new, old: _capped(language, cap, factor, new, old, unlisted), *values)
-    return select(value, table, name, _kept(data, sides, name))
+    return select(language, value, table, name, _kept(data, sides, name))

@@ -15,7 +15,7 @@ from jaxglm.actuarial.tariff.sql_dialect import Dialect, Reading, case
 from jaxglm.data.dates import is_date
 from jaxglm.data.labels import label_text
 from jaxglm.data.long_integers import LARGEST_EXACT
-from jaxglm.data.matching import _meaning
+from jaxglm.data.matching import meaning_of
 
 MOST_BRANCHES = 100
 """Up to so many rows are a CASE, which people can read. PostgreSQL takes long to compile a larger one."""
@@ -46,7 +46,7 @@ def _numbers_meant(labels: Sequence[Any]) -> dict[float, int]:
     """The place of the one label that spells each number, as `match_labels` has it."""
     meant = {
         place: float(meaning)
-        for place, meaning in enumerate(map(_meaning, labels))
+        for place, meaning in enumerate(map(meaning_of, labels))
         if isinstance(meaning, Decimal) and abs(meaning) < LARGEST_EXACT
     }
     counts = Counter(meant.values())

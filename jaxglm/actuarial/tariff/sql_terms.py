@@ -4,17 +4,16 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.tariff.keys import Key
+from jaxglm.actuarial.tariff.keys import Key, keys_of
 from jaxglm.actuarial.tariff.sql_arrays import Cut, cuts_passed, look_up, pick
 from jaxglm.actuarial.tariff.sql_columns import Columns
 from jaxglm.actuarial.tariff.sql_dialect import Dialect, case
 from jaxglm.actuarial.tariff.sql_keys import MOST_BRANCHES, Matcher
-from jaxglm.data.labels import plain
 from jaxglm.errors import InputError
 
 # Beyond these, a database can take minutes to plan the query.
@@ -31,28 +30,12 @@ class Cell(NamedTuple):
     figure: float
 
 
-def _key(row: dict[str, Any], suffix: str) -> Key:
-    """Only the fields that the match uses, since a NaN would make equal keys differ."""
-    key = Key(row[f"column{suffix}"], row[f"match{suffix}"])
-    if key.match == "label":
-        return key._replace(label=plain(row[f"label{suffix}"]))
-    if key.match == "value":
-        return key._replace(value=float(row[f"value{suffix}"]))
-    if key.match == "band":
-        return key._replace(low=row[f"from{suffix}"], high=row[f"to{suffix}"], closed=row[f"closed{suffix}"])
-    return key
-
-
 def cells_by_term(rates: pd.DataFrame) -> dict[str, list[Cell]]:
     """Each row after the base, with its relativity as the figure."""
-    names = list(rates.columns)
-    suffixes = [name.removeprefix("match") for name in names if name.startswith("match")]
-    terms = defaultdict(list)
-    for values in zip(*(rates[name].tolist()[1:] for name in names), strict=True):
-        row = dict(zip(names, values, strict=True))
-        keys = tuple(_key(row, suffix) for suffix in suffixes if isinstance(row[f"match{suffix}"], str))
-        terms[row["term"]].append(Cell(keys, float(row["relativity"])))
-    return terms
+    return {
+        title: list(map(Cell, zip(*keys_of(rows), strict=True), rows.relativity.tolist()))
+        for title, rows in rates.iloc[1:].groupby("term", sort=False)
+    }
 
 
 def is_curve(cells: Sequence[Cell]) -> bool:
@@ -228,8 +211,7 @@ class _Lists:
 
 def term_figure(columns: Columns, title: str, cells: Sequence[Cell]) -> str:
     """The figure of a policy's cell, interpolated along any curves. It is NULL where there is none."""
-    is_rectangular = len({len(cell.keys) for cell in cells}) == 1
-    if is_rectangular and (len(cells) > MOST_BRANCHES or is_curve(cells)):
+    if len(cells) > MOST_BRANCHES or is_curve(cells):
         lists = _Lists(columns, cells)
         if lists.is_regular:
             for slot in lists.steps + lists.curves:

@@ -52,9 +52,14 @@ def plain(policies):
         (f"`{ODD}` * factor(grade) + cut(age, c(0, 30, 50, Inf)) + offset(log(days / 365))", 1e-11),
         ("cut(age / seats, c(0, 7.5, 10, Inf), right = FALSE) + I(start >= '2020-01-03')", 1e-11),
         ("ns(age, 3) * garage + factor(start) + offset(log(t))", 1e-11),
+        (
+            "factor(ifelse(start > '2020-01-03', 'late', ifelse(start < '2020-01-02', 'early', 'mid'))) * "
+            "garage",
+            1e-11,
+        ),
         ("log(kw) * seats + offset(log(t))", 3e-4),
     ],
-    ids=["labels", "ratio and dates", "whole numbers", "surface"],
+    ids=["labels", "ratio and dates", "whole numbers", "bands of dates", "surface"],
 )
 def case(request, policies):
     terms, tolerance = request.param
@@ -110,6 +115,8 @@ def test_sqlite_needs_no_maths_functions_and_takes_no_text_for_zero(plain, polic
 def test_what_sql_cannot_express_is_refused_by_name(policies, plain):
     with pytest.raises(jg.InputError, match=r"cannot express `sqrt\(days\)`"):
         tariff_of(policies, "garage + offset(log(sqrt(days)))").to_sql()
+    with pytest.raises(jg.InputError, match=r"cannot express `log\(kw\) / seats`"):
+        tariff_of(policies, "cut(log(kw) / seats, 3)").to_sql()
     with pytest.raises(jg.InputError, match="`dialect` must be one of"):
         plain.to_sql(dialect="oracle")
     with pytest.raises(jg.InputError, match="`table` must be a name"):

@@ -48,6 +48,15 @@ def test_a_row_with_no_prediction_is_null(priced, policies):
     np.testing.assert_equal(found, [*[np.nan] * 5, 0])
 
 
+def test_a_cap_on_a_link_of_a_curve_is_not_too_deep_to_parse(priced, policies):
+    fit = jg.glm(
+        "I(N > 0) ~ zone * age + cut(value / kw, c(-1, 99, Inf))", policies, "binomial", exposure="t"
+    )
+    rows = policies.head(50).assign(old=fit.predict(policies.head(50)) * np.linspace(0.8, 1.2, 50))
+    found = jg.impact(fit, "old", rows, cap=(-0.1, 0.1))
+    np.testing.assert_allclose(priced(found, rows), found.premium, rtol=1e-10, equal_nan=False)
+
+
 @pytest.fixture(scope="module", params=["poisson", "gaussian"])
 def mixed(request, policies):
     rows = policies.head(400).assign(fleet=np.arange(400) % 20)
@@ -62,7 +71,7 @@ def test_a_random_effect_fit_is_a_priori(priced, mixed):
 def computed(database, values, write):
     dialect = Dialect(database.dialect)
     database.load(pd.DataFrame({"x": values}))
-    query = select(dialect.let(lambda x: write(dialect, x), "p.x"), TABLE, "y")
+    query = select(dialect, dialect.let(lambda x: write(dialect, x), "p.x"), TABLE, "y")
     return np.array([row[-1] for row in database.connection.execute(query).fetchall()], float)
 
 

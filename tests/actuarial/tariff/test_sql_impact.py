@@ -68,6 +68,18 @@ def test_a_cap_that_the_query_cannot_work_out_gives_no_premium(priced, sides, bo
     np.testing.assert_allclose(premiums, [np.nan, *found.premium[1:]], rtol=1e-11)
 
 
+def test_a_cell_that_only_predict_prices_gives_no_premium(priced):
+    rows = pd.DataFrame({"a": list("xxy"), "b": list("uvu"), "y": [2, 3, 4], "new": [2.0, 3, 4]})
+    quotes = pd.concat(
+        [rows, pd.DataFrame({"a": ["y"], "b": ["v"], "y": [0], "new": [9.0]})], ignore_index=True
+    )
+    with pytest.warns(jg.FitWarning):
+        found = jg.impact("new", jg.glm("y ~ a * b", rows), quotes, cap=(-0.3, 0.3))
+        premiums = priced(found, quotes)
+    assert found.premium[3] < 9
+    np.testing.assert_allclose(premiums, [*found.premium[:3], np.nan], rtol=1e-11)
+
+
 def test_values_are_refused_only_where_the_query_needs_them(priced):
     rows = pd.DataFrame({"new": [70.0, 100, 130]})
     old = np.full(3, 100.0)

@@ -186,6 +186,13 @@ def test_a_long_curve_is_interpolated_in_logs(check):
     check(term, [*np.exp(np.interp(x, at, logs, NAN, NAN)), 5], x=[*x, NAN])
 
 
+@pytest.mark.parametrize("closed", ["left", "right"])
+def test_thousands_of_bands_keep_their_edges(check, closed):
+    edges = np.arange(3001) / 8
+    x = np.concatenate([edges[::12], edges[::13] + 0.01])
+    check(Term(bands(edges, closed)), pd.cut(x, edges, right=closed == "right", labels=False) + 1, x=x)
+
+
 def test_a_point_beside_one_with_no_price_has_its_own(check):
     check(Term(points([1, 2, 3]), relativities=[2, NAN, 4]), [2, NAN, NAN, 4], x=[1, 1.5, 2, 3])
     check(Term(points([1, 2, 3]), relativities=[0, 0, 4]), [0, 0, 0, 4], x=[1, 1.5, 2, 3])
