@@ -15,7 +15,12 @@ from jaxglm.actuarial.credibility.cell_variances import (
     overdispersion_of,
     rating_terms,
 )
-from jaxglm.actuarial.credibility.schmitter_bound import excused_levels, level_table, tables_from_counts
+from jaxglm.actuarial.credibility.schmitter_bound import (
+    excused_levels,
+    level_table,
+    stack,
+    tables_from_counts,
+)
 from jaxglm.data.labels import label_text
 from jaxglm.data.opening import as_table
 from jaxglm.design.coding import CodedTerm, cell_of
@@ -231,7 +236,7 @@ def _by_bound(tables: Sequence[pd.DataFrame], target: float) -> ClaimsNeeded:
     total = float(tables[0].claims.sum())
     if not total > 0:
         raise InputError("The data has no claims, so nothing can be said about the sample needed.")
-    worst = pd.concat([table[~table.excused].nlargest(1, "contribution") for table in tables])
+    worst = stack([table[~table.excused].nlargest(1, "contribution") for table in tables])
     bound = 1 / total + worst.contribution.sum()
     limiting = worst.index[worst.claims.argmin()]
     note = "The bound can fail where rating factors are correlated. The exact variance, from a fit, does not."
@@ -242,7 +247,7 @@ def _by_bound(tables: Sequence[pd.DataFrame], target: float) -> ClaimsNeeded:
         observed=total,
         worst=dict(worst.index.tolist()),
         limiting=limiting,
-        levels=pd.concat(tables),
+        levels=stack(tables),
         cells=None,
         notes=(note,),
     )
@@ -305,7 +310,7 @@ def _from_data(
     if np.isnan(rated).all():
         raise InputError("Every occupied cell is excused, so none is left to rate. Excuse fewer levels.")
     worst = int(np.nanargmax(rated))
-    own = pd.concat([table.iloc[[place[worst]]] for table, place in zip(tables, places, strict=True)])
+    own = stack([table.iloc[[place[worst]]] for table, place in zip(tables, places, strict=True)])
     if fails := int(cells.bound_fails.sum()):
         notes.append(
             f"The bound is below the exact variance in {fails:,} of {count:,} cells, "

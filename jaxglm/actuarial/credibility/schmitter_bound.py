@@ -1,6 +1,6 @@
 """Each level's part in Schmitter's bound on the variance of a cell's log frequency (his inequality 6)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,12 +45,16 @@ def excused_levels(
     return result
 
 
+def _index(terms: Sequence[str], labels: Sequence[Any]) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays(
+        [list(terms), pd.Index(list(labels), dtype=object, tupleize_cols=False)], names=["term", "level"]
+    )
+
+
 def level_table(name: str, labels: list[Any], claims: np.ndarray, excused: np.ndarray) -> pd.DataFrame:
     if excused.all():
         raise InputError(f"Every level of `{name}` is excused, so no cell is left to rate. Excuse fewer.")
-    index = pd.MultiIndex.from_arrays(
-        [[name] * len(labels), pd.Index(labels, dtype=object, tupleize_cols=False)], names=["term", "level"]
-    )
+    index = _index([name] * len(labels), labels)
     return pd.DataFrame({"claims": claims, "contribution": _contributions(claims), "excused": excused}, index)
 
 
@@ -74,3 +78,9 @@ def tables_from_counts(counts: Mapping[str, Any], excuse: Mapping[str, Any] | No
         )
     excused = excused_levels(excuse, {name: found.index.tolist() for name, found in series.items()})
     return [level_table(name, s.index.tolist(), s.to_numpy(), excused[name]) for name, s in series.items()]
+
+
+def stack(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Level tables one above the other. `pd.concat` would take the cells of interactions for more levels."""
+    terms, labels = zip(*(pair for table in tables for pair in table.index), strict=True)
+    return pd.concat(tables, ignore_index=True).set_axis(_index(terms, labels))

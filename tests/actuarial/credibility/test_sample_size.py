@@ -82,3 +82,15 @@ def test_an_interaction_is_one_factor():
     result = jg.claims_needed("n ~ car * age", CARS[:5], exposure="risks")
     assert result.exact == approx(1)
     assert result.limiting == ("car:age", ("large", "1"))
+
+
+def test_two_interactions_are_two_factors():
+    policies = jg.datasets.motor(30_000, seed=1)
+    joined = policies.assign(
+        first=policies.sex.astype(str) + policies.years.astype(str),
+        second=policies.car_age.astype(str) + policies.distance.astype(str),
+    )
+    crossed = jg.claims_needed("N ~ sex:years + car_age:distance", policies, exposure="t", exact=False)
+    plain = jg.claims_needed("N ~ first + second", joined, exposure="t", exact=False)
+    assert sorted(crossed.levels.claims) == sorted(plain.levels.claims)
+    assert crossed.bound == pytest.approx(plain.bound)
