@@ -48,12 +48,12 @@ def warn_of_gaps(table: pd.DataFrame, coarse: list[str]) -> None:
 
 
 def _by_part(models: list[Model]) -> list[tuple[str, Model]]:
-    return list(zip(("frequency", "severity") if len(models) > 1 else ("model",), models, strict=True))
+    return list(zip(("frequency fit", "severity fit") if len(models) > 1 else ("fit",), models, strict=True))
 
 
 def infinite_notes(models: list[Model]) -> list[str]:
     return [
-        f"The {part} fit has levels or cells with no claims, where the premium is 0: see its infinite "
+        f"The {part} has levels or cells with no claims, where the premium is 0: see its infinite "
         f"{listing(f'`{name}`' for name in np.array(model.coding.names)[infinite])}. "
         "That is no price: merge levels with `group()`."
         for part, model in _by_part(models)
@@ -71,17 +71,17 @@ def model_notes(models: list[Model], posterior: bool) -> list[str]:
         ]
         if model.recipe.prior is not None:
             notes.append(
-                f"The {part} fit started from a prior, whose rates are in every price. Any interval takes "
+                f"The {part} started from a prior, whose rates are in every price. Any interval takes "
                 "them as known."
             )
         if model.options.penalty is not None:
             notes.append(
-                f"The {part} fit is penalised, so the tariff has no intervals. `jg.relax(fit)` refits what "
+                f"The {part} is penalised, so the tariff has no intervals. `jg.relax(fit)` refits what "
                 "is left without a penalty."
             )
         if np.isnan(model.estimates.coefficients).any():
             notes.append(
-                f"The {part} fit has aliased coefficients, taken as 0. The price is arbitrary for a "
+                f"The {part} has aliased coefficients, taken as 0. The price is arbitrary for a "
                 "combination of levels that it did not see."
             )
     groups = dict.fromkeys(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.lift import lift_and_gini
 from jaxglm.actuarial.tariff.priced_rows import priced_source
 from jaxglm.actuarial.tariff.rating import by_term
 from jaxglm.actuarial.tariff.relativities import rating_on
@@ -283,25 +284,15 @@ def validate(
     ordered = merged(source.gather(by_rate))
     if not np.isfinite(ordered.expected).all():
         raise InputError("The model has no finite mean for some of these rows. Check them with `predict`.")
-    running = {name: np.append(0, column.cumsum()) for name, column in ordered.items()}
-    exposure = running["exposure"]
-    claims = running["claims"]
-    ends = np.linspace(0, exposure[-1], groups + 1)
-    lift = pd.DataFrame(
-        {
-            name: np.diff(np.interp(ends, exposure, running[name]))
-            for name in ("exposure", "claims", "expected")
-        }
-    )
-    gini = 1 - 2 * np.trapezoid(claims, exposure) / (claims[-1] * exposure[-1]) if claims[-1] else np.nan
+    lift, gini = lift_and_gini(ordered.rename(columns={"claims": "actual"}), groups)
     levels = by_term(rating, list(map(_compared, experience(rating.all_terms, source))), COLUMNS)
-    lift = _compared(lift).set_axis(pd.RangeIndex(1, groups + 1, name="decile" if groups == 10 else "group"))
+    lift = _compared(lift).rename_axis("decile" if groups == 10 else "group")
     return Validation(
         count,
-        float(claims[-1]),
-        float(running["expected"][-1]),
-        np.nan if is_priced else float(running["deviance"][-1]),
-        float(gini),
+        float(ordered.claims.sum()),
+        float(ordered.expected.sum()),
+        np.nan if is_priced else float(ordered.deviance.sum(skipna=False)),
+        gini,
         levels,
         lift,
         source,

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxglm.actuarial.tariff.capping import Cap
 from jaxglm.actuarial.tariff.double_lift import double_lift
 from jaxglm.actuarial.tariff.impact import NO_CHANGE, impact
+from jaxglm.actuarial.tariff.lift import lift_and_gini
 from jaxglm.actuarial.tariff.premiums import Premiums, Prices, read_numbers, read_premiums, rows_named
 from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.actuarial.tariff.validation import rounded
@@ -133,17 +134,9 @@ def _changes(rows: Premiums, cap: Cap | None) -> Changes:
 def _score(rows: Premiums, chosen: np.ndarray, premium: np.ndarray, observed: np.ndarray) -> Score:
     totals = _totals(rows, chosen, exposure=rows.exposure, actual=observed, expected=premium)
     rate = rounded(premium[chosen] / rows.exposure[chosen], _SAME_RATE_BITS)
-    running = pd.DataFrame(
-        {name: np.append(0, column.cumsum()) for name, column in sum_by(rate, dict(totals)).items()}
-    )
-    exposure, actual, expected = running.iloc[-1]
-    ends = np.linspace(0, exposure, _GROUPS + 1)
-    lift = pd.DataFrame(
-        {name: np.diff(np.interp(ends, running.exposure, sums)) for name, sums in running.items()},
-        pd.RangeIndex(1, _GROUPS + 1),
-    )
-    gini = 1 - 2 * np.trapezoid(running.actual, running.exposure) / (actual * exposure) if actual else np.nan
-    return Score(rows.repeats[chosen].sum(), actual, expected, gini, lift)
+    by_rate = sum_by(rate, dict(totals))
+    lift, gini = lift_and_gini(by_rate, _GROUPS)
+    return Score(rows.repeats[chosen].sum(), by_rate.actual.sum(), by_rate.expected.sum(), gini, lift)
 
 
 def _check(rows: Premiums, actual: str, changes: Changes | None) -> Check | None:
