@@ -85,10 +85,11 @@ def test_every_picture_is_shown_and_small():
 
 
 # The README's Python example needs freMTPL2. It is run by a test that also prices from its workbook.
-def test_the_readmes_command_runs(tmp_path, monkeypatch):
+def test_the_readmes_command_prints_what_is_shown(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (command,) = re.findall(r"&& jaxglm (.*)", "".join(examples(ROOT / "README.md", "sh")))
     assert main(shlex.split(command)) == 0
+    assert make_output.agrees(examples(ROOT / "README.md", "text")[0], capsys.readouterr().out)
 
 
 def test_the_interface_page_names_every_export():
