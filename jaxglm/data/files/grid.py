@@ -63,7 +63,7 @@ def _no_header(source: str, rows: Iterable[Iterable[Any]], required: Sequence[st
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, str):
+    if isinstance(value, str | pd.Interval):
         return str(value) or None
     if pd.isna(value) is True:
         return None
@@ -96,17 +96,21 @@ def _from_workbook(path: Path, options: ReadOptions, required: Sequence[str]) ->
     return Grid(f"`{path.name}`", list(map(folded, header)), records)
 
 
-def _marking_quotes(cells: list[str], text: str) -> Iterator[str]:
+def _mark_quoted(cells: list[str], text: str) -> None:
     """Python's parser does not tell which of the cells in a record's `text` were quoted."""
     start = 0
-    for cell in cells:
-        is_quoted = text.startswith('"', start)
-        start += len(cell) + 1 + (cell.count('"') + 2 if is_quoted else 0)
-        yield Quoted(cell) if is_quoted else cell
+    last = text.rfind('"')
+    for place, cell in enumerate(cells):
+        if start > last:
+            break
+        if text[start] == '"':
+            cells[place] = Quoted(cell)
+            start += cell.count('"') + 2
+        start += len(cell) + 1
 
 
-def _text_cell(cell: str) -> str | None:
-    return type(cell)(unguarded(cell)) if cell.startswith("'") else cell or None
+def _unguarded(cell: str) -> str:
+    return type(cell)(unguarded(cell))
 
 
 def _records(lines: list[str], header: int, separator: str, source: str) -> Iterator[Record]:
@@ -121,8 +125,9 @@ def _records(lines: list[str], header: int, separator: str, source: str) -> Iter
             text = "".join(lines[start:stop])
             if text.count('"') % 2 and any("\n" in cell or "\r" in cell for cell in cells):
                 raise csv.Error("it opens a quote that it does not close")
-            marked = _marking_quotes(cells, text) if marks_text and '"' in text else cells
-            yield start + 1, list(map(_text_cell, marked))
+            if marks_text:
+                _mark_quoted(cells, text)
+            yield start + 1, [_unguarded(cell) if cell[:1] == "'" else cell or None for cell in cells]
             start = stop
     except csv.Error as error:
         raise InputError(f"Cannot read line {start + 1} of {source}: {error}. Check its quotes.") from error

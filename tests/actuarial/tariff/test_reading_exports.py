@@ -108,7 +108,7 @@ def test_every_kind_of_term_comes_back(policies, tmp_path, terms):
 def test_steps_surfaces_and_random_effects_come_back(policies, tmp_path):
     frame = policies.assign(grade=pd.Categorical(policies.kw // 20, ordered=True))
     stepped = jg.glm("N ~ steps(age, 8) + steps(grade)", frame, exposure="t", penalty=jg.lasso(0.01))
-    mixed = jg.glmm("N ~ kw:age + (1 | cover:garage)", frame, exposure="t")
+    mixed = jg.glmm("N ~ kw:age + (1 | cover:garage)", frame[:500], exposure="t")
     points = {"kw": [30, 100, 180], "age": [18, 89]}
     for prices in (jg.tariff(stepped), jg.tariff(mixed, posterior=True, values=points).adjust(digits=1)):
         for name in ("rates.csv", "rates.xlsx"):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxglm as jg
+from tests import databases
 
 POLICIES = {"zone": ["a", "b", "b"], "age": [25, 25.5, 90], "t": [1, 0.5, 2]}
 PREMIUMS = [1200.5 * 1.5, 1200.5 * 1.05 * 0.5, 1200.5 * 1.05 * 2]
@@ -137,6 +138,8 @@ def test_interactions_curves_dates_and_missing_values_can_be_typed(read):
         (HEADER + 'age,"(17,30]",17,25,1', r"line 3 .* make it \(17,25\]"),
         (SHORT + '"a\nb",x,1\nzone,a,1\nzone, a,2', r"line 6 \(zone, a\) gives the same level as line 5"),
         (SHORT + "cover,1,1\ncover,1.0,2", "line 4 .* same level as line 3"),
+        (SHORT + "zone,a,1\nZone,b,2", "line 4 .* spells its term otherwise than line 3"),
+        (HEADER + 'start,"(-Inf,2024-07-01]",,2024-06-01,1', r"line 3 .* make it \(-Inf,2024-06-01\]"),
         (SHORT + "zone,a,high", r"line 3 \(zone, a\) .* 'high', which is not a number"),
         (SHORT + "zone,a,-1.2", r"line 3 \(zone, a\) has the negative"),
         (SHORT + "zone,a,0", "line 3 .* no price"),
@@ -179,3 +182,26 @@ def test_options_settle_what_a_file_leaves_open(read):
 def test_a_column_that_was_meant_to_count_is_warned_of(read, name, meant):
     with pytest.warns(jg.FitWarning, match=f"is not read.* name it `{meant}`"):
         read(f"term,level,relativity,{name}\nbase premium,,100,\n")
+
+
+def test_bands_that_differ_by_cell_price_alike_in_sql(tmp_path):
+    levels = ["(,25]:M", "(25,):M", "[-inf,30):F", "[30,inf]:F"]
+    table = {
+        "term": ["base premium", *["age:sex"] * 4],
+        "level": [None, *levels],
+        "relativity": [1, 2, 3, 5, 7],
+    }
+    policies = pd.DataFrame({"age": [25, 26, 30, 25, 29.5, 30], "sex": list("MMMFFF")})
+    jg.read_tariff(table).to_csv(tmp_path / "rates.csv")
+    prices = jg.read_tariff(tmp_path / "rates.csv")
+    np.testing.assert_allclose(prices.predict(policies), [2, 3, 3, 5, 5, 7])
+    with databases.opened("sqlite") as database:
+        np.testing.assert_allclose(database.priced(prices, policies), [2, 3, 3, 5, 5, 7])
+
+
+def test_the_intervals_of_pandas_are_bands():
+    levels = [None, pd.Interval(0, 5), pd.Interval(5, 9)]
+    prices = jg.read_tariff(
+        {"term": ["base premium", "age", "age"], "level": levels, "relativity": [1, 2, 3]}
+    )
+    np.testing.assert_allclose(prices.predict({"age": [5, 6]}), [2, 3])

@@ -1,5 +1,6 @@
 """Checks that a term gives each policy one relativity: none twice, and no hole among bands or points."""
 
+import dataclasses
 import itertools
 import math
 from collections import defaultdict
@@ -141,6 +142,43 @@ def check_bands(rows: list[Row], may_have_gaps: bool) -> None:
             if not may_have_gaps:
                 raise above.refuse(_gap_text(below, above, slot))
             warn(above.says(f"{_gap_text(below, above, slot)} Until then, a policy there has no price."))
+
+
+def _split(row: Row, slot: int, edges: dict[Any, int], cuts: list[int]) -> Iterator[Row]:
+    band = row.keys[slot]
+    span = _span(row, band, edges) if band.match == "band" else range(0)
+    inner = [cut for cut in cuts if span.start < cut < span.stop]
+    if not inner:
+        yield row
+        return
+    values = list(edges)
+    for start, stop in itertools.pairwise([span.start, *inner, span.stop]):
+        piece = band._replace(
+            low=values[start // 2], high=values[stop // 2], closed=CLOSED[start % 2 == 0, stop % 2 == 1]
+        )
+        totals = {} if start == span.start else {"exposure": math.nan, "claims": math.nan}
+        keys = [*row.keys[:slot], piece, *row.keys[slot + 1 :]]
+        yield dataclasses.replace(row, level=None, is_renamed=True, keys=keys, figures=row.figures | totals)
+
+
+def with_shared_edges(rows: list[Row]) -> list[Row]:
+    """An engine finds a policy's band before it looks at the next column, so cells must share those bands."""
+    for slot in slots_of(rows, "band"):
+        if slot == len(rows[0].keys) - 1:
+            break
+        edges = _edges(rows, slot)
+        spans = [_span(row, row.keys[slot], edges) for row in rows if row.keys[slot].match == "band"]
+        cuts = {end for span in spans for end in (span.start, span.stop)}
+        # Whether a band holds infinity itself makes no difference.
+        cuts -= {place + step for edge, place in edges.items() if is_open(edge) for step in (0, 1)}
+        ordered = sorted(cuts)
+        rows = [piece for row in rows for piece in _split(row, slot, edges, ordered)]
+        alike: dict[tuple[Any, ...], Key] = {}
+        for row in rows:
+            if (band := row.keys[slot]).match == "band":
+                holds = (has_low(band) or is_open(band.low), has_high(band) or is_open(band.high))
+                row.keys[slot] = alike.setdefault((band.low, band.high, *holds), band)
+    return rows
 
 
 def check_points(rows: list[Row]) -> None:

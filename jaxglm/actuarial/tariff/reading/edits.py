@@ -5,17 +5,20 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from jaxglm.actuarial.tariff.keys import Key
 from jaxglm.actuarial.tariff.reading.figures import is_close
-from jaxglm.actuarial.tariff.reading.intervals import band_text, interval_of, is_open, level_parts
+from jaxglm.actuarial.tariff.reading.intervals import Interval, band_text, interval_of, is_open, level_parts
 from jaxglm.actuarial.tariff.reading.rows import Row, suffix
 from jaxglm.actuarial.tariff.reading.spellings import Spellings, plain_label
 from jaxglm.data.files.cells import clean
 from jaxglm.data.files.grid import folded
 from jaxglm.data.labels import label_text
-from jaxglm.errors import is_number, warn
+from jaxglm.errors import warn
 
 _NUMBER = re.compile(r"(?<![\w.])-?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 # `cut` names a band by three digits of its edges, unless it is told otherwise.
 _NAME_DIGITS = 3
 
@@ -51,11 +54,15 @@ def _is_label(part: Any, key: Key, cell: Any) -> bool:
 
 def _is_point(row: Row, part: Any, key: Key, spellings: Spellings) -> bool:
     """A cell's level is one text, whose numbers keep their points in any spreadsheet."""
-    number = plain_label(part) if len(row.keys) > 1 else spellings.number(row, part)
-    return not is_number(number) or is_close(float(number or 0), key.value)
+    if len(row.keys) > 1:
+        return not _NUMBER.fullmatch(part) or is_close(float(part), key.value)
+    number = spellings.number(row, part)
+    return number is None or is_close(number, key.value)
 
 
-def _rounds_to(edge: float, text: str) -> bool:
+def _rounds_to(edge: Any, text: str) -> bool:
+    if _DAY.fullmatch(text) or isinstance(edge, pd.Timestamp):
+        return label_text(edge)[:10] == text
     named = float(text)
     if is_open(edge) or is_open(named):
         return edge == named
@@ -63,32 +70,31 @@ def _rounds_to(edge: float, text: str) -> bool:
     return is_close(edge, named) or float(f"{edge:.{max(digits, _NAME_DIGITS)}g}") == named
 
 
-def _named_edges(part: Any) -> tuple[str, str] | None:
+def _named_band(part: Any) -> Interval | None:
+    """None unless the level is spelt as an export spells a band."""
     interval = interval_of(part)
-    if interval is None or not all(_NUMBER.fullmatch(edge) or edge.endswith("Inf") for edge in interval[:2]):
-        return None
-    return interval.low, interval.high
+    is_plain = interval is not None and all(
+        _NUMBER.fullmatch(edge) or _DAY.fullmatch(edge) or edge in ("Inf", "-Inf") for edge in interval[:2]
+    )
+    return interval if is_plain else None
 
 
 def _is_band(part: Any, key: Key) -> bool:
-    named = _named_edges(part)
-    if named is None or not all(isinstance(edge, float) for edge in (key.low, key.high)):
+    if (named := _named_band(part)) is None:
         return True
-    interval = interval_of(part)
-    sides = (
-        [] if interval is None else [(key.low, "left", interval.closed), (key.high, "right", interval.closed)]
-    )
     has_same_sides = all(
-        is_open(edge) or (closed in (side, "both")) == (key.closed in (side, "both"))
-        for edge, side, closed in sides
+        is_open(edge) or (named.closed in (side, "both")) == (key.closed in (side, "both"))
+        for edge, side in ((key.low, "left"), (key.high, "right"))
     )
-    return has_same_sides and all(map(_rounds_to, (key.low, key.high), named))
+    return has_same_sides and _rounds_to(key.low, named.low) and _rounds_to(key.high, named.high)
 
 
 def _settle_band(row: Row, part: Any, key: Key, title: str, end: str) -> None:
     """The breaks in a term's name show whether it was the level or the edges that someone changed."""
     breaks = [*map(float, _NUMBER.findall(title)), -math.inf, math.inf]
-    has_old_name = all(any(_rounds_to(edge, text) for edge in breaks) for text in _named_edges(part) or ())
+    has_old_name = all(
+        any(_rounds_to(edge, text) for edge in breaks) for text in (_named_band(part) or ())[:2]
+    )
     has_old_edges = key.low in breaks and key.high in breaks
     problem = f"has keys that make it {band_text(key)}."
     if has_old_edges and not has_old_name or "rule" not in row.cells:

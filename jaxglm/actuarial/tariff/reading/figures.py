@@ -52,7 +52,9 @@ def _relativity(row: Row, sheet: Sheet, spellings: Spellings) -> float:
         raise row.refuse(f"has the negative `relativity` {label_text(cell)}. Give {wanted}.")
     if not is_positive(number) and not _had_no_price(row, sheet):
         if cell is None:
-            raise row.refuse(f"has no `relativity`. Give {wanted}, or leave the row out.")
+            raise row.refuse(
+                f"has no `relativity`. Give {wanted}{'' if is_base else ', or leave the row out'}."
+            )
         raise row.refuse(f"has the `relativity` {label_text(cell)}, which is no price. Give {wanted}.")
     return number
 

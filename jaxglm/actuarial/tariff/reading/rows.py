@@ -133,28 +133,31 @@ def _check_width(grid: Grid, row: Row, cells: list[Any], shortest: int) -> None:
         )
 
 
+def _own_cells(cells: list[Any], places: dict[int, str]) -> dict[str, Any]:
+    own = {places[i]: cell for i, cell in enumerate(cells) if cell is not None and i in places}
+    is_exported = not is_blank(own.get("match", own.get("rule")))
+    texts = [name for name, cell in own.items() if isinstance(cell, str) and clean(cell) != cell]
+    for name in texts:
+        # In an export, padding is part of a name.
+        if is_exported and name.startswith(("term", "level", "label", "column")):
+            continue
+        if is_blank(own[name]):
+            del own[name]
+        elif not is_exported or name not in ("exposure_column", "note"):
+            own[name] = type(own[name])(clean(own[name]))
+    return own
+
+
 def _filled_rows(grid: Grid, names: list[str]) -> list[Row]:
-    places = [(grid.names.index(name), name) for name in names]
+    places = {grid.names.index(name): name for name in names}
     records = [(number, cells) for number, cells in grid.records if not all(map(is_blank, cells))]
     shortest = min((len(cells) for _, cells in records if len(cells) >= len(grid.names)), default=0)
     rows = []
     for number, cells in records:
-        own = {name: cells[i] for i, name in places if i < len(cells) and cells[i] is not None}
-        # In an export, padding is part of a name.
-        is_exact = not is_blank(own.get("match", own.get("rule")))
-        for name, cell in list(own.items()):
-            if isinstance(cell, str) and not (
-                is_exact and name.startswith(("term", "level", "label", "column"))
-            ):
-                if is_blank(cell):
-                    del own[name]
-                elif name not in ("exposure_column", "note") and clean(cell) != cell:
-                    own[name] = type(cell)(clean(cell))
-        row = Row(grid.place(number), grid.source, label_text(own.get("term", "")), own, own.get("level"))
-        repeats_header = own.get("relativity").__class__ is not float and all(
-            folded(own.get(name)) == name for name in REQUIRED
-        )
+        own = _own_cells(cells, places)
+        repeats_header = all(str(own.get(name)).casefold() == name for name in REQUIRED)
         if own and not repeats_header:
+            row = Row(grid.place(number), grid.source, label_text(own.get("term", "")), own, own.get("level"))
             _check_width(grid, row, cells, shortest)
             rows.append(row)
     return rows
@@ -200,6 +203,18 @@ def _only_base(rows: list[Row], source: str) -> Row:
     return bases[0]
 
 
+def _check_spelling(terms: dict[str, list[Row]]) -> None:
+    """An export may have the columns `zone` and `Zone`, but typed rows are likelier to mean one term."""
+    spelt: dict[str, Row] = {}
+    for term, (row, *_) in terms.items():
+        first = spelt.setdefault(clean(term).casefold(), row)
+        if first is not row and not ("column" in row.cells and "column" in first.cells):
+            raise row.refuse(
+                f"spells its term otherwise than {first.name}. Write both as the policies do, or fill "
+                "`column` if they differ."
+            )
+
+
 def sheet_of(grid: Grid) -> Sheet:
     names = list(filter(_is_known, grid.names))
     unused = [name for name in grid.names if name and not _is_known(name)]
@@ -211,6 +226,7 @@ def sheet_of(grid: Grid) -> Sheet:
     for row in rows:
         if row is not base:
             terms.setdefault(row.term, []).append(row)
+    _check_spelling(terms)
     return Sheet(grid.source, grid.separator, names, unused, base, terms)
 
 

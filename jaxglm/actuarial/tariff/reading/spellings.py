@@ -104,6 +104,8 @@ class Spellings:
         if cell not in self.readings:
             self.learn([cell])
         readings = self.readings[cell]
+        if len(readings) == 1:
+            return next(iter(readings.values()))
         if len(set(readings.values())) < 2:
             return next(iter(readings.values()), None)
         mark = self._mark(cell)

@@ -8,7 +8,13 @@ from typing import Any
 import pandas as pd
 
 from jaxglm.actuarial.tariff.rate_table import joined, key_columns
-from jaxglm.actuarial.tariff.reading.coverage import check_bands, check_once, check_points, slots_of
+from jaxglm.actuarial.tariff.reading.coverage import (
+    check_bands,
+    check_once,
+    check_points,
+    slots_of,
+    with_shared_edges,
+)
 from jaxglm.actuarial.tariff.reading.edits import check_levels, check_rule, has_moved_edges
 from jaxglm.actuarial.tariff.reading.figures import NO_PRICE, is_close, read_figures
 from jaxglm.actuarial.tariff.reading.levels import with_levels
@@ -49,7 +55,7 @@ def _checked(rows: list[Row], sheet: Sheet, spellings: Spellings, most_exposure:
     check_points(rows)
     check_rule(rows)
     check_levels(rows, spellings)
-    return with_levels(rows, sheet, spellings)
+    return with_levels(with_shared_edges(rows), sheet, spellings)
 
 
 def _term_table(rows: list[Row]) -> pd.DataFrame:
