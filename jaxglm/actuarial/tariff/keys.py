@@ -1,6 +1,6 @@
 """How a rating engine finds a policy's place on an axis, from the raw columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from jaxglm.formula.usage import Use, column_uses, constants_in
 from jaxglm.models.model import Model
 
 KEY_COLUMNS = ["column", "match", "label", "value", "from", "to", "closed"]
+GAP_NOTE = "Some values between its bands have no price, as a fit had no rows there."
 _MOST_KEYS = 1_000_000
 
 
@@ -61,6 +62,14 @@ def keys_of(rows: pd.DataFrame) -> list[list[Key]]:
         if name.startswith("match") and rows[name].notna().all()
     ]
     return [list(map(_key, *(rows[name + suffix].tolist() for name in KEY_COLUMNS))) for suffix in suffixes]
+
+
+def has_gap(keys: Sequence[Key]) -> bool:
+    """Whether one column's bands, which do not overlap, leave out some values between them."""
+    bands = {key for key in keys if key.match == "band"}
+    starts = {(band.low, band.closed in ("left", "both")) for band in bands}
+    # Only the highest band should lack one that starts where it ends.
+    return sum((band.high, band.closed not in ("right", "both")) not in starts for band in bands) > 1
 
 
 def computing_note(expression: str) -> str:

@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.axes import Axis, Curve, unknown_range, variable_on
-from jaxglm.actuarial.tariff.keys import KEY_COLUMNS, Key, axis_keys, computing_note, landmarks
+from jaxglm.actuarial.tariff.keys import (
+    GAP_NOTE,
+    KEY_COLUMNS,
+    Key,
+    axis_keys,
+    computing_note,
+    has_gap,
+    landmarks,
+)
 from jaxglm.actuarial.tariff.points import MOST_REFINED_CELLS, TOLERANCE, Grid, refine
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm
 from jaxglm.data.labels import label_text
@@ -172,6 +180,8 @@ def term_rows(rating: Rating, listed: ListedTerm, figures: pd.DataFrame) -> pd.D
     ]
     table = pd.concat([table, *keys], axis=1).assign(error=listed.error, note=_row_notes(table))
     notes = [computing_note(text) for own in found for text in own.computed]
+    if any(has_gap(own) for own, _ in slots):
+        notes.append(GAP_NOTE)
     if listed.error > TOLERANCE:
         notes.append(f"Between its points, this term is up to {listed.error:.2g} from the model, as a share.")
     if notes:

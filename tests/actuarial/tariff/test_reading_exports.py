@@ -321,3 +321,13 @@ def test_a_surface_must_keep_its_grid(policies):
     table = jg.tariff(jg.glm("N ~ garage:kw", policies), values={"kw": [30, 100, 180]}).rate_table()
     with pytest.raises(jg.InputError, match=r"no row beside it for `kw` 100"):
         jg.read_tariff(table.drop(index=table.index[table.value_2 == 100][-1]))
+
+
+def test_a_removed_band_is_told_from_one_that_had_no_rows():
+    rows = {"age": [5, 15, 25, 45], "N": [1, 2, 3, 4]}
+    whole = jg.tariff(jg.glm("N ~ cut(age, c(0, 10, 20, 50))", rows)).rate_table()
+    with pytest.raises(jg.InputError, match=r"no band holds \(10,20\]"):
+        jg.read_tariff(whole.drop(index=2))
+    with_gap = jg.tariff(jg.glm("N ~ cut(age, c(0, 10, 20, 30, 40, 50))", rows)).rate_table()
+    with pytest.warns(jg.FitWarning, match=r"no band holds \(30,40\]"):
+        np.testing.assert_allclose(jg.read_tariff(with_gap).predict(rows), rows["N"])

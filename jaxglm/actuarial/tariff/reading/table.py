@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxglm.actuarial.tariff.keys import GAP_NOTE
 from jaxglm.actuarial.tariff.rate_table import joined, key_columns
 from jaxglm.actuarial.tariff.reading.coverage import (
     check_bands,
@@ -39,10 +40,11 @@ def _exposure(rows: list[Row]) -> float:
     return math.fsum(row.figures["exposure"] for row in rows if not math.isnan(row.figures["exposure"]))
 
 
-def _may_have_gaps(rows: list[Row], most_exposure: float) -> bool:
+def _may_have_gaps(rows: list[Row], sheet: Sheet, most_exposure: float) -> bool:
     """Whether a fit may have left a band out, as far as the term shows that none was changed or removed."""
     is_fitted = all("rule" in row.cells or "match" in row.cells for row in rows)
     is_fitted &= rows[0].term != ":".join(key.column for key in rows[0].keys)
+    is_fitted &= "note" not in sheet.names or any(GAP_NOTE in (_text(row, "note") or "") for row in rows)
     exposure = _exposure(rows)
     return is_fitted and not has_moved_edges(rows) and (not exposure or is_close(exposure, most_exposure))
 
@@ -51,7 +53,7 @@ def _checked(rows: list[Row], sheet: Sheet, spellings: Spellings, most_exposure:
     read_keys(rows, sheet, spellings)
     check_once(rows)
     if slots_of(rows, "band"):
-        check_bands(rows, _may_have_gaps(rows, most_exposure))
+        check_bands(rows, _may_have_gaps(rows, sheet, most_exposure))
     check_points(rows)
     check_rule(rows)
     check_levels(rows, spellings)
