@@ -24,7 +24,8 @@ import jaxglm as jg
 BEFORE_QUOTES = "a8b981e"
 """A revision in which one row went the way of any table."""
 QUOTED_POLICIES = 500
-TOLERANCE = 1e-12
+TOLERANCE = 1e-6
+"""Each revision makes its own fits."""
 _TERMS = "ns(DrivAge, 5) + log(BonusMalus) + cut(VehAge, c(-1, 0, 10, Inf)) + VehBrand + VehGas + Area"
 QUOTES = {
     "freMTPL2": _TERMS,
@@ -47,7 +48,7 @@ rows = json.load(open(f"{folder}/rows.json"))
 first, *others = rows if form == "dict" else [pd.DataFrame([row]) for row in rows]
 found = []
 for number in range(int(count)):
-    prices = jg.tariff(jg.load(f"{folder}/{number}.json"), jg.load(f"{folder}/severity.json"))
+    prices = jg.tariff(jg.load(f"{folder}/{form}-{number}"), jg.load(f"{folder}/{form}-severity"))
     prices.predict(first)
     began = time.perf_counter()
     premiums = [prices.predict(row) for row in others]
@@ -55,14 +56,13 @@ for number in range(int(count)):
     found.append({"seconds": seconds, "premiums": [premium.item() for premium in premiums]})
 print(json.dumps(found))
 """
-# The earlier revision fits and saves, since it cannot open a later one's files.
 FITTING = """
 import sys, pandas as pd, jaxglm as jg
-folder, severity, *terms = sys.argv[1:]
+folder, form, severity, *terms = sys.argv[1:]
 train = pd.read_parquet(f"{folder}/train.parquet")
-jg.glm(severity, train[train.N > 0], "gamma", weights="N").save(f"{folder}/severity.json")
+jg.glm(severity, train[train.N > 0], "gamma", weights="N").save(f"{folder}/{form}-severity")
 for number, own in enumerate(terms):
-    jg.glm(f"N ~ {own}", train, exposure="Exposure", base="largest").save(f"{folder}/{number}.json")
+    jg.glm(f"N ~ {own}", train, exposure="Exposure", base="largest").save(f"{folder}/{form}-{number}")
 print("null")
 """
 
@@ -82,12 +82,11 @@ def quotes(arguments: argparse.Namespace) -> bool:
     """True if the two revisions give the same premiums."""
     with tempfile.TemporaryDirectory() as folder, harness.checked_out(arguments.revision) as earlier:
         write_french_policies(Path(folder), arguments.shrink)
-        harness.run_python(earlier, "-c", FITTING, folder, SEVERITY, *QUOTES.values())
+        sides = ((earlier, "frame"), (harness.ROOT, "dict"))
+        for source, form in sides:  # each saves in its own format, as older files have no ranges to check
+            harness.run_python(source, "-c", FITTING, folder, form, SEVERITY, *QUOTES.values())
         turns = [
-            [
-                harness.run_python(source, "-c", QUOTING, folder, form, len(QUOTES))
-                for source, form in ((earlier, "frame"), (harness.ROOT, "dict"))
-            ]
+            [harness.run_python(source, "-c", QUOTING, folder, form, len(QUOTES)) for source, form in sides]
             for _ in range(arguments.turns)
         ]
     verdicts = []
