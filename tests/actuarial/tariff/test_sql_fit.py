@@ -41,6 +41,13 @@ def test_the_query_gives_the_means_of_predict(priced, fitted, policies):
     np.testing.assert_allclose(priced(fit, rows), fit.predict(rows), rtol=tolerance, equal_nan=False)
 
 
+def test_a_prior_is_in_the_prediction(priced, policies):
+    terms = "zone + cut(value / kw, c(-1, 99, Inf)) + offset(log(ncd))"
+    fit = jg.glm("N ~ garage", policies, exposure="t", prior=jg.glm(f"N ~ {terms}", policies, exposure="t"))
+    rows = policies.head(50)
+    np.testing.assert_allclose(priced(fit, rows), fit.predict(rows), rtol=1e-11, equal_nan=False)
+
+
 def test_a_row_with_no_prediction_is_null(priced, policies):
     fit = jg.glm("I(N > 0) ~ zone + age", policies, "binomial", exposure="t")
     rows = pd.DataFrame({"zone": ["new", None, *["01"] * 4], "age": [30, 30, np.nan, 200, 30, 30]})
