@@ -65,7 +65,8 @@ class Request:
     """`adjust` gives a further term of the link for each row of a frame, from the `extra_variables`.
 
     For a joint model, `spread` does so with the effects' posterior. `inspect` gives further warnings of a
-    block of new data, once its columns are read.
+    block of new data, once its columns are read. `as_link` leaves the means of a model with one formula
+    on the scale of the link, if there is no `se`.
     """
 
     type: str = "response"
@@ -76,6 +77,7 @@ class Request:
     extra_variables: tuple[Node, ...] = ()
     spread: Callable[[Frame], Spread] | None = None
     inspect: Callable[[Block], dict[str, Tally]] | None = None
+    as_link: bool = False
 
     def __post_init__(self) -> None:
         check_choice("type", self.type, ("response", "link", "rate", "count", "zero", "dispersion"))
@@ -185,7 +187,7 @@ def _predict_joint(model: Model, request: Request, all_rows: bool, frame: Frame)
     doubts = _joint_doubts(rows, request.type, known)
     if request.type in ("response", "rate", "count") and not model.is_mixed:
         count_eta = np.where(known, rows.predictors["mean"], np.nan)
-        doubts |= _range_doubts(model, count_eta, frame, link.invert(count_eta))
+        doubts |= _range_doubts(model, count_eta, frame)
     return _piece(request, all_rows, frame, columns, unseen, doubts)
 
 
@@ -211,9 +213,9 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
     is_estimable = estimates.estimable.all()
     design = coding.rows(codes, frame.size) if request.se or not is_estimable else None
     doubts = {} if is_estimable else _doubts(model, design, known, index)
-    columns = {"estimate": eta if request.type == "link" else link.invert(eta)}
+    columns = {"estimate": eta if request.type == "link" or request.as_link else link.invert(eta)}
     if request.type != "link":
-        doubts |= _range_doubts(model, eta, frame, columns["estimate"])
+        doubts |= _range_doubts(model, eta, frame)
     if request.se:
         se = np.where(
             known & (estimates.limits(design) == 0), np.sqrt(estimates.link_variances(design)), np.nan
@@ -238,11 +240,12 @@ def _piece(
     return Piece(request.type, index, columns, unseen, doubts)
 
 
-def _range_doubts(model: Model, eta: np.ndarray, frame: Frame, mean: np.ndarray) -> dict[str, Tally]:
+def _range_doubts(model: Model, eta: np.ndarray, frame: Frame) -> dict[str, Tally]:
     support = model.family.support
     link = model.family.link
     if link.name == "log" and support.low <= 0 and support.high == np.inf:
         return {}
+    mean = link.invert(eta)
     outside = (mean < support.low) | (mean > support.high) | (eta < link.least_predictor)
     message = f"In {{rows}}, the {link.name} link gives a mean outside the range of the {model.name} family."
     return {message: Tally(outside, frame.keep(frame.index))} if outside.any() else {}

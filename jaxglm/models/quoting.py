@@ -1,4 +1,4 @@
-"""One row's mean, from what its terms came to in earlier rows with the same values.
+"""One row's link, from what its terms came to in earlier rows with the same values.
 
 Reading a column and evaluating a term cost about as much for one row as for a thousand, and most quotes
 repeat the ages, zones and classes of earlier ones.
@@ -101,7 +101,8 @@ class _Adjustment(_Summand):
 
 
 class Quoter:
-    """Gives the means of a `request`, to the last bit as for a table, of a model with one formula.
+    """Gives the link of the mean for a `request`, to the last bit as for a table, of a model with one
+    formula.
 
     It serves only a row with nothing to refuse or warn of, so that every message has one source.
     """
@@ -120,7 +121,7 @@ class Quoter:
             "rate": [*terms, _Offset(model, None), adjustment],
         }
 
-    def mean(self, row: OneRow, type: str, prior_rate: float = 1.0) -> float | None:
+    def link(self, row: OneRow, type: str, prior_rate: float = 1.0) -> float | None:
         """None for a row that must go the way of a table. `prior_rate` is the row's in the model's prior."""
         if not self.serves:
             return None
@@ -129,7 +130,7 @@ class Quoter:
                 shares = self._shares(row, self.summands[type], prior_rate)
             except InputError:
                 return None
-            return None if shares is None or self._is_in_doubt(shares) else self._mean(shares)
+            return None if shares is None or self._is_in_doubt(shares) else self._link(shares)
 
     def _shares(self, row: OneRow, summands: list[_Summand], prior_rate: float) -> list[_Share] | None:
         keys = {own: tuple(map(row.fingerprint, own.columns)) for own in summands}
@@ -160,7 +161,7 @@ class Quoter:
             np.add.at(design[0], positions[0], values[0])
         return bool(self.model.estimates.limits(design)[0] or self.model.estimates.undetermined(design)[0])
 
-    def _mean(self, shares: list[_Share]) -> float | None:
+    def _link(self, shares: list[_Share]) -> float | None:
         *terms, offset, adjustment = shares
         shift = _Share([self.model.estimates.shift])
         eta = self.intercept
@@ -168,6 +169,6 @@ class Quoter:
             for addend in share.addends:  # not `sum`, which rounds otherwise since Python 3.12
                 eta += addend
         family = self.model.family
-        mean = float(family.link.invert(np.array([eta]))[0])
+        mean = family.link.invert(np.array([eta]))[0]
         is_valid = family.support.low <= mean <= family.support.high and eta >= family.link.least_predictor
-        return mean if is_valid else None
+        return eta if is_valid else None

@@ -51,7 +51,7 @@ class Pricer:
         """What each model is asked, whatever the options."""
         numbers = plausible_numbers(self.models, self.ranges)
         return [
-            adjusting(self.effects, part, Request(inspect=functools.partial(far_numbers, own)))
+            adjusting(self.effects, part, Request(inspect=functools.partial(far_numbers, own), as_link=True))
             for part, own in zip(("frequency", "severity"), numbers, strict=False)
         ]
 
@@ -79,13 +79,14 @@ class Pricer:
         return premiums if self.adjusted is None else self.adjusted(premiums, table)
 
     def _quoted(self, row: OneRow, types: Sequence[str]) -> Parts[pd.Series] | None:
-        means = []
+        logs = []
         for quoter, prior_rate, type in zip(self._quoters, self._prior_rates, types, strict=False):
             rate = prior_rate(row)
-            if rate is None or not 0 < rate < math.inf or (mean := quoter.mean(row, type, rate)) is None:
+            if rate is None or not 0 < rate < math.inf or (log := quoter.link(row, type, rate)) is None:
                 return None
-            means.append(mean)
-        return Parts([pd.Series(np.array([math.prod(means)]), row.index, name="premium", copy=False)])
+            logs.append(log)
+        with np.errstate(all="ignore"):
+            return Parts([_from_logs(row.index, *np.array(logs)[:, None])])
 
     def _predicted(self, table: Table, types: Sequence[str], se: bool, unseen: str) -> Parts[Any]:
         claims, *sizes = (
@@ -105,9 +106,13 @@ def _quoting(prior: Prior | None) -> Callable[[OneRow], float | None]:
     return prices._pricer.rate  # noqa: SLF001  (tariff.py imports this module)
 
 
-def _premium(claims: Piece, size: Piece | None = None) -> pd.Series:
-    premium = claims.columns["estimate"] * (1.0 if size is None else size.columns["estimate"])
-    return pd.Series(premium, claims.index, name="premium", copy=False)
+def _from_logs(index: pd.Index, claims: np.ndarray, size: np.ndarray | None = None) -> pd.Series:
+    """One exponential serves both fits, since it is the dearest step in pricing a portfolio."""
+    return pd.Series(np.exp(claims if size is None else claims + size), index, name="premium", copy=False)
+
+
+def _premium(*pieces: Piece) -> pd.Series:
+    return _from_logs(pieces[0].index, *(piece.columns["estimate"] for piece in pieces))
 
 
 def _with_interval(quantile: float, claims: Piece, size: Piece | None = None) -> pd.DataFrame:
