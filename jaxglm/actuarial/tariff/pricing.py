@@ -16,7 +16,7 @@ from jaxglm.actuarial.tariff.tabled import TabledRates
 from jaxglm.actuarial.tariff.tabled_quotes import TableQuoter
 from jaxglm.data.one_row import OneRow
 from jaxglm.data.opening import as_table
-from jaxglm.data.table import Table
+from jaxglm.data.table import MemoryTable, Table
 from jaxglm.design.prior import Prior
 from jaxglm.errors import InputError, check_choice
 from jaxglm.models.model import Model
@@ -93,8 +93,10 @@ class Pricer:
             predict_pieces(model, table, dataclasses.replace(request, type=type, se=se, unseen=unseen))
             for model, request, type in zip(self.models, self._requests, types, strict=False)
         )
-        premium = functools.partial(_with_interval, normal_quantile(self.level)) if se else _premium
-        return claims.map(premium, *sizes)
+        if se:
+            return claims.map(functools.partial(_with_interval, normal_quantile(self.level)), *sizes)
+        # New memory is slow to come by. But a cluster may run a task twice, so its pieces stay as they are.
+        return claims.map(functools.partial(_premium, isinstance(table, MemoryTable)), *sizes)
 
 
 def _quoting(prior: Prior | None) -> Callable[[OneRow], float | None]:
@@ -107,12 +109,17 @@ def _quoting(prior: Prior | None) -> Callable[[OneRow], float | None]:
 
 
 def _from_logs(index: pd.Index, claims: np.ndarray, size: np.ndarray | None = None) -> pd.Series:
-    """One exponential serves both fits, since it is the dearest step in pricing a portfolio."""
-    return pd.Series(np.exp(claims if size is None else claims + size), index, name="premium", copy=False)
+    """It overwrites `claims`. One exponential serves both fits, as it is the dearest step in pricing."""
+    if size is not None:
+        claims += size
+    return pd.Series(np.exp(claims, out=claims), index, name="premium", copy=False)
 
 
-def _premium(*pieces: Piece) -> pd.Series:
-    return _from_logs(pieces[0].index, *(piece.columns["estimate"] for piece in pieces))
+def _premium(in_place: bool, claims: Piece, *sizes: Piece) -> pd.Series:
+    logs = claims.columns["estimate"]
+    return _from_logs(
+        claims.index, logs if in_place else logs.copy(), *(own.columns["estimate"] for own in sizes)
+    )
 
 
 def _with_interval(quantile: float, claims: Piece, size: Piece | None = None) -> pd.DataFrame:
