@@ -82,10 +82,6 @@ def _check_flags(arguments: argparse.Namespace) -> None:
         raise jg.InputError("--severity-family needs a formula. Give it with --severity.")
     if arguments.holdout is not None and not 0 < arguments.holdout < 1:
         raise jg.InputError("--holdout must lie between 0 and 100%. Leave it out to fit every row.")
-    if arguments.rebalance and arguments.freq_weights:
-        raise jg.InputError(
-            "--rebalance counts each row once, so it cannot go with --freq-weights. Use --loading."
-        )
 
 
 def _outputs(arguments: argparse.Namespace) -> _Outputs:

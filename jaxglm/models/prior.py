@@ -33,9 +33,9 @@ def check_prior(recipe: Recipe, table: Table, link: str, constrained: Iterable[s
             f"The prior's rates are for one unit of `{unit.title}`, but this fit has no exposure. "
             f"Add `{advice}`."
         )
-    own = {offset.key for offset in formula.offsets}
+    own = {name for offset in formula.offsets for name in offset.names}
     for offset in prior.imposed:
-        if offset.key in own:
+        if own.issuperset(offset.names):
             warn(f"`offset({offset.text})` is in the prior too, so it counts twice. Take it out of this fit.")
         elif unit is None and recipe.exposure is not None:
             warn(

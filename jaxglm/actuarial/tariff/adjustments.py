@@ -21,6 +21,9 @@ from jaxglm.formula.evaluate import Evaluator
 from jaxglm.models.posterior import Posterior
 from jaxglm.runtime.parts import Parts
 
+_TIE = 1e-12
+_MOST_TYPED_DIGITS = 8
+
 
 class Setting(NamedTuple):
     term: str
@@ -183,6 +186,15 @@ def _place(setting: Setting, labels: list[object]) -> int:
     return int(found[0])
 
 
+def _rounded(relativities: np.ndarray, digits: int) -> np.ndarray:
+    """A half goes up, as in a spreadsheet, even where the float of a typed figure lies just below it."""
+    return (
+        (relativities * (1 + _TIE)).round(digits)
+        if digits <= _MOST_TYPED_DIGITS
+        else relativities.round(digits)
+    )
+
+
 def _replayed(
     title: str, labels: list[object], fitted: np.ndarray, steps: Sequence[Adjustment]
 ) -> np.ndarray:
@@ -197,7 +209,7 @@ def _replayed(
                 )
             now[place] = setting.relativity
         if step.digits is not None:
-            now = now.round(step.digits)
+            now = _rounded(now, step.digits)
             if (lost := np.flatnonzero(_has_price(fitted) & (now == 0))).size:
                 raise InputError(
                     f"`digits={step.digits}` rounds the relativity of `{title}` at "

@@ -7,9 +7,13 @@ from jaxglm.actuarial.tariff.axes import Curve
 from jaxglm.actuarial.tariff.points import TOLERANCE
 from jaxglm.actuarial.tariff.rating import RatingTerm
 from jaxglm.data.labels import label_text
-from jaxglm.errors import listing, warn
+from jaxglm.design.prior import Prior
+from jaxglm.errors import InputError, listing, warn
 from jaxglm.formula.terms import term_text
 from jaxglm.models.model import Model
+
+_MOST_CLAIMS_A_UNIT = 10
+"""A base rate above this is an amount of money, and no frequency."""
 
 
 def is_coarse(term: RatingTerm, error: float) -> bool:
@@ -93,3 +97,34 @@ def model_notes(models: list[Model], posterior: bool) -> list[str]:
             "are a priori prices. `posterior=True` lists each group's label and relativity."
         )
     return notes
+
+
+def _listed(prior: Prior | None) -> np.ndarray:
+    """The base and the relativities, or nothing where there is no table."""
+    try:
+        return np.zeros(0) if prior is None else prior.rate_table().relativity.to_numpy()
+    except InputError:
+        return np.zeros(0)
+
+
+def prior_doubts(frequency: Model, severity: Model) -> list[str]:
+    """Ways in which the two fits would hold one effect twice."""
+    prior = frequency.recipe.prior
+    rates = _listed(prior)
+    if prior is None or len(rates) < 2:
+        return []
+    if np.array_equal(rates, _listed(severity.recipe.prior), equal_nan=True):
+        return [
+            "The two fits have the same prior, so each of its relativities counts twice. Give it to the "
+            "frequency alone."
+        ]
+    rated = severity.recipe.scope.columns(severity.recipe.variables, learning=False)
+    rated += [] if severity.recipe.prior is None else severity.recipe.prior.columns
+    shared = [f"`{name}`" for name in prior.columns if name in rated]
+    if not shared or not rates[0] > _MOST_CLAIMS_A_UNIT:
+        return []
+    return [
+        f"The frequency's prior seems to hold premiums, which already price the size of claims by "
+        f"{listing(shared)}, and the severity fit prices it again. Give the severity no such term, or fit "
+        "the cost in one Tweedie model with that prior."
+    ]

@@ -20,7 +20,7 @@ from jaxglm.design.schema import Schema
 from jaxglm.engine.solvers.objective import Status
 from jaxglm.errors import InputError, counted, listing, warn
 from jaxglm.formula.evaluate import Scope
-from jaxglm.formula.syntax import Node
+from jaxglm.formula.syntax import Node, parse, quote_name
 from jaxglm.formula.terms import parse_formula
 from jaxglm.models.model import Estimates, Model
 from jaxglm.models.prepare import Options
@@ -67,6 +67,10 @@ class TabledRates(Prior):
         if pd.isna(title):
             return None
         return computing_note(title) in str(note) and expression_in(title) or column_node(title)
+
+    @property
+    def imposed(self) -> list[Node]:
+        return [parse(f"log({quote_name(term.slots[0].column)})") for term in self.terms if term.is_imposed]
 
     @property
     def columns(self) -> list[str]:

@@ -25,7 +25,7 @@ from jaxglm.actuarial.tariff.adjustments import (
 from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
 from jaxglm.actuarial.tariff.keys import computing_note
 from jaxglm.actuarial.tariff.listing import Listing, RateTable
-from jaxglm.actuarial.tariff.notes import infinite_notes, model_notes, row_notes, warn_of_gaps
+from jaxglm.actuarial.tariff.notes import infinite_notes, model_notes, prior_doubts, row_notes, warn_of_gaps
 from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
 from jaxglm.actuarial.tariff.pricing import Pricer
 from jaxglm.actuarial.tariff.product import as_product
@@ -331,7 +331,8 @@ class Tariff(Printable):
         loading : float, default 1
             The factor on the base premium.
         digits : int, optional
-            The decimals to which the relativities are then rounded. The base and imposed offsets are not.
+            The decimals to which the relativities are then rounded, with a half going up as in a spreadsheet.
+            The base and imposed offsets are not.
 
         Returns
         -------
@@ -355,7 +356,8 @@ class Tariff(Printable):
         Parameters
         ----------
         data : table
-            The portfolio, with its exposure. Each row counts once, and must have a price.
+            The portfolio, with its exposure. Each row must have a price. If the first fit has
+            `freq_weights` and the data has that column, each row counts so many times.
         total : float or str
             The total wanted, or a column whose sum it is, such as the current premiums.
 
@@ -374,7 +376,8 @@ class Tariff(Printable):
         """
         table = as_table(data)
         wanted = total if isinstance(total, str) else positive("`total`", total)
-        loading, reached = loading_to(wanted, self._pricer.premiums(table, "response", False, "raise"), table)
+        premiums = self._pricer.premiums(table, "response", False, "raise")
+        loading, reached = loading_to(wanted, premiums, table, self._models[0].options.freq_weights)
         step = Adjustment(loading=loading)
         return self._after(
             step, [f"The premiums were rebalanced to a total of {reached:,.2f}.", *step.notes()]
@@ -748,7 +751,7 @@ def tariff(
     amounts = _per_claim(frequency, severity)
     models = [counts, amounts.model]
     AxisFinder(models, values, ranges)  # a mistake in them is refused now
-    doubts = list(amounts.doubts)
+    doubts = [*amounts.doubts, *prior_doubts(counts, amounts.model)]
     totals = totals_of(frequency)
     if totals is not None and abs(totals.weighted - amounts.claims) >= _HALF_A_CLAIM:
         doubts.append(

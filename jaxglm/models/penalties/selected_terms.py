@@ -71,14 +71,14 @@ def _merged_factor(model: Model, factor: Variable, effects: np.ndarray) -> Selec
         if groups[place] != groups[factor.base]:
             groups[place] = groups.max() + 1
     new = list(old)
-    for group in np.flatnonzero(np.bincount(groups) > 1):
+    rows = _have_rows(model, factor)
+    for group in np.flatnonzero(np.bincount(groups, rows) > 1):
         places = np.flatnonzero(groups == group)
-        texts = [label_text(old[place]) for place in places]
+        texts = [label_text(old[place]) for place in places if rows[place]]
         is_short = len(texts) <= _MOST_LEVELS_IN_A_NAME
         name = unused_name("+".join(texts) if is_short else f"{texts[0]}+{len(texts) - 1} others", old + new)
         for place in places:
             new[place] = name
-    rows = _have_rows(model, factor)
     seen = list(itertools.compress(old, rows))
     merged = list(itertools.compress(new, rows))
     if len(set(merged)) < 2:

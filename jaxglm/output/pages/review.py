@@ -15,10 +15,11 @@ from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.actuarial.tariff.validation import rounded
 from jaxglm.actuarial.totals import sum_by
 from jaxglm.data.table import Table
-from jaxglm.errors import InputError
+from jaxglm.errors import InputError, warn
 
 _SAME_RATE_BITS = 40
 _GROUPS = 10
+_OTHER_UNITS = 20
 _SAME_PREMIUM = 1e-10
 
 
@@ -166,6 +167,20 @@ def _check(rows: Premiums, actual: str, changes: Changes | None) -> Check | None
     )
 
 
+def _warn_of_units(proposed: np.ndarray, others: dict[str, np.ndarray | None]) -> None:
+    for name, other in others.items():
+        if other is None:
+            continue
+        both = ~np.isnan(proposed + other)
+        totals = sorted([proposed[both].sum(), other[both].sum()])
+        if 0 < _OTHER_UNITS * totals[0] < totals[1]:
+            warn(
+                f"The totals of the proposed premiums and of {name} differ over {_OTHER_UNITS} times, so "
+                "they may be in different units. A tariff with no severity gives numbers of claims, not "
+                "money."
+            )
+
+
 def review(
     proposed: Tariff, table: Table, current: Prices | None, actual: str | None, cap: Cap | None
 ) -> Review:
@@ -177,4 +192,6 @@ def review(
     if not (~np.isnan(rows.first) & (rows.repeats > 0)).any():
         raise InputError("The tariff has a price for none of these rows. Check them with `predict`.")
     changes = None if current is None else _changes(rows, cap)
-    return Review(rows, changes, None if actual is None else _check(rows, actual, changes))
+    check = None if actual is None else _check(rows, actual, changes)
+    _warn_of_units(rows.first, {"current premiums": rows.second, f"`{actual}`": check and check.observed})
+    return Review(rows, changes, check)

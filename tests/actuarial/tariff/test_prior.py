@@ -250,3 +250,40 @@ def test_a_prior_that_does_not_suit_is_refused(current, policies):
         fit = jg.glm("N ~ zone", policies, exposure="t", prior=current, restrict={"zone": {"b": 1}})
     with pytest.raises(jg.InputError, match="only the changes"):
         jg.compare_levels(fit, "zone")
+
+
+def test_an_effect_that_would_count_twice_is_warned_of(current, policies):
+    claims = policies[policies.N > 0]
+    premiums = current.adjust(loading=1000)
+    frequency = jg.glm("N ~ 1", policies, exposure="t", prior=premiums)
+    with pytest.warns(jg.FitWarning, match="same prior"):
+        jg.tariff(frequency, jg.glm("cost / N ~ 1", claims, "gamma", weights="N", prior=premiums))
+    with pytest.warns(jg.FitWarning, match="size of claims by `zone`"):
+        jg.tariff(frequency, jg.glm("cost / N ~ zone + sex", claims, "gamma", weights="N"))
+    rows = policies.assign(ncd=np.where(policies.sex == "F", 0.7, 1))
+    exported = jg.tariff(jg.glm("N ~ offset(log(ncd))", rows, exposure="t")).rate_table()
+    with pytest.warns(jg.FitWarning, match="counts twice"):
+        jg.glm("N ~ offset(log(ncd))", rows, exposure="t", prior=jg.read_tariff(exported))
+
+
+def test_a_missing_value_keeps_its_rate(policies):
+    table = pd.DataFrame({"term": ["base premium", *["sex"] * 3], "level": [None, "F", "M", "(missing)"]})
+    old = jg.read_tariff(table.assign(relativity=[0.2, 1, 1.125, 1.005]), exposure="t")
+    rows = policies.assign(sex=policies.sex.where(policies.index % 10 > 0))
+    fit = jg.glm("N ~ addNA(sex)", rows, exposure="t", prior=old, penalty=jg.lasso(1e4))
+    assert fit.nobs == len(rows)
+    assert_allclose(jg.relativities(fit).relativity, [1, 1.125, 1.005])
+    assert jg.tariff(fit).adjust(digits=2).relativities.relativity.tolist() == [1, 1.13, 1.01]
+
+
+def test_rebalancing_counts_a_row_as_often_as_it_occurs(policies):
+    rows = policies.assign(k=np.where(policies.N > 0, 1, 3))
+    prices = jg.tariff(jg.glm("N ~ zone", rows, exposure="t", freq_weights="k"))
+    assert_allclose(prices.rebalance(rows, "N").base_premium, prices.base_premium)
+    assert_allclose(prices.rebalance(rows, 500).predict(rows) @ rows.k, 500)
+    assert_allclose(prices.rebalance(policies, 500).predict(rows).sum(), 500)
+
+
+def test_the_report_warns_of_claims_against_money(current, policies, tmp_path):
+    jg.report(current, tmp_path / "report.html", policies[:500], actual="cost")
+    assert "may be in different units" in (tmp_path / "report.html").read_text(encoding="utf-8")
