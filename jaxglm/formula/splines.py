@@ -1,5 +1,6 @@
 """R's `ns`, `bs`, `poly` and `scale`. Each learns a state from all rows, and then applies it row by row."""
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -13,6 +14,8 @@ from jaxglm.formula.values import Misuse, Value, as_vector, flag, numbers
 _MAX_SPLINE_DEGREE = 20
 _MAX_POLYNOMIAL_DEGREE = 25
 _CONSTANT_SPREAD = 1e-14  # of the centre
+_REMEMBERED_BASES = 256
+_ROWS_IN_CACHE = 4096
 State = dict[str, Any]
 MAX_DEGREES = 200
 
@@ -40,16 +43,21 @@ def _knots(x: Scan, df: Value, used: int, knots: Value, boundary: Value) -> Stat
     return {"knots": inner, "boundary": list(ends)}
 
 
-def _b_splines(state: State, degree: int, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+@functools.lru_cache(_REMEMBERED_BASES)
+def _basis(given: tuple[float, ...], low: float, high: float, degree: int) -> Any:
+    """Making it takes longer than evaluating it for one quote."""
     from scipy.interpolate import BSpline  # slow to import
 
-    low, high = state["boundary"]
-    inner = [knot for knot in state["knots"] if low < knot < high]
+    inner = [knot for knot in given if low < knot < high]
     knots = [low] * (degree + 1) + inner + [high] * (degree + 1)
     # A knot on or beyond the boundary adds a function that is zero between the boundary knots.
-    below = sum(knot <= low for knot in state["knots"])
-    columns = np.eye(len(inner) + degree + 1, len(state["knots"]) + degree + 1, below)
-    basis = BSpline(knots, columns, degree)(x, derivative)
+    below = sum(knot <= low for knot in given)
+    return BSpline(knots, np.eye(len(inner) + degree + 1, len(given) + degree + 1, below), degree)
+
+
+def _b_splines(state: State, degree: int, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+    low, high = state["boundary"]
+    basis = _basis(tuple(state["knots"]), low, high, degree)(x, derivative)
     if sum(knot > high for knot in state["knots"]) > degree:
         # In R, the upper boundary itself then belongs to the first function beyond it.
         basis[x == high] = np.eye(basis.shape[1])[sum(knot <= high for knot in state["knots"]) + degree + 1]
@@ -95,6 +103,12 @@ def learn_ns(
     return {**state, "intercept": intercept}
 
 
+@functools.lru_cache(_REMEMBERED_BASES)
+def _natural(knots: tuple[float, ...], ends: tuple[float, ...], intercept: bool) -> np.ndarray:
+    curvature = _b_splines({"knots": knots, "boundary": ends, "intercept": intercept}, 3, np.array(ends), 2)
+    return np.linalg.qr(curvature.T, mode="complete").Q[:, 2:]
+
+
 def apply_ns(state: State, x: Value) -> np.ndarray:
     """Cubic B-splines, combined to have no curvature at the boundary knots and straight beyond them."""
     x = numbers(x)
@@ -104,9 +118,15 @@ def apply_ns(state: State, x: Value) -> np.ndarray:
     outside = np.flatnonzero(np.abs(x - nearest) > 0)
     if len(outside):
         basis[outside] += (x - nearest)[outside, None] * _b_splines(state, 3, nearest[outside], 1)
-    natural = np.linalg.qr(_b_splines(state, 3, ends, 2).T, mode="complete").Q[:, 2:]
+    natural = _natural(tuple(state["knots"]), tuple(state["boundary"]), state["intercept"])
+    columns = np.zeros((natural.shape[1], len(x)))
     # Not a matrix product, whose rounding depends on how many rows come together.
-    return sum(basis[:, [k]] * natural[k] for k in range(len(natural)))  # type: ignore[return-value]
+    for start in range(0, len(x), _ROWS_IN_CACHE):
+        rows = slice(start, start + _ROWS_IN_CACHE)
+        total = columns[:, rows]
+        for spline, weights in zip(basis[rows].T.copy(), natural[:, :, None], strict=True):
+            total += weights * spline
+    return columns.T
 
 
 def _orthogonal(x: np.ndarray, centres: list[float], norms: list[float]) -> list[np.ndarray]:
