@@ -506,6 +506,7 @@ class Fit(Printable):
         ----------
         data : table or path, optional
             The rows to predict, with the columns of the terms and offsets. The default is the rows used.
+            A dict of single values is one row.
         type : {"response", "link", "rate", "count", "zero", "dispersion"}, default "response"
             The mean; eta, with the offset; or the mean at an exposure of 1, which needs no exposure column.
             With `zero` or `hurdle`, "count" is the count part's mean before any truncation, of which eta is

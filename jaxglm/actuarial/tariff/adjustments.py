@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from jaxglm.actuarial.tariff.rating import Rating, RatingTerm
 from jaxglm.data.columns import Column
 from jaxglm.data.labels import label_text, plain
 from jaxglm.data.matching import match_labels
+from jaxglm.data.one_row import OneRow
 from jaxglm.data.table import Block, Table
 from jaxglm.errors import InputError, check_count, is_number, listing, nearest
 from jaxglm.formula.evaluate import Evaluator
 from jaxglm.models.posterior import Posterior
+from jaxglm.models.quoting import Memory
 from jaxglm.runtime.parts import Parts
 
 _TIE = 1e-12
@@ -56,6 +58,12 @@ class ChangedTerm(NamedTuple):
     term: RatingTerm
     fitted: np.ndarray
     now: np.ndarray
+
+    @property
+    def columns(self) -> list[str]:
+        return [
+            name for axis in self.term.listed for name in axis.owner.recipe.scope.columns([axis.node], False)
+        ]
 
     def at(self, view: RatingTerm) -> np.ndarray:
         """The relativities of the same term, listed at some or all of these points."""
@@ -97,6 +105,10 @@ class ChangedRows(NamedTuple):
 
     term: Inherited
     now: np.ndarray
+
+    @property
+    def columns(self) -> list[str]:
+        return [slot.column for slot in self.term.tabled.slots]
 
     def _of(self, columns: Sequence[Column]) -> np.ndarray:
         before = self.term.relativities
@@ -258,9 +270,25 @@ def changed_effect(title: str, effect: Effect, steps: Sequence[Adjustment]) -> E
     return effect._replace(posterior=Posterior(own.grouping, own.cells, means))
 
 
-def row_factors(
-    changed: Sequence[ChangedTerm | ChangedRows], loading: float, table: Table, lenient: bool = False
-) -> Parts[np.ndarray]:
-    """What the changes multiply each row's fitted premium by."""
-    first, *others = (own.factors(table, lenient) for own in changed)
-    return first.map(lambda *factors: loading * np.prod(factors, axis=0), *others)
+class Changes:
+    """What the `changed` terms and the `loading` multiply each row's fitted premium by."""
+
+    def __init__(self, changed: Iterable[ChangedTerm | ChangedRows], loading: float) -> None:
+        self.changed = list(changed)
+        self.loading = loading
+        self._quoted = [(own.columns, Memory[float]()) for own in self.changed]
+
+    def applied(self, prices: Parts[Any], table: Table, lenient: bool = False) -> Parts[Any]:
+        loading = self.loading
+        factors = (own.factors(table, lenient) for own in self.changed)
+        return prices.map(lambda own, *others: own * math.prod(others, start=loading), *factors)
+
+    def factor(self, row: OneRow) -> float:
+        factor = self.loading
+        for changed, (columns, memory) in zip(self.changed, self._quoted, strict=True):
+            key = tuple(map(row.fingerprint, columns))
+            if (own := memory.get(key)) is None:
+                own = float(changed.factors(row, False).load(0)[0])
+                memory.keep(key, own)
+            factor *= own
+        return factor

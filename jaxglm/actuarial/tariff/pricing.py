@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.actuarial.tariff.adjustments import Changes
 from jaxglm.actuarial.tariff.plausible import far_numbers, plausible_numbers
 from jaxglm.actuarial.tariff.random_effect import Effect, adjusting
 from jaxglm.actuarial.tariff.tabled import TabledRates
@@ -27,7 +28,7 @@ from jaxglm.runtime.parts import Parts
 
 @dataclass(frozen=True)
 class Pricer:
-    """`adjusted` applies the changes made by hand to each block's fitted premiums, if there are any.
+    """`changes` are those made by hand, if there are any.
 
     A number within the tariff's own `ranges` gets no warning, however far it is from the fitted rows.
     """
@@ -35,7 +36,7 @@ class Pricer:
     models: Sequence[Model]
     effects: Sequence[Effect]
     level: float
-    adjusted: Callable[[Parts[Any], Table], Parts[Any]] | None
+    changes: Changes | None
     ranges: Mapping[str, Any] | None = None
 
     @functools.cached_property
@@ -62,31 +63,29 @@ class Pricer:
     def premiums(self, table: Table, type: str, se: bool, unseen: str) -> Parts[Any]:
         check_choice("unseen", unseen, ("raise", "nan"))
         types = (type, "rate")
-        quoted = self._quoted(table, types) if isinstance(table, OneRow) and not se else None
-        return self._after_changes(
-            self._predicted(table, types, se, unseen) if quoted is None else quoted, table
-        )
+        if isinstance(table, OneRow) and not se and (quote := self._quoted(table, types)) is not None:
+            return Parts([pd.Series(np.array([quote]), table.index, name="premium", copy=False)])
+        premiums = self._predicted(table, types, se, unseen)
+        return premiums if self.changes is None else self.changes.applied(premiums, table)
 
     def rate(self, row: OneRow) -> float | None:
-        """For one unit of exposure. None unless the row has nothing to refuse or warn of."""
-        quoted = self._quoted(row, ("rate", "rate"))
-        try:
-            return None if quoted is None else self._after_changes(quoted, row).load(0).item()
-        except InputError:
-            return None
+        """For one unit of exposure."""
+        return self._quoted(row, ("rate", "rate"))
 
-    def _after_changes(self, premiums: Parts[Any], table: Table) -> Parts[Any]:
-        return premiums if self.adjusted is None else self.adjusted(premiums, table)
-
-    def _quoted(self, row: OneRow, types: Sequence[str]) -> Parts[pd.Series] | None:
-        logs = []
+    def _quoted(self, row: OneRow, types: Sequence[str]) -> float | None:
+        """None unless the row has nothing to refuse or warn of."""
+        total = 0.0
         for quoter, prior_rate, type in zip(self._quoters, self._prior_rates, types, strict=False):
             rate = prior_rate(row)
             if rate is None or not 0 < rate < math.inf or (log := quoter.link(row, type, rate)) is None:
                 return None
-            logs.append(log)
+            total += log
+        try:
+            factor = 1.0 if self.changes is None else self.changes.factor(row)
+        except InputError:
+            return None
         with np.errstate(all="ignore"):
-            return Parts([_from_logs(row.index, *np.array(logs)[:, None])])
+            return float(np.exp(np.array([total]))[0]) * factor
 
     def _predicted(self, table: Table, types: Sequence[str], se: bool, unseen: str) -> Parts[Any]:
         claims, *sizes = (
@@ -108,18 +107,12 @@ def _quoting(prior: Prior | None) -> Callable[[OneRow], float | None]:
     return prices._pricer.rate  # noqa: SLF001  (tariff.py imports this module)
 
 
-def _from_logs(index: pd.Index, claims: np.ndarray, size: np.ndarray | None = None) -> pd.Series:
-    """It overwrites `claims`. One exponential serves both fits, as it is the dearest step in pricing."""
+def _premium(in_place: bool, claims: Piece, size: Piece | None = None) -> pd.Series:
+    """One exponential serves both fits, as it is the dearest step in pricing."""
+    logs = claims.columns["estimate"] if in_place else claims.columns["estimate"].copy()
     if size is not None:
-        claims += size
-    return pd.Series(np.exp(claims, out=claims), index, name="premium", copy=False)
-
-
-def _premium(in_place: bool, claims: Piece, *sizes: Piece) -> pd.Series:
-    logs = claims.columns["estimate"]
-    return _from_logs(
-        claims.index, logs if in_place else logs.copy(), *(own.columns["estimate"] for own in sizes)
-    )
+        logs += size.columns["estimate"]
+    return pd.Series(np.exp(logs, out=logs), claims.index, name="premium", copy=False)
 
 
 def _with_interval(quantile: float, claims: Piece, size: Piece | None = None) -> pd.DataFrame:

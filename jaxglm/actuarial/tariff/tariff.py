@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import operator
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,11 +15,11 @@ from jaxglm.actuarial.tariff.adjustments import (
     Adjustment,
     ChangedRows,
     ChangedTerm,
+    Changes,
     adjustment,
     changed_effect,
     changed_terms,
     positive,
-    row_factors,
 )
 from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
 from jaxglm.actuarial.tariff.keys import computing_note
@@ -160,12 +159,9 @@ class Tariff(Printable):
     def _loading(self) -> float:
         return math.prod(step.loading for step in self.adjustments)
 
-    def _adjusted(self, prices: Parts[Any], table: Table, lenient: bool = False) -> Parts[Any]:
-        """Each block's fitted `prices`, after the adjustments."""
-        if self._changed:
-            factors = row_factors(list(self._changed.values()), self._loading, table, lenient)
-            return prices.map(operator.mul, factors)
-        return prices.map(functools.partial(operator.mul, self._loading)) if self.adjustments else prices
+    @functools.cached_property
+    def _changes(self) -> Changes:
+        return Changes(self._changed.values(), self._loading)
 
     def _source(self) -> RowSource | None:
         if self.frequency is None or not has_rows(self.frequency):
@@ -265,12 +261,12 @@ class Tariff(Printable):
         """Each row's pure premium: its expected claims times the expected amount of one claim.
 
         Every imposed offset is in it. The variance of its logarithm is the sum of those from the two fits,
-        and the interval is symmetric on that scale.
+        and the interval is symmetric on that scale. A number far outside the fitted range gets a warning.
 
         Parameters
         ----------
         data : table
-            The rows to price, with the rating factors of both fits.
+            The rows to price, with the rating factors of both fits. A dict of single values is one row.
         type : {"response", "rate"}, default "response"
             Whether the price is for the row's own exposure, or for one unit.
         se : bool, default False
@@ -309,7 +305,9 @@ class Tariff(Printable):
 
     @functools.cached_property
     def _pricer(self) -> Pricer:
-        return Pricer(self._models, self._effects, self.level, self._adjusted if self.adjustments else None)
+        return Pricer(
+            self._models, self._effects, self.level, self._changes if self.adjustments else None, self.ranges
+        )
 
     def adjust(
         self,
@@ -407,7 +405,7 @@ class Tariff(Printable):
             claims = rows.expected * np.exp(log_effect(effects, "frequency", rows.frame))
             return np.nansum(rows.frame.counted(claims * rows.frame.keep(size)))
 
-        return float(source.sum(cost, self._adjusted(sizes, source.table, lenient=True)))
+        return float(source.sum(cost, self._changes.applied(sizes, source.table, lenient=True)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole tariff as one JSON file, with no rows in it. `load` reads it.

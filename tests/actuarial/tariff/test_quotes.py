@@ -233,3 +233,10 @@ def test_a_quote_in_a_new_process_compiles_nothing(policies, tmp_path):
     assert found["in all"], "no compilation was seen"
     assert found["by quotes"] == []
     assert found["premiums"] == [own.predict(pd.DataFrame([found["row"]])).item() for own in tariffs]
+
+
+def test_a_number_within_the_tariffs_own_ranges_is_not_far():
+    fit = jg.glm("N ~ kw", {"kw": [50, 60, 70, 80], "N": [2, 2, 2, 2]})
+    with pytest.warns(jg.FitWarning, match="far outside"):
+        jg.tariff(fit).predict({"kw": 400})
+    assert jg.tariff(fit, ranges={"kw": (20, 500)}).predict({"kw": 400}).item() == pytest.approx(2)
