@@ -70,7 +70,7 @@ class Absorbed:
 def _follows(tabled: TabledTerm, curve: Curve) -> bool:
     """Whether the curve is listed at each whole number, and the prior's bends only at those."""
     slot, *others = tabled.slots
-    if others or not isinstance(slot, Points) or slot.column != curve.node.title:
+    if others or not isinstance(slot, Points) or slot.is_whole or slot.column != curve.node.title:
         return False
     if curve.extent is None or curve.fixed or curve.prices_missing or not curve.extent.whole:
         return False

@@ -22,6 +22,8 @@ from jaxglm.models.model import Model
 
 KEY_COLUMNS = ["column", "match", "label", "value", "from", "to", "closed"]
 GAP_NOTE = "Some values between its bands have no price, as a fit had no rows there."
+WHOLE = "whole"
+"""The `closed` of a point whose curve has no price between whole numbers. A table says so in a note."""
 _MOST_KEYS = 1_000_000
 
 
@@ -61,7 +63,13 @@ def keys_of(rows: pd.DataFrame) -> list[list[Key]]:
         for name in rows.columns
         if name.startswith("match") and rows[name].notna().all()
     ]
-    return [list(map(_key, *(rows[name + suffix].tolist() for name in KEY_COLUMNS))) for suffix in suffixes]
+    notes = " ".join(rows.note.dropna().unique()) if "note" in rows else ""
+    slots = [list(map(_key, *(rows[name + suffix].tolist() for name in KEY_COLUMNS))) for suffix in suffixes]
+    return [list(map(_at_whole, keys)) if whole_note(keys[0].column) in notes else keys for keys in slots]
+
+
+def _at_whole(key: Key) -> Key:
+    return key._replace(closed=WHOLE) if key.match == "value" else key
 
 
 def has_gap(keys: Sequence[Key]) -> bool:
@@ -70,6 +78,10 @@ def has_gap(keys: Sequence[Key]) -> bool:
     starts = {(band.low, band.closed in ("left", "both")) for band in bands}
     # Only the highest band should lack one that starts where it ends.
     return sum((band.high, band.closed not in ("right", "both")) not in starts for band in bands) > 1
+
+
+def whole_note(column: str) -> str:
+    return f"Only a whole number in {column} has a price, as the model is far from a line between them."
 
 
 def computing_note(expression: str) -> str:

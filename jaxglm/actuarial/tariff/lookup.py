@@ -45,6 +45,11 @@ def _read(slot: Slot, table: Table, lenient: bool) -> Parts[Block]:
     name = slot.column
     node = None if name in table.names else expression_in(name)
     if node is None or not set(node.names) & set(table.names):
+        if name not in table.names and "(" in name:
+            raise InputError(
+                f"The rate table rates by `{name}`, which it cannot compute from the data. Add a column of "
+                "that name."
+            )
         return TypedTable(table, {name: slot.type}, lambda _: slot.labels, lenient).blocks([name])
     uses = column_uses(Scope(), [node])
     blocks = learn_types(table.blocks(uses), uses).blocks.map(functools.partial(_computed, node, name))

@@ -19,6 +19,7 @@ _PROBE_SHARES = np.array([0.25, 0.5, 0.75])
 _SPREAD_PROBES = 512
 _MOST_ROUNDS = 200
 _JUMP_WIDTH = 1e-12
+_MOST_BETWEEN_WHOLES = 0.02
 _STRAIGHT = 1e-13
 _ERROR_DECIMALS = 10
 
@@ -166,3 +167,13 @@ def refine(
     points = [_without_straight_runs(surface, grid, points, axis) for axis, grid in enumerate(grids)]
     with np.errstate(over="ignore"):
         return points, float(np.expm1(sum(error.max(initial=0) for error in errors)).round(_ERROR_DECIMALS))
+
+
+def jumps_between_wholes(surface: Surface, points: list[np.ndarray], axis: int) -> bool:
+    """Whether a curve is far from a line midway between two whole numbers, as a step at an age is."""
+    own = points[axis]
+    starts = own[:-1][np.diff(own) == 1]
+    if not len(starts):
+        return False
+    below, middle, above = (_along(surface, points, axis, starts + step) for step in (0, 0.5, 1))
+    return bool((np.abs(middle - (below + above) / 2) > _MOST_BETWEEN_WHOLES).any())

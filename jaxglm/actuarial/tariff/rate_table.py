@@ -17,8 +17,9 @@ from jaxglm.actuarial.tariff.keys import (
     computing_note,
     has_gap,
     landmarks,
+    whole_note,
 )
-from jaxglm.actuarial.tariff.points import MOST_REFINED_CELLS, TOLERANCE, Grid, refine
+from jaxglm.actuarial.tariff.points import MOST_REFINED_CELLS, TOLERANCE, Grid, jumps_between_wholes, refine
 from jaxglm.actuarial.tariff.rating import Rating, RatingTerm
 from jaxglm.data.labels import label_text
 from jaxglm.design.coding import Variable
@@ -34,10 +35,14 @@ _MOST_SURFACE_DISTANCES = 50_000_000
 
 
 class ListedTerm(NamedTuple):
-    """A term at the points that it is exported at. `error` is the most that interpolation misses by."""
+    """A term at the points that it is exported at. `error` is the most that interpolation misses by.
+
+    The columns in `whole_only` cannot be interpolated between whole numbers.
+    """
 
     term: RatingTerm
     error: float
+    whole_only: tuple[str, ...] = ()
 
 
 def _users(rating: Rating, term: RatingTerm, axis: Axis) -> list[tuple[Model, Variable]]:
@@ -112,7 +117,12 @@ def list_term(rating: Rating, term: RatingTerm) -> ListedTerm:
         return np.moveaxis(rating.surface(at(points, False)), list(curves), range(len(curves)))
 
     points, error = refine(surface, grids, levels, most_cells)
-    return ListedTerm(at(points, True), error)
+    whole_only = tuple(
+        curve.node.title
+        for axis, (curve, grid) in enumerate(zip(curves.values(), grids, strict=True))
+        if grid.whole and not grid.is_smooth and jumps_between_wholes(surface, points, axis)
+    )
+    return ListedTerm(at(points, True), error, whole_only)
 
 
 def _shown(rating: Rating, term: RatingTerm, axis: Axis, listed: Axis) -> tuple[str, list[Any]]:
@@ -180,6 +190,7 @@ def term_rows(rating: Rating, listed: ListedTerm, figures: pd.DataFrame) -> pd.D
     ]
     table = pd.concat([table, *keys], axis=1).assign(error=listed.error, note=_row_notes(table))
     notes = [computing_note(text) for own in found for text in own.computed]
+    notes += map(whole_note, listed.whole_only)
     if any(has_gap(own) for own, _ in slots):
         notes.append(GAP_NOTE)
     if listed.error > TOLERANCE:

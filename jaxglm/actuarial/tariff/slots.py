@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxglm.actuarial.tariff.keys import Key
+from jaxglm.actuarial.tariff.keys import WHOLE, Key
 from jaxglm.data.columns import Column, Factor, factorize, is_missing
 from jaxglm.data.matching import match_labels
 from jaxglm.data.schema import ColumnType
@@ -155,6 +155,7 @@ class Points(Slot):
         self.type = ColumnType("number")
         self.points = np.unique([key.value for key in keys if key.match == "value"])
         self.size = _FIRST + len(self.points)
+        self.is_whole = any(key.closed == WHOLE for key in keys)
 
     def of_values(self, column: Column) -> np.ndarray:
         """Each row's nearest point."""
@@ -174,6 +175,8 @@ class Points(Slot):
         values = np.asarray(column, float)
         beyond = None if hold_ends else UNLISTED
         position = np.interp(values, self.points, np.arange(_FIRST, self.size), beyond, beyond)
+        if self.is_whole and not hold_ends:
+            position[values != np.rint(values)] = UNLISTED
         position[np.isnan(values)] = MISSING
         below = position.astype(np.int64)
         share = position - below

@@ -153,18 +153,28 @@ class Dialect:
         if self.name == "sqlite":
             return self.as_number(source).or_null
         text = f"CAST({source} AS TEXT)"
+        truth = (self._has_type(source, "BOOLEAN"), f"CASE {text} WHEN 'true' THEN 1 WHEN 'false' THEN 0 END")
         if self.name == "duckdb":
-            return f"TRY_CAST({text} AS DOUBLE)"
-        return f"CASE WHEN {text} ~ '{_NUMBER}' THEN CAST({text} AS DOUBLE PRECISION) END"
+            return case([truth], otherwise=f"TRY_CAST({text} AS DOUBLE)")
+        return case([truth, (f"{text} ~ '{_NUMBER}'", f"CAST({text} AS DOUBLE PRECISION)")])
+
+    def _has_type(self, source: str, type: str) -> str:
+        if self.name == "duckdb":
+            return f"typeof({source}) = typeof(CAST(NULL AS {type}))"
+        return f"pg_typeof({source}) = pg_typeof(CAST(NULL AS {type}))"
 
     def as_number(self, source: str) -> Reading:
         if self.name == "sqlite":
             # Any column can hold text here, which a cast turns into 0 unless it spells a number.
             value = f"CAST({source} AS REAL)"
             return Reading(value, f"{value} = {source}", f"{source} IS NULL")
+        wide = value = f"CAST({source} AS DOUBLE PRECISION)"
+        if source.startswith(f"{ALIAS}."):
+            # A narrow float is the decimal that it prints as, or 1.1 would lie above the edge 1.1.
+            printed = f"CAST(CAST({source} AS TEXT) AS DOUBLE PRECISION)"
+            value = f"(CASE WHEN {self._has_type(source, 'REAL')} THEN {printed} ELSE {wide} END)"
         # These two sort NaN above every number, which would put it in the top band.
-        value = f"CAST({source} AS DOUBLE PRECISION)"
-        return Reading(value, f"{value} <> 'NaN'", f"({source} IS NULL OR {value} = 'NaN')")
+        return Reading(value, f"{wide} <> 'NaN'", f"({source} IS NULL OR {wide} = 'NaN')")
 
     def as_date(self, source: str) -> Reading:
         if self.name == "sqlite":

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxglm.actuarial.tariff.keys import Key
+from jaxglm.actuarial.tariff.keys import WHOLE, Key
 from jaxglm.actuarial.tariff.sql_arrays import Cut, cuts_passed, look_up, pick_place
 from jaxglm.actuarial.tariff.sql_dialect import Dialect, Reading, case
 from jaxglm.data.dates import is_date
@@ -98,6 +98,9 @@ class Matcher:
             self.reading = dialect.as_number(source)
         else:
             self.reading = dialect.as_label(source)
+        if any(key.closed == WHOLE for key in keys):
+            value, is_valid, _ = self.reading
+            self.reading = self.reading._replace(is_valid=f"{is_valid} AND {value} = round({value})")
 
     @property
     def has_places(self) -> bool:
@@ -119,9 +122,11 @@ class Matcher:
         number = self.dialect.spelt_number(self.source)
         if all(map(_is_number, self.labels)):
             return [(number, {float(label): place for label, place in places.items()})]
-        ways: list[tuple[str, Mapping[Any, int]]] = [
-            (self.dialect.as_text(self.source).value, _spellings(self.labels))
-        ]
+        text = self.dialect.as_text(self.source).value
+        spellings = _spellings(self.labels)
+        # Spaces around a policy's text do not count, unless they tell levels apart.
+        is_trimmed = all(spelling == spelling.strip() for spelling in spellings)
+        ways: list[tuple[str, Mapping[Any, int]]] = [(f"trim({text})" if is_trimmed else text, spellings)]
         if meant := _numbers_meant(self.labels):
             ways.append((f"CASE WHEN {self.dialect.holds_number(self.source)} THEN {number} END", meant))
         return ways

@@ -123,3 +123,28 @@ def test_what_sql_cannot_express_is_refused_by_name(policies, plain):
         plain.to_sql(policies)
     with pytest.raises(jg.InputError, match="null character"):
         plain.to_sql("a\0b")
+
+
+def typed(levels, relativities):
+    rows = {"term": ["base premium", *["z"] * len(levels)], "level": [None, *levels]}
+    return jg.read_tariff(pd.DataFrame({**rows, "relativity": [100, *relativities]}))
+
+
+def test_a_narrow_float_on_an_edge_stays_in_its_band(priced):
+    prices = typed(["(0, 1.1]", "(1.1, 2.2]", "(2.2, 9]"], [1, 2, 3])
+    assert priced(prices, pd.DataFrame({"z": [1.1, 2.2, 2.3]}), {"z": "REAL"}).tolist() == [100, 200, 300]
+
+
+def test_a_known_level_in_another_spelling_is_no_new_level(priced):
+    numbered = typed([1, 0, "(new level)"], [2, 1, 5])
+    assert priced(numbered, pd.DataFrame({"z": [True, False]})).tolist() == [200, 100]
+    named = typed(["A", "(new level)"], [2, 5])
+    assert priced(named, pd.DataFrame({"z": ["A ", "a"]})).tolist() == [200, 500]
+
+
+def test_a_step_between_whole_numbers_is_not_interpolated(priced):
+    prices = jg.tariff(jg.glm("N ~ floor(age / 10)", {"age": [18, 19, 20, 21], "N": [8, 8, 2, 2]}))
+    quotes = pd.DataFrame({"age": [19, 19.9, 20]})
+    np.testing.assert_allclose(priced(prices, quotes), [8, np.nan, 2])
+    read = jg.read_tariff(prices.rate_table())
+    np.testing.assert_allclose(read.predict(quotes, unseen="nan"), [8, np.nan, 2])
