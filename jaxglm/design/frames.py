@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,7 @@ from jaxglm.formula.tabled import Tabled
 from jaxglm.runtime.parts import Parts
 
 C = TypeVar("C", bound=Column)
+R = TypeVar("R", bound="Reviewed")
 ByRow = TypeVar("ByRow", bound=Column | pd.Index | None)
 
 
@@ -405,23 +406,34 @@ def fitting_frame(recipe: Recipe, allowed: ResponseRange, block: Block) -> Frame
 
 
 def prediction_frame(
-    recipe: Recipe, with_exposure: bool, extra: tuple[Node, ...], block: Block, weights: Node | None = None
+    recipe: Recipe,
+    with_exposure: bool,
+    extra: tuple[Node, ...],
+    block: Block,
+    weights: Node | None = None,
+    exposure_apart: bool = False,
 ) -> Frame:
+    """With `exposure_apart`, the offset leaves the exposure out."""
     maker = FrameMaker(recipe, block)
     exposure = maker.amount(recipe.exposure if with_exposure else None, "exposure")
     values = maker.formulas(extra, with_exposure)
     weight = maker.amount(weights, "weight")
     if weight is not None:
         maker.drops.append((NO_WEIGHT, weight == 0))
-    frame = maker.finish(values, None, weight, exposure, maker.offset(exposure))
+    frame = maker.finish(values, None, weight, exposure, maker.offset(None if exposure_apart else exposure))
     for call, rows in maker.evaluator.beyond.items():
         message = f"`{call}` is extrapolated beyond its boundary knots in {{rows}}, where it can run far off."
         maker.note(frame.findings.warnings, message, rows)
     return frame
 
 
+class Reviewed(Protocol):
+    size: int
+    findings: Findings
+
+
 def review(
-    frames: Parts[Frame], missing: str = "drop", allow_empty: bool = False, unseen: str = "raise"
+    frames: Parts[R], missing: str = "drop", allow_empty: bool = False, unseen: str = "raise"
 ) -> tuple[int, Findings]:
     """Raise and warn for what the frames found. Gives the number of rows kept."""
     rows, found = frames.sum(lambda frame: (frame.size, vars(frame.findings)))

@@ -20,6 +20,7 @@ from jaxglm.formula.functions import FUNCTIONS, UNLISTED, Function, function_of
 from jaxglm.formula.sample import Sample
 from jaxglm.formula.scan import Scan, once
 from jaxglm.formula.splines import State
+from jaxglm.formula.summed import WEIGHTS, summed
 from jaxglm.formula.syntax import Node, SmoothCall
 from jaxglm.formula.tabled import Tabled, tabulated, tabulated_surface
 from jaxglm.formula.values import Misuse, Value, binary, elementwise, is_column, negation, numbers
@@ -286,7 +287,8 @@ class Evaluator:
             return tabulated_surface(functools.partial(function.apply, state), *map(numbers, columns))
         if function.is_basis and len(columns) == 1:
             x = columns[0] if isinstance(columns[0], np.ndarray) else numbers(columns[0])
-            return tabulated(functools.partial(function.apply, state), x)
+            basis = functools.partial(function.apply, state)
+            return summed(basis, state, x) if WEIGHTS in state else tabulated(basis, x)
         return function.apply(state, *columns)
 
 

@@ -129,6 +129,29 @@ def apply_ns(state: State, x: Value) -> np.ndarray:
     return columns.T
 
 
+def polynomial_pieces(state: State, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """The sum of the columns of `ns` or `bs` times `weights`, unless a knot is not within the boundary.
+
+    It gives where each piece but the first starts, the point that each is expanded about, and their
+    coefficients, with a row for each power.
+    """
+    low, high = state["boundary"]
+    degree = state.get("degree", 3)
+    if degree > 3 or not all(low < knot < high for knot in state["knots"]):
+        return None
+    anchors = np.unique([low, *state["knots"]])
+    is_natural = "degree" not in state
+    if is_natural:
+        weights = _natural(tuple(state["knots"]), (low, high), state["intercept"]) @ weights
+        anchors = np.concatenate([[low], anchors, [high]])
+    powers = np.array(
+        [_b_splines(state, degree, anchors, k) @ weights / math.factorial(k) for k in range(degree + 1)]
+    )
+    if is_natural:
+        powers[2:, [0, -1]] = 0
+    return anchors[1:], anchors, powers
+
+
 def _orthogonal(x: np.ndarray, centres: list[float], norms: list[float]) -> list[np.ndarray]:
     """The monic polynomials of degree 0 and up, by their three-term recurrence."""
     columns = [np.zeros_like(x), np.ones_like(x)]

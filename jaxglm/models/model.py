@@ -177,12 +177,15 @@ class Model:
 
     def predictor(self, codes: Codes, rows: int, offset: np.ndarray | None) -> np.ndarray:
         """The link of the a priori mean."""
-        eta = self.coding.multiply(self.estimates.finite, codes, rows) + self.estimates.shift
+        eta = self.coding.multiply(self.estimates.finite, codes, rows)
+        if self.estimates.shift:
+            eta += self.estimates.shift
         if self.estimates.directions:
             sign = self.estimates.limits(self.coding.rows(codes, rows))
             eta[sign != 0] = np.inf * sign[sign != 0]
         if offset is not None:
-            eta = np.where(offset == -np.inf, offset, eta + offset)
+            eta += offset
+            np.copyto(eta, offset, where=offset == -np.inf)
         return self._onto_edges(eta, codes) if self.estimates.edge_distance else eta
 
     def _onto_edges(self, eta: np.ndarray, codes: Codes) -> np.ndarray:

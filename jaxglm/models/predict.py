@@ -12,10 +12,9 @@ from jax import Array
 from scipy import special
 
 from jaxglm.data.table import Block, Table
-from jaxglm.design.findings import Tally, format_messages
+from jaxglm.design.findings import Findings, Tally, format_messages
 from jaxglm.design.frames import Frame, prediction_frame, review
 from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
-from jaxglm.design.recipe import Recipe
 from jaxglm.design.unit_exposure import exposure_columns
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.engine.matrix.rowwise import apply_rows
@@ -65,8 +64,8 @@ class Request:
     """`adjust` gives a further term of the link for each row of a frame, from the `extra_variables`.
 
     For a joint model, `spread` does so with the effects' posterior. `inspect` gives further warnings of a
-    block of new data, once its columns are read. `as_link` leaves the means of a model with one formula
-    on the scale of the link, if there is no `se`.
+    block of new data, once its columns are read. `as_link` gives the log rates of new data and their
+    `exposure` apart, for a model with one formula and the log link, and with no `se`.
     """
 
     type: str = "response"
@@ -87,13 +86,18 @@ class Request:
 
 @dataclass
 class Piece:
-    """One block's predictions. `columns` has their `estimate`, and any errors and limits."""
+    """One block's predictions. `columns` has their `estimate`, and any errors and limits.
+
+    `size` and `findings` are those of its frame.
+    """
 
     type: str
     index: pd.Index
     columns: dict[str, np.ndarray]
     unseen: dict[str, dict[str, int]]
     doubts: dict[str, Tally]
+    size: int
+    findings: Findings
 
     @property
     def values(self) -> pd.Series | pd.DataFrame:
@@ -214,6 +218,8 @@ def _predict_frame(model: Model, request: Request, all_rows: bool, frame: Frame)
     design = coding.rows(codes, frame.size) if request.se or not is_estimable else None
     doubts = {} if is_estimable else _doubts(model, design, known, index)
     columns = {"estimate": eta if request.type == "link" or request.as_link else link.invert(eta)}
+    if request.as_link and frame.exposure is not None:
+        columns["exposure"] = frame.exposure
     if request.type != "link":
         doubts |= _range_doubts(model, eta, frame)
     if request.se:
@@ -237,7 +243,7 @@ def _piece(
             columns[name] = np.full(len(frame.kept), np.nan)
             columns[name][frame.kept] = values
     index = frame.index if all_rows else frame.keep(frame.index)
-    return Piece(request.type, index, columns, unseen, doubts)
+    return Piece(request.type, index, columns, unseen, doubts, frame.size, frame.findings)
 
 
 def _range_doubts(model: Model, eta: np.ndarray, frame: Frame) -> dict[str, Tally]:
@@ -251,29 +257,34 @@ def _range_doubts(model: Model, eta: np.ndarray, frame: Frame) -> dict[str, Tall
     return {message: Tally(outside, frame.keep(frame.index))} if outside.any() else {}
 
 
-def _checked_pieces(model: Model, frames: Parts[Frame], request: Request, all_rows: bool) -> Parts[Piece]:
-    with on_device(model.options.device):
-        pieces = frames.map(functools.partial(_predict_frame, model, request, all_rows))
+def _check(pieces: Parts[Piece], request: Request) -> None:
     unseen, doubts = pieces.sum(lambda piece: (piece.unseen, piece.doubts))
     if request.unseen == "raise":
         refuse_unseen([unseen], 'Recode it, fit again with it, or pass unseen="nan" to get NaN there.')
     for message in format_messages(doubts):
         warn(message)
-    return pieces
 
 
 def predict_fitted(model: Model, table: Table, frames: Parts[Frame], request: Request) -> Any:
-    return table.assemble(_checked_pieces(model, frames, request, False), lambda piece: piece.values)
+    with on_device(model.options.device):
+        pieces = frames.map(functools.partial(_predict_frame, model, request, False))
+    _check(pieces, request)
+    return table.assemble(pieces, lambda piece: piece.values)
 
 
-def _new_frame(recipe: Recipe, request: Request, block: Block) -> Frame:
-    frame = prediction_frame(recipe, request.type != "rate", request.extra_variables, block)
+def _predict_block(model: Model, request: Request, block: Block) -> Piece:
+    """The frame is not kept, since fresh memory for every block costs as much as the arithmetic."""
+    frame = prediction_frame(
+        model.recipe, request.type != "rate", request.extra_variables, block, exposure_apart=request.as_link
+    )
     if request.inspect is not None:
         frame.findings.warnings |= request.inspect(block)
-    return frame
+    if frame.findings.errors:
+        return Piece(request.type, frame.index, {}, {}, {}, frame.size, frame.findings)
+    return _predict_frame(model, request, True, frame)
 
 
-def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
+def _new_pieces(model: Model, table: Table, request: Request) -> Parts[Piece]:
     recipe = model.recipe
     with_exposure = request.type != "rate"
     nodes = [*recipe.nodes(response=False, exposure=with_exposure, grouping=False), *request.extra_variables]
@@ -285,14 +296,17 @@ def _frames_for(model: Model, table: Table, request: Request) -> Parts[Frame]:
         )
         columns = [name for name in columns if name not in unread]
     blocks = model.schema.read(table).blocks(columns)
-    frames = blocks.map(functools.partial(_new_frame, recipe, request))
-    review(frames, allow_empty=True, unseen=request.unseen)
-    return frames
+    with on_device(model.options.device):
+        pieces = blocks.map(functools.partial(_predict_block, model, request))
+    review(pieces, allow_empty=True, unseen=request.unseen)
+    return pieces
 
 
 def predict_pieces(model: Model, table: Table, request: Request) -> Parts[Piece]:
     """For each block, with all its rows."""
-    return _checked_pieces(model, _frames_for(model, table, request), request, True)
+    pieces = _new_pieces(model, table, request)
+    _check(pieces, request)
+    return pieces
 
 
 def predict_blocks(model: Model, table: Table, request: Request) -> Parts[Any]:
@@ -302,5 +316,4 @@ def predict_blocks(model: Model, table: Table, request: Request) -> Parts[Any]:
 
 def unchecked_predictions(model: Model, table: Table, request: Request) -> Parts[np.ndarray]:
     """Each row's prediction, or NaN where it has none, with no warning of either."""
-    frames = _frames_for(model, table, request)
-    return frames.map(lambda frame: _predict_frame(model, request, True, frame).columns["estimate"])
+    return _new_pieces(model, table, request).map(lambda piece: piece.columns["estimate"])

@@ -43,6 +43,12 @@ class _Share(NamedTuple):
 
     addends: list[float]
     entries: tuple[np.ndarray, np.ndarray] | None = None
+    exposure: float = 1.0
+
+
+class Quote(NamedTuple):
+    log_rate: float
+    exposure: float
 
 
 class _Summand:
@@ -86,8 +92,11 @@ class _Offset(_Summand):
         super().__init__(model, [*model.recipe.roles.imposed, *([] if exposure is None else [exposure])])
 
     def evaluate(self, maker: FrameMaker) -> _Share:
-        offset = maker.offset(maker.amount(self.exposure, "exposure"))
-        return _Share([] if offset is None else offset.tolist())
+        exposure = maker.amount(self.exposure, "exposure")
+        offset = maker.offset(None)
+        return _Share(
+            [] if offset is None else offset.tolist(), None, 1.0 if exposure is None else float(exposure[0])
+        )
 
 
 class _Adjustment(_Summand):
@@ -101,8 +110,8 @@ class _Adjustment(_Summand):
 
 
 class Quoter:
-    """Gives the link of the mean for a `request`, to the last bit as for a table, of a model with one
-    formula.
+    """Gives the log rate and the exposure for a `request`, to the last bit as for a table, of a model with
+    one formula.
 
     It serves only a row with nothing to refuse or warn of, so that every message has one source.
     """
@@ -121,7 +130,7 @@ class Quoter:
             "rate": [*terms, _Offset(model, None), adjustment],
         }
 
-    def link(self, row: OneRow, type: str, prior_rate: float = 1.0) -> float | None:
+    def quote(self, row: OneRow, type: str, prior_rate: float = 1.0) -> Quote | None:
         """None for a row that must go the way of a table. `prior_rate` is the row's in the model's prior."""
         if not self.serves:
             return None
@@ -130,7 +139,7 @@ class Quoter:
                 shares = self._shares(row, self.summands[type], prior_rate)
             except InputError:
                 return None
-            return None if shares is None or self._is_in_doubt(shares) else self._link(shares)
+            return None if shares is None or self._is_in_doubt(shares) else self._total(shares)
 
     def _shares(self, row: OneRow, summands: list[_Summand], prior_rate: float) -> list[_Share] | None:
         keys = {own: tuple(map(row.fingerprint, own.columns)) for own in summands}
@@ -161,7 +170,7 @@ class Quoter:
             np.add.at(design[0], positions[0], values[0])
         return bool(self.model.estimates.limits(design)[0] or self.model.estimates.undetermined(design)[0])
 
-    def _link(self, shares: list[_Share]) -> float | None:
+    def _total(self, shares: list[_Share]) -> Quote | None:
         *terms, offset, adjustment = shares
         shift = _Share([self.model.estimates.shift])
         eta = self.intercept
@@ -171,4 +180,4 @@ class Quoter:
         family = self.model.family
         mean = family.link.invert(np.array([eta]))[0]
         is_valid = family.support.low <= mean <= family.support.high and eta >= family.link.least_predictor
-        return eta if is_valid else None
+        return Quote(eta, offset.exposure) if is_valid else None

@@ -23,6 +23,7 @@ from jaxglm.errors import InputError, check_choice
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Piece, Request, normal_quantile, predict_pieces
 from jaxglm.models.quoting import Quoter
+from jaxglm.models.summed_curves import with_summed_curves
 from jaxglm.runtime.parts import Parts
 
 
@@ -40,8 +41,12 @@ class Pricer:
     ranges: Mapping[str, Any] | None = None
 
     @functools.cached_property
+    def _summed(self) -> list[Model]:
+        return list(map(with_summed_curves, self.models))
+
+    @functools.cached_property
     def _quoters(self) -> list[Quoter]:
-        return list(map(Quoter, self.models, self._requests))
+        return list(map(Quoter, self._summed, self._requests))
 
     @functools.cached_property
     def _prior_rates(self) -> list[Callable[[OneRow], float | None]]:
@@ -52,7 +57,7 @@ class Pricer:
         """What each model is asked, whatever the options."""
         numbers = plausible_numbers(self.models, self.ranges)
         return [
-            adjusting(self.effects, part, Request(inspect=functools.partial(far_numbers, own), as_link=True))
+            adjusting(self.effects, part, Request(inspect=functools.partial(far_numbers, own)))
             for part, own in zip(("frequency", "severity"), numbers, strict=False)
         ]
 
@@ -75,22 +80,29 @@ class Pricer:
     def _quoted(self, row: OneRow, types: Sequence[str]) -> float | None:
         """None unless the row has nothing to refuse or warn of."""
         total = 0.0
+        exposure = 1.0
         for quoter, prior_rate, type in zip(self._quoters, self._prior_rates, types, strict=False):
             rate = prior_rate(row)
-            if rate is None or not 0 < rate < math.inf or (log := quoter.link(row, type, rate)) is None:
+            if rate is None or not 0 < rate < math.inf or (own := quoter.quote(row, type, rate)) is None:
                 return None
-            total += log
+            total += own.log_rate
+            exposure *= own.exposure
         try:
             factor = 1.0 if self.changes is None else self.changes.factor(row)
         except InputError:
             return None
         with np.errstate(all="ignore"):
-            return float(np.exp(np.array([total]))[0]) * factor
+            premium = float(np.exp(np.array([total]))[0]) * exposure * factor
+        return premium if math.isfinite(premium) else None
 
     def _predicted(self, table: Table, types: Sequence[str], se: bool, unseen: str) -> Parts[Any]:
         claims, *sizes = (
-            predict_pieces(model, table, dataclasses.replace(request, type=type, se=se, unseen=unseen))
-            for model, request, type in zip(self.models, self._requests, types, strict=False)
+            predict_pieces(
+                model, table, dataclasses.replace(request, type=type, se=se, unseen=unseen, as_link=not se)
+            )
+            for model, request, type in zip(
+                self.models if se else self._summed, self._requests, types, strict=False
+            )
         )
         if se:
             return claims.map(functools.partial(_with_interval, normal_quantile(self.level)), *sizes)
@@ -112,7 +124,12 @@ def _premium(in_place: bool, claims: Piece, size: Piece | None = None) -> pd.Ser
     logs = claims.columns["estimate"] if in_place else claims.columns["estimate"].copy()
     if size is not None:
         logs += size.columns["estimate"]
-    return pd.Series(np.exp(logs, out=logs), claims.index, name="premium", copy=False)
+    premiums = np.exp(logs, out=logs)
+    if (exposure := claims.columns.get("exposure")) is not None:
+        if not exposure.all():  # no exposure costs nothing, even at an infinite rate
+            premiums[(exposure == 0) & np.isinf(premiums)] = 0
+        premiums *= exposure
+    return pd.Series(premiums, claims.index, name="premium", copy=False)
 
 
 def _with_interval(quantile: float, claims: Piece, size: Piece | None = None) -> pd.DataFrame:
