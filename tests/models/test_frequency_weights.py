@@ -1,6 +1,7 @@
 """A table of counts gives what its repeated rows give."""
 
 import dataclasses
+import re
 import warnings
 
 import dask.dataframe as dd
@@ -47,6 +48,8 @@ def figures(result):
         return figures(
             lines + points + [bar.get_height() for bar in result.patches if hasattr(bar, "get_height")]
         )
+    if isinstance(result, str) and result.startswith("SELECT"):
+        return list(map(float, re.findall(r"[\d.]+e-?\d+", result)))
     if isinstance(result, pd.Series):
         return figures(result.tolist())
     if isinstance(result, pd.DataFrame):

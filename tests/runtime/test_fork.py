@@ -32,10 +32,12 @@ def test_after_a_fit_in_the_parent():
     program = """
 before, = in_child(FIT)
 fit, mixed = jg.glm("y ~ g", rows), jg.glmm("y ~ g + (1 | policy)", rows)
-plain, *refused = in_child(
+rooted = jg.glm("y ~ g", rows, link="sqrt")
+plain, errors, *refused = in_child(
     "fit.predict(rows)[:2].tolist()",
+    "fit.predict(rows, se=True).se[:2].tolist()",
     FIT,
-    "fit.predict(rows, se=True)",
+    "rooted.predict(rows, se=True)",
     "fit.refit(rows)",
     "fit.update('. ~ 1')",
     "fit.deviance",
@@ -45,11 +47,12 @@ plain, *refused = in_child(
     "jg.bonus_malus(mixed, rows)",
     "jg.glmm('y ~ (1 | policy)', rows)",
 )
-print(json.dumps([before, plain, attempt(FIT), refused]))
+print(json.dumps([before, plain, errors, attempt(FIT), refused]))
 """
-    before, plain, parent_afterwards, refused = run(START + program)
+    before, plain, errors, parent_afterwards, refused = run(START + program)
     assert before == approx(MEANS)
-    assert plain == approx(MEANS)  # a prediction without errors needs no JAX
+    assert plain == approx(MEANS)  # a prediction needs no JAX, nor do its errors under the log link
+    assert errors == approx([16**0.5 / 4, 17**0.5 / 4])
     assert parent_afterwards == approx(MEANS)
     assert [message for message in refused if '"spawn"' not in message] == []
 
