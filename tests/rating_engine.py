@@ -19,7 +19,8 @@ def read_csv(path):
 
 
 def read_workbook(path):
-    names, *rows = openpyxl.load_workbook(path, read_only=True)["Rates"].iter_rows(values_only=True)
+    with open(path, "rb") as file:
+        names, *rows = openpyxl.load_workbook(file, read_only=True)["Rates"].iter_rows(values_only=True)
     return [dict(zip(names, row, strict=False)) for row in rows]
 
 

@@ -28,6 +28,7 @@ def outcome(predictor, data, **options):
     """The result's every bit or the error, and the warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # the collector may find another test's file
         try:
             table = pd.DataFrame(predictor.predict(data, **options))
             result = repr((table.to_dict(), table.dtypes.tolist()))
