@@ -88,6 +88,11 @@ class Recipe:
         return self.roles.exposure
 
     @property
+    def rate_weights(self) -> str | None:
+        """The weights of a fit of rates. Those beside an exposure only say how precise a row is."""
+        return self.weights if self.exposure is None or self.roles.weights_are_exposure else None
+
+    @property
     def grouping(self) -> list[Node]:
         return [node for group in self.formula.groups for node in group]
 

@@ -56,11 +56,8 @@ def _fitted_model(prices: Prices) -> Model | None:
 
 
 def _rate_weights(model: Model, table: Table) -> np.ndarray | float:
-    """The weights of a fit of rates. Those beside an exposure only say how precise a row is."""
-    recipe = model.recipe
-    if recipe.weights is None or recipe.exposure is not None and not recipe.roles.weights_are_exposure:
-        return 1.0
-    return read_numbers(table, recipe.weights, "weights")
+    name = model.recipe.rate_weights
+    return 1.0 if name is None else read_numbers(table, name, "weights")
 
 
 def _premiums(prices: Prices, argument: str, table: Table, index: pd.Index, unseen: str) -> np.ndarray:

@@ -27,9 +27,8 @@ def _premium(columns: Columns, prices: Prices, argument: str) -> tuple[str, pd.D
         return premium(columns, rates), None if prices.frequency is None else rates
     if isinstance(prices, Fit):
         value, rates = prediction(columns, prices)
-        recipe = model_of(prices).recipe
-        if recipe.weights is not None and (recipe.exposure is None or recipe.roles.weights_are_exposure):
-            value = f"{value} * {columns.dialect.as_number(column(recipe.weights)).or_null}"
+        if (weights := model_of(prices).recipe.rate_weights) is not None:
+            value = f"{value} * {columns.dialect.as_number(column(weights)).or_null}"
         return value, rates
     if isinstance(prices, str):
         return columns.dialect.as_number(column(prices)).or_null, None
