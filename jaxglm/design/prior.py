@@ -57,15 +57,21 @@ def _with_rates(block: Block, rates: np.ndarray, gaps: Mapping[str, Factor] | No
     return Block(block.index, block.arrays, {**block.converted, PRIOR_RATE.value: rates, **(gaps or {})})
 
 
-def _gaps(columns: list[str], refusal: str | None, rates: np.ndarray, inputs: Block) -> dict[str, Factor]:
+def _missing_inputs(columns: list[str], rates: np.ndarray, inputs: Block) -> np.ndarray:
+    """For a row without a rate, the place of a column that it lacks, or the place after them all. Else -1."""
     lacks_rate = np.isnan(rates)
-    # A mark such as "NA" is missing to the prior, though the raw column holds it as text.
-    missing = np.where(lacks_rate & (refusal is None), len(columns), -1)
+    places = np.where(lacks_rate, len(columns), -1)
     for place, name in enumerate(columns):
-        missing[lacks_rate & is_missing(inputs[name])] = place
+        places[lacks_rate & is_missing(inputs[name])] = place
+    return places
+
+
+def _gaps(columns: list[str], refusal: str | None, places: np.ndarray) -> dict[str, Factor]:
+    # A mark such as "NA" is missing to the prior, though the raw column holds it as text.
+    is_refused = (places == len(columns)) & (refusal is not None)
     return {
-        MISSING_INPUT: Factor(missing, [*columns, "prior"], "text"),
-        NO_PRICE: Factor(np.where(lacks_rate & (missing < 0), 0, -1), [refusal], "text"),
+        MISSING_INPUT: Factor(np.where(is_refused, -1, places), [*columns, "prior"], "text"),
+        NO_PRICE: Factor(np.where(is_refused, 0, -1), [refusal], "text"),
     }
 
 
@@ -90,8 +96,11 @@ class PriorTable(Table):
         if not rates.sum(lambda own: int(np.isnan(own).any())):
             return blocks.map(_with_rates, rates)
         columns = [name for name in self.prior.columns if name in self.source.names]
-        gaps = rates.map(functools.partial(_gaps, columns, self._refusal()), self.source.blocks(columns))
-        return blocks.map(_with_rates, rates, gaps)
+        places = rates.map(functools.partial(_missing_inputs, columns), self.source.blocks(columns))
+        # Asking why prices every row again, which missing values alone do not call for.
+        is_unexplained = places.sum(lambda own: int((own == len(columns)).any()))
+        refusal = self._refusal() if is_unexplained else None
+        return blocks.map(_with_rates, rates, places.map(functools.partial(_gaps, columns, refusal)))
 
     def _refusal(self) -> str | None:
         try:

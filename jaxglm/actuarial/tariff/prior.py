@@ -54,7 +54,7 @@ class TariffPrior(Prior):
         if column not in self.columns:
             return []
         try:
-            return TabledRates(self.rate_table()).labels(column)
+            return self._tabled.labels(column)
         except InputError:  # a tariff that no table can list still serves as a prior
             return []
 
@@ -64,6 +64,10 @@ class TariffPrior(Prior):
     @functools.cached_property
     def _rate_table(self) -> pd.DataFrame:
         return rates_of(self.prices)
+
+    @functools.cached_property
+    def _tabled(self) -> TabledRates:
+        return TabledRates(self._rate_table)
 
     def rate_table(self) -> pd.DataFrame:
         return self._rate_table
