@@ -8,11 +8,11 @@ from jaxglm.actuarial.credibility.sample_size import claims_needed, full_credibi
 from jaxglm.actuarial.credibility.shared_effect import shared_effect_test
 from jaxglm.actuarial.load import load
 from jaxglm.actuarial.tariff.double_lift import double_lift
+from jaxglm.actuarial.tariff.from_fits import tariff
 from jaxglm.actuarial.tariff.impact import impact
 from jaxglm.actuarial.tariff.reading.read_tariff import read_tariff
 from jaxglm.actuarial.tariff.relativities import compare_levels, one_way, relativities
 from jaxglm.actuarial.tariff.splitting import split
-from jaxglm.actuarial.tariff.tariff import tariff
 from jaxglm.actuarial.tariff.two_way import two_way
 from jaxglm.actuarial.tariff.validation import validate
 from jaxglm.actuarial.variation.decomposition import decompose

@@ -10,9 +10,10 @@ from jaxglm.data.table import Block, Table
 from jaxglm.design.column_types import learn_types
 from jaxglm.design.findings import MISSING, Findings, format_messages
 from jaxglm.design.fitted_terms import with_fitted_terms
-from jaxglm.design.frames import Frame, FrameMaker, ResponseRange, fitting_frame, review
+from jaxglm.design.frames import Frame, FrameMaker, ResponseRange, fitting_frame
 from jaxglm.design.outcomes import learn_outcomes
 from jaxglm.design.recipe import Recipe
+from jaxglm.design.review import review
 from jaxglm.design.roles import WeightEvidence, settle_weights, weight_evidence
 from jaxglm.design.schema import Schema, TrainingColumns
 from jaxglm.errors import InputError, counted, listing, warn

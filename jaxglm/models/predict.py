@@ -13,8 +13,9 @@ from scipy import special
 
 from jaxglm.data.table import Block, Table
 from jaxglm.design.findings import Findings, Tally, format_messages
-from jaxglm.design.frames import Frame, prediction_frame, review
+from jaxglm.design.frames import Frame, prediction_frame
 from jaxglm.design.levels import codes_of, refuse_unseen, unseen_levels
+from jaxglm.design.review import review
 from jaxglm.design.unit_exposure import exposure_columns
 from jaxglm.engine.matrix.placement import on_device
 from jaxglm.engine.matrix.rowwise import apply_rows

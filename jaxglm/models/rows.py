@@ -12,10 +12,11 @@ from scipy import sparse
 
 from jaxglm.data.table import Table
 from jaxglm.design.column_types import learn_types
-from jaxglm.design.frames import Frame, ResponseRange, prediction_frame, review
+from jaxglm.design.frames import Frame, ResponseRange, prediction_frame
 from jaxglm.design.levels import codes_of
 from jaxglm.design.reading import learn_frames, read_frames, warn_of_lost_rows, with_variables
 from jaxglm.design.recipe import Recipe
+from jaxglm.design.review import review
 from jaxglm.design.roles import column_node, ratio_parts
 from jaxglm.design.schema import Schema, TrainingColumns
 from jaxglm.design.selection import ALL_ROWS

@@ -4,8 +4,9 @@ import os
 from typing import Any
 
 from jaxglm.actuarial.tariff.capping import as_cap
+from jaxglm.actuarial.tariff.from_fits import tariff
 from jaxglm.actuarial.tariff.premiums import Prices
-from jaxglm.actuarial.tariff.tariff import Tariff, tariff
+from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.data.atomic import output_path, replacing
 from jaxglm.errors import InputError
 from jaxglm.models.fit import Fit

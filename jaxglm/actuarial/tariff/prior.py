@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxglm.actuarial.tariff.from_fits import tariff
 from jaxglm.actuarial.tariff.tabled import TabledRates
-from jaxglm.actuarial.tariff.tariff import Tariff, body_of, models_of, premiums_of, rates_of, tariff
+from jaxglm.actuarial.tariff.tariff import Tariff, body_of, models_of, premiums_of, rates_of
 from jaxglm.data.table import Table
 from jaxglm.design.prior import Prior
 from jaxglm.errors import InputError

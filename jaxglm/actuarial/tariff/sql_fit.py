@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxglm.actuarial.tariff import sql_maths as maths
 from jaxglm.actuarial.tariff.axes import Curve
+from jaxglm.actuarial.tariff.from_fits import tariff
 from jaxglm.actuarial.tariff.points import TOLERANCE
 from jaxglm.actuarial.tariff.product import as_product
 from jaxglm.actuarial.tariff.rate_table import FIGURES, joined, list_term, term_rows
@@ -18,7 +19,6 @@ from jaxglm.actuarial.tariff.sql import check_names, rate, select
 from jaxglm.actuarial.tariff.sql_columns import Columns, cannot_express
 from jaxglm.actuarial.tariff.sql_dialect import Dialect
 from jaxglm.actuarial.tariff.sql_terms import cells_by_term, term_figure
-from jaxglm.actuarial.tariff.tariff import tariff
 from jaxglm.design.roles import Roles, multiplier
 from jaxglm.errors import InputError, listing, warn
 from jaxglm.families.links import Link

@@ -1,4 +1,4 @@
-"""Frequency times severity."""
+"""A tariff: what it holds, and its methods, which the files beside this one carry out."""
 
 import dataclasses
 import functools
@@ -21,10 +21,10 @@ from jaxglm.actuarial.tariff.adjustments import (
     changed_terms,
     positive,
 )
-from jaxglm.actuarial.tariff.axes import AxisFinder, Curve
+from jaxglm.actuarial.tariff.axes import Curve
 from jaxglm.actuarial.tariff.keys import computing_note
 from jaxglm.actuarial.tariff.listing import Listing, RateTable
-from jaxglm.actuarial.tariff.notes import infinite_notes, model_notes, prior_doubts, row_notes, warn_of_gaps
+from jaxglm.actuarial.tariff.notes import model_notes, row_notes, warn_of_gaps
 from jaxglm.actuarial.tariff.per_claim import PerClaim, per_claim
 from jaxglm.actuarial.tariff.pricing import Pricer
 from jaxglm.actuarial.tariff.product import as_product
@@ -41,13 +41,13 @@ from jaxglm.actuarial.tariff.rebalancing import loading_to
 from jaxglm.actuarial.tariff.saving import TARIFF_FORMAT, TARIFF_VERSION, tariff_body
 from jaxglm.actuarial.tariff.sql import rates_to_sql
 from jaxglm.actuarial.tariff.tabled import carrier
-from jaxglm.actuarial.tariff.totals import ALONE, FREQUENCY, predicted_cost, totals_alone
+from jaxglm.actuarial.tariff.totals import ALONE, FREQUENCY
 from jaxglm.data.files.writing import write_csv, write_workbook
 from jaxglm.data.opening import as_table
 from jaxglm.data.table import Table
 from jaxglm.design.roles import Roles, column_node
 from jaxglm.display import Document, Printable, format_number
-from jaxglm.errors import InputError, check_choice, warn
+from jaxglm.errors import InputError, check_choice
 from jaxglm.models.fit import Fit, has_rows, model_of, rows_of, totals_of
 from jaxglm.models.model import Model
 from jaxglm.models.predict import Request, normal_quantile, unchecked_predictions
@@ -57,7 +57,6 @@ from jaxglm.models.saving import write_body
 from jaxglm.runtime.parts import Parts
 
 _MOST_PRINTED_GROUPS = 100
-_HALF_A_CLAIM = 0.5
 _OUTSIDE_THE_RANGE = (
     "A number outside its curve's points has no price in the table. "
     "Widen the curve with `ranges=` in `tariff`."
@@ -129,7 +128,7 @@ class Tariff(Printable):
         first = as_product(model_of(self.frequency))
         if self.severity is None:
             return [_alone(first)]
-        return [_for_whole_exposure(first), _per_claim(self.frequency, self.severity).model]
+        return [_for_whole_exposure(first), per_claim_of(self.frequency, self.severity).model]
 
     @functools.cached_property
     def _rating(self) -> Rating:
@@ -674,98 +673,7 @@ def _alone(model: Model) -> Model:
     return _for_whole_exposure(model)
 
 
-def _per_claim(frequency: Fit, severity: Fit) -> PerClaim:
+def per_claim_of(frequency: Fit, severity: Fit) -> PerClaim:
     return per_claim(
         as_product(model_of(severity)), totals_of(severity), model_of(frequency), totals_of(frequency)
-    )
-
-
-def tariff(
-    frequency: Fit,
-    severity: Fit | None = None,
-    level: float = 0.95,
-    *,
-    values: Mapping[str, Any] | None = None,
-    ranges: Mapping[str, Any] | None = None,
-    posterior: bool = False,
-) -> Tariff:
-    """Turn one fit, or a fit of claim counts times a fit of claim amounts, into pure premiums.
-
-    The base premium is the product of the two base rates, and a level's relativity is the product of its two
-    relativities. The formulas may differ, and either fit may be a saved model. There is a warning if the
-    fits saw different numbers of claims, since the premium level is then off by that ratio. A fit
-    whose mean is no such product is refused: one with a hurdle, a `zero` other than "~ 1", or a random slope.
-
-    Parameters
-    ----------
-    frequency : Fit
-        A log-link fit of claim counts, or of their rate with the exposure as weights. Without a
-        `severity` it is any log-link fit, such as a Tweedie fit of the cost, and its mean is the premium.
-    severity : Fit, optional
-        A log-link fit of single claims, of averages weighted by their number, or of totals with their number
-        as an offset. Without it, the tables' column `severity` is 1.
-    level : float, default 0.95
-        The confidence level of the intervals.
-    values : mapping, optional
-        The only points at which to list a number, as in `{"age": [20, 40]}`.
-    ranges : mapping, optional
-        Limits that widen a curve beyond the fitted rows, as in `{"power": (10, 300)}`.
-    posterior : bool, default False
-        Whether to put each random term of both fits in the prices, and so the groups' labels in the rate
-        table.
-
-    Returns
-    -------
-    Tariff
-        It prices rows, and lists and exports the rate table.
-
-    Examples
-    --------
-    >>> import jaxglm as jg
-    >>> rows = {"zone": list("aaabbb"), "t": [1, 1, 2, 1, 1, 2], "N": [0, 6, 2, 0, 14, 10]}
-    >>> rows["cost"] = [0, 500, 300, 0, 3000, 1800]
-    >>> frequency = jg.glm("N ~ zone", rows, exposure="t")
-    >>> severity = jg.glm("cost / N ~ zone", rows, "gamma", weights="N")
-    >>> prices = jg.tariff(frequency, severity)
-    >>> round(prices.base_premium, 2), prices.relativities.relativity.round(2).tolist()
-    (200.0, [1.0, 6.0])
-    """
-    counts = as_product(model_of(frequency, ALONE if severity is None else FREQUENCY))
-    if severity is not None:
-        model_of(severity, "tariff(severity=)")
-    normal_quantile(level)
-    if not isinstance(posterior, bool | np.bool_):
-        raise InputError("`posterior` must be True or False. To price from another history, refit on it.")
-    effects = effects_of(frequency, severity) if posterior else []
-    if severity is None:
-        AxisFinder([counts], values, ranges)
-        for doubt in infinite_notes([counts]):
-            warn(doubt)
-        own_notes = tuple(model_notes([counts], posterior))
-        if counts.unit is None and counts.recipe.weights is not None:
-            own_notes += (f"The weights `{counts.recipe.weights}` are taken as the exposure.",)
-        predicted, actual = totals_alone(frequency, effects)
-        return Tariff(frequency, None, level, values, predicted, actual, own_notes, ranges, bool(posterior))
-    amounts = _per_claim(frequency, severity)
-    models = [counts, amounts.model]
-    AxisFinder(models, values, ranges)  # a mistake in them is refused now
-    doubts = [*amounts.doubts, *prior_doubts(counts, amounts.model)]
-    totals = totals_of(frequency)
-    if totals is not None and abs(totals.weighted - amounts.claims) >= _HALF_A_CLAIM:
-        doubts.append(
-            f"The frequency fit saw {totals.weighted:,.0f} claims and the severity fit "
-            f"{amounts.claims:,.0f}, so the premium level may be off by "
-            f"{totals.weighted / amounts.claims - 1:+.1%}. Count the same claims in both, and weight an "
-            "average claim by its number of claims."
-        )
-    predicted = predicted_cost(frequency, amounts.model, effects, doubts) if has_rows(frequency) else np.nan
-    for doubt in (*doubts, *infinite_notes(models)):
-        warn(doubt)
-    notes = [*doubts, *model_notes(models, posterior)]
-    if not has_rows(frequency):
-        notes.append("A saved model holds no rows, so the total cost was not checked.")
-    if totals is None or np.isnan(amounts.claims):
-        notes.append("A model saved in format 1 holds no sums, so the numbers of claims were not checked.")
-    return Tariff(
-        frequency, severity, level, values, predicted, amounts.cost, tuple(notes), ranges, bool(posterior)
     )

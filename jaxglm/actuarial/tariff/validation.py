@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.experience import experience
+from jaxglm.actuarial.tariff.from_fits import tariff
 from jaxglm.actuarial.tariff.lift import lift_and_gini
 from jaxglm.actuarial.tariff.priced_rows import priced_source
 from jaxglm.actuarial.tariff.rating import by_term
 from jaxglm.actuarial.tariff.relativities import rating_on
-from jaxglm.actuarial.tariff.tariff import Tariff, rating_of, tariff
+from jaxglm.actuarial.tariff.tariff import Tariff, rating_of
 from jaxglm.actuarial.totals import merged, sum_by, totals
 from jaxglm.data.opening import as_table
 from jaxglm.display import Document, Printable, format_number

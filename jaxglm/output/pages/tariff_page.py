@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxglm.actuarial.tariff.capping import Cap
+from jaxglm.actuarial.tariff.from_fits import tariff
 from jaxglm.actuarial.tariff.premiums import Prices
-from jaxglm.actuarial.tariff.tariff import Tariff, tariff
+from jaxglm.actuarial.tariff.tariff import Tariff
 from jaxglm.data.opening import as_table
 from jaxglm.errors import InputError, listing
 from jaxglm.models.fit import Fit
